@@ -1,0 +1,82 @@
+//! What the program counts, under the names that metrics show.
+
+use bytemuck::{Pod, Zeroable};
+
+macro_rules! labelled {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $label:literal,)+ }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[repr(u8)]
+        pub enum $name {
+            $($(#[$variant_doc])* $variant,)+
+        }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant,)+];
+
+            pub const fn label(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $label,)+
+                }
+            }
+        }
+    };
+}
+
+labelled! {
+    /// How a query ended. Each query has exactly one.
+    Outcome {
+        /// Answered from the cache.
+        Hit = "hit",
+        /// Waited for a fetch, and got its answer or SERVFAIL.
+        Miss = "miss",
+        /// From outside the access list, or a request that is not served, such as a zone transfer.
+        Refused = "refused",
+        /// Answered with FORMERR, or not a query at all and ignored.
+        Malformed = "malformed",
+        /// Answered with NOTIMP or BADVERS.
+        Unsupported = "unsupported",
+        /// Answered with SERVFAIL because too many clients are waiting.
+        Overloaded = "overloaded",
+    }
+}
+
+labelled! {
+    /// Why a query for one of our addresses went up to the daemon.
+    PassReason {
+        /// The table has no answer.
+        Miss = "miss",
+        /// The table's answer has run out.
+        Expired = "expired",
+        /// The reply exceeds the client's size limit or the MTU.
+        TooLarge = "too_large",
+        /// The daemon changed the answer or the settings while they were being read.
+        Changed = "changed",
+        /// The driver left no room to grow the frame.
+        NoRoom = "no_room",
+        /// IP options, a fragment, or lengths that disagree.
+        UnusualPacket = "unusual_packet",
+        /// An address or port that the kernel must judge, such as a multicast source.
+        UnusualAddress = "unusual_address",
+        BadChecksum = "bad_checksum",
+        /// Anything but one plain question with at most a plain OPT record.
+        UnusualQuery = "unusual_query",
+    }
+}
+
+/// Slots for each kind of counter. The spare ones keep the layout when a name is added.
+pub const SLOTS: usize = 16;
+
+/// One CPU's counters.
+#[derive(Debug, Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Counters {
+    /// By [`Outcome`].
+    pub outcomes: [u64; SLOTS],
+    /// By [`PassReason`].
+    pub passed: [u64; SLOTS],
+    /// By response code.
+    pub responses: [u64; SLOTS],
+}
+
+const _: () = assert!(Outcome::ALL.len() <= SLOTS && PassReason::ALL.len() <= SLOTS);

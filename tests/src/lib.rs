@@ -1,0 +1,1 @@
+//! Private networks, peers and clients for testing the real xdpdns.
