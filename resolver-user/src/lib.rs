@@ -1,1 +1,4 @@
 //! The `xdpdns` daemon and its command line. This library is internal to the project.
+
+pub mod host;
+pub mod socket;

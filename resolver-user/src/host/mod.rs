@@ -1,0 +1,157 @@
+//! This machine's interfaces and addresses, and attaching the program to an interface.
+
+mod netlink;
+mod watcher;
+
+use std::{fmt, net::IpAddr};
+
+use anyhow::{Result, anyhow};
+
+pub use self::watcher::Watcher;
+
+/// The interfaces and usable addresses of a network namespace at one moment.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Host {
+    pub links: Vec<Link>,
+    pub addresses: Vec<Address>,
+}
+
+/// The kernel's number for an interface. Unlike the name, it survives a rename.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkIndex(pub u32);
+
+/// A network interface.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub index: LinkIndex,
+    pub name: String,
+    pub mtu: u32,
+    pub mac: Option<[u8; 6]>,
+    /// Administratively up, with or without a carrier.
+    pub up: bool,
+    pub loopback: bool,
+    /// False for loopback, although its frames have an Ethernet header too.
+    pub ethernet: bool,
+    pub kind: LinkKind,
+    /// The bridge, bond or VRF that this interface is a port of.
+    pub master: Option<LinkIndex>,
+    pub xdp: Option<AttachedProgram>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LinkKind {
+    Veth,
+    Bridge,
+    Bond,
+    /// An 802.1Q device on an interface of the same namespace.
+    Vlan {
+        parent: LinkIndex,
+        id: u16,
+    },
+    #[default]
+    Other,
+}
+
+/// An XDP program found on an interface, whoever put it there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AttachedProgram {
+    pub id: u32,
+    pub mode: AttachMode,
+}
+
+/// Where an attached XDP program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AttachMode {
+    Native,
+    Generic,
+    Offloaded,
+}
+
+/// An address that has not failed, and is not still in, duplicate address detection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub link: LinkIndex,
+    pub ip: IpAddr,
+    pub prefix: u8,
+}
+
+impl Host {
+    /// The interface called `name`.
+    pub fn link(&self, name: &str) -> Result<&Link> {
+        // A container host has hundreds of interfaces; this many fit a line or two.
+        const LISTED: usize = 16;
+
+        let found = self.links.iter().find(|link| link.name == name);
+        found.ok_or_else(|| {
+            let names = self.links.iter().take(LISTED);
+            let mut names: Vec<_> = names.map(|l| l.name.escape_debug().to_string()).collect();
+            if self.links.len() > LISTED {
+                names.push("and more (see `ip link`)".to_owned());
+            }
+            anyhow!(
+                "no interface is named {name:?}; this host has {}",
+                names.join(", ")
+            )
+        })
+    }
+
+    /// Whether a packet sent to `ip` stays on this host.
+    pub fn is_local(&self, ip: IpAddr) -> bool {
+        let ip = ip.to_canonical();
+        ip.is_loopback() || self.addresses.iter().any(|address| address.ip == ip)
+    }
+}
+
+impl fmt::Display for LinkIndex {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl fmt::Display for AttachMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Native => "native",
+            Self::Generic => "generic",
+            Self::Offloaded => "offloaded",
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_interface_is_reported_with_those_that_exist() {
+        let links = ["lo", "enp1s0"].map(|name| Link {
+            name: name.to_owned(),
+            ..Link::default()
+        });
+        let host = Host {
+            links: links.to_vec(),
+            ..Host::default()
+        };
+        assert_eq!(host.link("enp1s0").unwrap(), &links[1]);
+        assert_eq!(
+            host.link("eth0").unwrap_err().to_string(),
+            "no interface is named \"eth0\"; this host has lo, enp1s0"
+        );
+    }
+
+    #[test]
+    fn own_addresses_and_all_of_loopback_are_local_but_neighbours_are_not() {
+        let host = Host {
+            addresses: vec![Address {
+                link: LinkIndex(2),
+                ip: "192.0.2.1".parse().unwrap(),
+                prefix: 24,
+            }],
+            ..Host::default()
+        };
+        for ip in ["192.0.2.1", "::ffff:192.0.2.1", "127.0.0.53", "::1"] {
+            assert!(host.is_local(ip.parse().unwrap()), "{ip}");
+        }
+        assert!(!host.is_local("192.0.2.2".parse().unwrap()));
+    }
+}

@@ -1,0 +1,119 @@
+//! Opens listening sockets, and says what to do when that fails.
+
+use std::{io, net::SocketAddr, os::fd::AsFd as _};
+
+use anyhow::{Result, anyhow};
+use libc::{SOL_IP, SOL_IPV6, SOL_SOCKET, c_int};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+
+use super::{UdpSocket, sys};
+
+/// The kernel doubles this, and charges about 1 KiB for a query: room for 8,000, which is a stall
+/// of some tens of milliseconds at a core's full rate.
+const BUFFER: c_int = 4 << 20;
+
+/// The default of `net.core.somaxconn`, which caps it anyway.
+const BACKLOG: c_int = 4096;
+
+/// Binds `copies` sockets (at least one), among which the kernel spreads clients. They belong to
+/// the current tokio runtime.
+pub fn bind_udp(address: SocketAddr, copies: usize) -> Result<Vec<UdpSocket>> {
+    udp_group(address, copies).map_err(|error| explain(address, "UDP", &error))
+}
+
+pub fn bind_tcp(address: SocketAddr) -> Result<TcpListener> {
+    tcp_listener(address).map_err(|error| explain(address, "TCP", &error))
+}
+
+fn udp_group(address: SocketAddr, copies: usize) -> io::Result<Vec<UdpSocket>> {
+    // The first binds before it has SO_REUSEPORT. With it, it would silently join the group of
+    // another server and take a share of its queries.
+    let first = open_udp(address)?;
+    first.bind(&address.into())?;
+    first.set_reuse_port(copies > 1)?;
+    let first = UdpSocket::new(first.into())?;
+
+    let address = first.local_addr();
+    let mut group = vec![first];
+    for _ in 1..copies {
+        let socket = open_udp(address)?;
+        socket.set_reuse_port(true)?;
+        socket.bind(&address.into())?;
+        group.push(UdpSocket::new(socket.into())?);
+    }
+    Ok(group)
+}
+
+fn open_udp(address: SocketAddr) -> io::Result<Socket> {
+    let socket = open(address, Type::DGRAM)?;
+    let set = |level, name, value| sys::set_option(socket.as_fd(), level, name, value);
+    // Forcing needs CAP_NET_ADMIN. Without it, the size is capped by `net.core.[rw]mem_max`.
+    for (forced, capped) in [
+        (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
+        (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF),
+    ] {
+        set(SOL_SOCKET, forced, BUFFER).or_else(|_| set(SOL_SOCKET, capped, BUFFER))?;
+    }
+    // A forged ICMP message must not shrink the path MTU: a fragmented reply can have its second
+    // half forged (RFC 9715).
+    let (level, packet_info) = if address.is_ipv4() {
+        set(SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_OMIT)?;
+        (SOL_IP, libc::IP_PKTINFO)
+    } else {
+        set(SOL_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_OMIT)?;
+        (SOL_IPV6, libc::IPV6_RECVPKTINFO)
+    };
+    if address.ip().is_unspecified() {
+        set(level, packet_info, 1)?;
+    }
+    Ok(socket)
+}
+
+fn tcp_listener(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = open(address, Type::STREAM)?;
+    // A restart must not wait for the last run's connections to leave TIME_WAIT.
+    socket.set_reuse_address(true)?;
+    // Accepted connections inherit this. Nagle's algorithm would hold back pipelined answers.
+    socket.set_tcp_nodelay(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+fn open(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+pub(super) fn explain(address: SocketAddr, protocol: &str, error: &io::Error) -> anyhow::Error {
+    let unscoped = matches!(address, SocketAddr::V6(address)
+        if address.ip().is_unicast_link_local() && address.scope_id() == 0);
+    let cause = match error.raw_os_error() {
+        Some(libc::EADDRINUSE) if address.port() == 53 => {
+            "address in use (is systemd-resolved or another DNS server running?); choose another \
+             with --listen"
+        }
+        Some(libc::EADDRINUSE) => {
+            "address in use (`ss -lntup` shows by what); choose another with --listen"
+        }
+        Some(libc::EACCES) if address.port() < 1024 => {
+            "permission denied; run as root or with CAP_NET_BIND_SERVICE, or choose a port from \
+             1024 up with --listen"
+        }
+        Some(libc::EADDRNOTAVAIL) => {
+            "this host has no such address (`ip address` lists them); choose another with --listen"
+        }
+        Some(libc::EAFNOSUPPORT) if address.is_ipv6() => {
+            "IPv6 is turned off on this host; choose an IPv4 address with --listen"
+        }
+        Some(libc::EINVAL) if unscoped => {
+            "a link-local address needs its interface's number, as in [fe80::1%2]:53"
+        }
+        _ => &error.to_string(),
+    };
+    anyhow!("cannot listen on {address} ({protocol}): {cause}")
+}

@@ -1,0 +1,19 @@
+//! The sockets that clients reach the daemon on.
+
+mod batch;
+mod bind;
+#[expect(
+    unsafe_code,
+    reason = "no crate batches datagrams, each with its own source address"
+)]
+mod sys;
+#[cfg(test)]
+mod tests;
+mod udp;
+
+pub(crate) use self::sys::register_reader;
+pub use self::{
+    batch::{BATCH, Inbox, MAX_DATAGRAM, Outbox},
+    bind::{bind_tcp, bind_udp},
+    udp::{Peer, UdpSocket},
+};

@@ -1,0 +1,86 @@
+//! A listening UDP socket with batched reads and writes.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+    os::fd::{AsFd as _, OwnedFd},
+};
+
+use tokio::io::unix::AsyncFd;
+
+use super::{BATCH, Inbox, Outbox, sys};
+use crate::host::LinkIndex;
+
+/// Both ends of a query, which is all that its reply needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Peer {
+    pub remote: SocketAddr,
+    /// The address that was asked.
+    pub local: IpAddr,
+    /// The interface that the query came in on. Known only on a wildcard socket.
+    pub link: Option<LinkIndex>,
+}
+
+#[derive(Debug)]
+pub struct UdpSocket {
+    socket: AsyncFd<OwnedFd>,
+    address: SocketAddr,
+}
+
+impl UdpSocket {
+    pub(super) fn new(socket: std::net::UdpSocket) -> io::Result<Self> {
+        Ok(Self {
+            address: socket.local_addr()?,
+            socket: sys::register_reader(socket.into())?,
+        })
+    }
+
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Waits for datagrams, and replaces the contents of `inbox` with them. Cancel-safe.
+    pub async fn recv(&self, inbox: &mut Inbox) -> io::Result<()> {
+        // A flooded socket is always ready, and would starve the other tasks of its thread.
+        if inbox.received.len() == BATCH {
+            tokio::task::yield_now().await;
+        }
+        inbox.received.clear();
+        loop {
+            let mut ready = self.socket.readable().await?;
+            let Ok(result) = ready.try_io(|s| sys::receive(s.as_fd(), self.address.ip(), inbox))
+            else {
+                continue;
+            };
+            // A short batch emptied the queue: spare the call that would only say so.
+            if result.is_ok() && inbox.received.len() < BATCH {
+                ready.clear_ready();
+            }
+            return result;
+        }
+    }
+
+    /// Sends and empties `outbox` without waiting. Returns how many datagrams the kernel refused.
+    pub fn send(&self, outbox: &mut Outbox) -> usize {
+        let mut failed = 0;
+        let mut rest = outbox.datagrams.as_slice();
+        while !rest.is_empty() {
+            let datagrams = rest.iter();
+            let datagrams = datagrams.map(|(peer, at)| (*peer, &outbox.bytes[at.clone()]));
+            // The call stops at a refused datagram, and is an error only if that is its first.
+            let done = sys::send::<BATCH>(self.socket.as_fd(), datagrams).unwrap_or_else(|_| {
+                failed += 1;
+                1
+            });
+            rest = &rest[done..];
+        }
+        outbox.datagrams.clear();
+        outbox.bytes.clear();
+        failed
+    }
+
+    /// Sends one datagram without waiting.
+    pub fn send_one(&self, peer: Peer, datagram: &[u8]) -> io::Result<()> {
+        sys::send::<1>(self.socket.as_fd(), [(peer, datagram)].into_iter()).map(drop)
+    }
+}
