@@ -1,1 +1,26 @@
 //! Private networks, peers and clients for testing the real xdpdns.
+
+mod answer;
+mod client;
+mod daemon;
+mod link;
+mod metrics;
+mod netns;
+mod process;
+mod query;
+mod upstream;
+mod wait;
+
+pub use answer::{Answer, Record};
+pub use client::{Client, Reply, read_frame, write_frame};
+pub use daemon::{Daemon, Launch, binary};
+pub use hickory_proto::op::ResponseCode;
+pub use hickory_proto::rr::RecordType;
+pub use link::{End, Family, Link};
+pub use metrics::{Metrics, Sample};
+pub use netns::Netns;
+pub use nix::sys::signal::Signal;
+pub use process::{Output, Process};
+pub use query::{Opt, Query, flag, wire_name};
+pub use upstream::{Request, Transport, Upstream};
+pub use wait::{PATIENCE, wait_for, wait_until};

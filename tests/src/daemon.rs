@@ -1,0 +1,185 @@
+//! The real `xdpdns` binary, run inside a namespace.
+
+use std::fmt::Display;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
+
+use crate::{Metrics, Netns, Output, PATIENCE, Process, wait_until};
+
+pub(crate) const BINARY_VARIABLE: &str = "XDPDNS_BIN";
+
+/// The binary under test.
+pub fn binary() -> Result<PathBuf> {
+    let path = env::var_os(BINARY_VARIABLE).with_context(|| {
+        format!("{BINARY_VARIABLE} does not name the xdpdns binary; use `cargo xtask test`")
+    })?;
+    Ok(path.into())
+}
+
+/// The arguments of `xdpdns run`.
+#[derive(Debug, Clone)]
+pub struct Launch {
+    netns: Netns,
+    binary: Option<PathBuf>,
+    wrapper: Vec<String>,
+    arguments: Vec<String>,
+    config: Option<String>,
+}
+
+impl Launch {
+    /// Runs this binary in place of [`binary`].
+    pub fn binary(mut self, path: impl Into<PathBuf>) -> Self {
+        self.binary = Some(path.into());
+        self
+    }
+
+    /// Runs it through a command that ends in `exec`, such as `taskset -c 1`.
+    pub fn through(mut self, wrapper: &str) -> Self {
+        self.wrapper = wrapper.split_whitespace().map(str::to_owned).collect();
+        self
+    }
+
+    pub fn flag(mut self, flag: &str, value: impl Display) -> Self {
+        self.arguments.extend([flag.to_owned(), value.to_string()]);
+        self
+    }
+
+    pub fn interface(self, name: &str) -> Self {
+        self.flag("--interface", name)
+    }
+
+    pub fn listen(self, address: impl Display) -> Self {
+        self.flag("--listen", address)
+    }
+
+    pub fn set(self, key: &str, value: impl Display) -> Self {
+        self.flag("--set", format!("{key}={value}"))
+    }
+
+    /// Gives it a configuration file with this text.
+    pub fn config(mut self, text: &str) -> Self {
+        self.config = Some(text.to_owned());
+        self
+    }
+
+    /// Starts the daemon and waits until it is ready.
+    pub fn start(self) -> Result<Daemon> {
+        let mut daemon = self.spawn()?;
+        wait_until("xdpdns to be ready", || {
+            daemon.process.ensure_running()?;
+            Ok(matches!(daemon.get("/ready"), Ok((200, _))))
+        })?;
+        Ok(daemon)
+    }
+
+    /// Expects it to give up with exit code 1, and returns what it said.
+    pub fn failure(self) -> Result<String> {
+        let mut daemon = self.spawn()?;
+        let (status, log) = (daemon.process.wait()?, daemon.process.log());
+        ensure!(status.code() == Some(1), "xdpdns: {status}\n{log}");
+        Ok(log)
+    }
+
+    fn spawn(self) -> Result<Daemon> {
+        // Daemons that share a namespace must not share a metrics port.
+        static STARTED: AtomicU16 = AtomicU16::new(0);
+        let port = 9153 + STARTED.fetch_add(1, Ordering::Relaxed);
+        let metrics = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+        let binary = self.binary.map_or_else(binary, Ok)?;
+        let folder = TempDir::new()?;
+        let control = folder.path().join("control.sock");
+
+        let mut command = self.netns.command("env");
+        command.args(self.wrapper).arg(&binary).arg("run");
+        command.arg("--control").arg(&control);
+        command.args(["--set", &format!("metrics.listen={metrics}")]);
+        command.args(self.arguments);
+        if let Some(text) = self.config {
+            let file = folder.path().join("xdpdns.toml");
+            fs::write(&file, text)?;
+            command.arg("--config").arg(file);
+        }
+        Ok(Daemon {
+            process: Process::spawn("xdpdns", command)?,
+            netns: self.netns,
+            binary,
+            metrics,
+            control,
+            _folder: folder,
+        })
+    }
+}
+
+/// A running daemon, killed on drop.
+#[derive(Debug)]
+pub struct Daemon {
+    pub process: Process,
+    netns: Netns,
+    binary: PathBuf,
+    metrics: SocketAddr,
+    control: PathBuf,
+    _folder: TempDir,
+}
+
+impl Daemon {
+    /// The upstream is not optional, since without one the daemon would take the machine's own.
+    pub fn launch(netns: &Netns, upstream: impl Display) -> Launch {
+        Launch {
+            netns: netns.clone(),
+            binary: None,
+            wrapper: Vec::new(),
+            arguments: vec!["--upstream".to_owned(), upstream.to_string()],
+            config: None,
+        }
+    }
+
+    pub fn control_socket(&self) -> &Path {
+        &self.control
+    }
+
+    /// Runs a command such as `"cache flush --all"` against this daemon.
+    pub fn cli(&self, arguments: &str) -> Result<Output> {
+        let mut command = Command::new(&self.binary);
+        command.arg("--control").arg(&self.control);
+        Output::of(command.args(arguments.split_whitespace()))
+    }
+
+    /// The status and body of a page of the metrics listener.
+    pub fn get(&self, path: &str) -> Result<(u16, String)> {
+        let mut stream = self.netns.run(|| Ok(TcpStream::connect(self.metrics)?))?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").as_bytes())?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response)?;
+        let (head, body) = response.split_once("\r\n\r\n").context("no HTTP header")?;
+        let status = head.split(' ').nth(1).context("no HTTP status")?;
+        Ok((status.parse()?, body.to_owned()))
+    }
+
+    pub fn metrics(&self) -> Result<Metrics> {
+        let (status, body) = self.get("/metrics")?;
+        ensure!(status == 200, "/metrics gave status {status}");
+        body.parse()
+    }
+
+    /// Waits until `count` queries have ended this way, and fails if more have. A reply can reach
+    /// its client before its query is counted.
+    pub fn expect_queries(&self, path: &str, outcome: &str, count: u64) -> Result<()> {
+        let what = format!("{count} queries with path {path} and outcome {outcome}");
+        let read = || Ok(self.metrics()?.queries(path, outcome));
+        let waited = wait_until(&what, || read().map(|counted| counted >= count));
+        ensure!(
+            waited.is_ok() && read()? == count,
+            "expected {what}:\n{}",
+            self.get("/metrics")?.1
+        );
+        Ok(())
+    }
+}
