@@ -2,3 +2,9 @@
 
 pub mod host;
 pub mod socket;
+
+mod accept;
+pub mod control;
+pub mod logging;
+pub mod metrics;
+pub mod report;

@@ -1,0 +1,103 @@
+//! The log, on standard error, and a bound on how often a line is written.
+
+use std::{
+    io::{self, IsTerminal},
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+
+/// Starts the log. Records of the `log` crate, which carry the XDP program's lines, go there too.
+pub fn init(level: LevelFilter) -> anyhow::Result<()> {
+    let colour = io::stderr().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let lines = fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(colour)
+        .with_target(false)
+        // Reporting a failed write means printing to the same closed stream, which panics.
+        .log_internal_errors(false);
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(filter(level))
+        .try_init()
+        .context("cannot start the log")
+}
+
+/// Our own lines at `level`, and only errors from dependencies: their warnings are about things
+/// like netlink attributes newer than they are, or are caused by packets and so have no bound.
+fn filter(level: LevelFilter) -> Targets {
+    Targets::new()
+        .with_default(level.min(LevelFilter::ERROR))
+        .with_target("xdpdns", level)
+        .with_target("resolver_ebpf", level)
+}
+
+/// Lets one line through for each interval, and counts the rest.
+#[derive(Debug, Clone)]
+pub struct Throttle {
+    interval: Duration,
+    last: Option<Instant>,
+    suppressed: u64,
+}
+
+impl Throttle {
+    pub const fn new(interval: Duration) -> Self {
+        Self {
+            interval,
+            last: None,
+            suppressed: 0,
+        }
+    }
+
+    /// If the line may be written now, how many were suppressed since it last was.
+    pub fn admit(&mut self, now: Instant) -> Option<u64> {
+        if self
+            .last
+            .is_some_and(|last| now.saturating_duration_since(last) < self.interval)
+        {
+            self.suppressed += 1;
+            return None;
+        }
+        self.last = Some(now);
+        Some(std::mem::take(&mut self.suppressed))
+    }
+}
+
+impl Default for Throttle {
+    /// Often enough to show that a fault lasts, and at most 8,640 lines a day.
+    fn default() -> Self {
+        Self::new(Duration::from_secs(10))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tracing::Level;
+
+    use super::*;
+
+    #[test]
+    fn a_throttle_admits_one_line_an_interval_and_counts_the_rest() {
+        let start = Instant::now();
+        let mut throttle = Throttle::new(Duration::from_secs(10));
+        let admitted = [0, 1, 9, 10, 19, 60, 70]
+            .map(|second| throttle.admit(start + Duration::from_secs(second)));
+        assert_eq!(
+            admitted,
+            [Some(0), None, None, Some(2), None, Some(1), Some(0)]
+        );
+    }
+
+    #[test]
+    fn debug_level_shows_the_daemon_and_the_program_but_not_dependencies() {
+        let filter = filter(LevelFilter::DEBUG);
+        assert!(filter.would_enable("xdpdns::daemon", &Level::DEBUG));
+        assert!(filter.would_enable("resolver_ebpf::reply", &Level::DEBUG));
+        assert!(!filter.would_enable("xdpdns::daemon", &Level::TRACE));
+        assert!(!filter.would_enable("netlink_packet_route", &Level::WARN));
+        assert!(filter.would_enable("aya", &Level::ERROR));
+    }
+}

@@ -1,0 +1,283 @@
+//! A snapshot in Prometheus's text format. A new figure takes one call in [`Snapshot::encode`].
+
+use std::fmt;
+
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text},
+    metrics::MetricType,
+    registry::Registry,
+};
+
+use crate::report::{Histogram, Stats, StoreStats};
+
+pub(super) fn encode(stats: Stats) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("xdpdns");
+    registry.register_collector(Box::new(Snapshot(stats)));
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry)?;
+    Ok(text)
+}
+
+#[derive(Debug)]
+struct Snapshot(Stats);
+
+impl Collector for Snapshot {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let (stats, mut out) = (&self.0, Families(encoder));
+        out.labelled(
+            "build_info",
+            "Always 1; the label gives the version.",
+            ["version"],
+            [([stats.build.version.as_str()], Gauge(1))],
+        )?;
+        out.single(
+            "uptime_seconds",
+            "Time since the daemon started.",
+            Gauge(stats.uptime_seconds),
+        )?;
+        out.labelled(
+            "queries",
+            "Each query once, where it ended.",
+            ["path", "outcome"],
+            stats
+                .queries
+                .iter()
+                .map(|(path, outcome, n)| ([path, outcome], Counter(n))),
+        )?;
+        out.labelled(
+            "xdp_passed",
+            "Queries that XDP passed up to the daemon.",
+            ["reason"],
+            stats
+                .xdp_passed
+                .iter()
+                .map(|(reason, n)| ([reason], Counter(n))),
+        )?;
+        out.labelled(
+            "responses",
+            "Replies to clients.",
+            ["path", "rcode"],
+            stats
+                .responses
+                .iter()
+                .map(|(path, rcode, n)| ([path, rcode], Counter(n))),
+        )?;
+        out.store("cache", "the daemon's cache", &stats.cache)?;
+        if let Some(table) = &stats.table {
+            out.store("table", "the kernel's table", table)?;
+        }
+        out.single("fetches", "Fetches started.", Counter(stats.fetches.total))?;
+        out.single(
+            "fetches_in_flight",
+            "Fetches waiting for an upstream.",
+            Gauge(stats.fetches.in_flight),
+        )?;
+        let upstreams = || {
+            stats
+                .upstreams
+                .iter()
+                .map(|upstream| (upstream.server.as_str(), upstream))
+        };
+        out.labelled(
+            "upstream_attempts",
+            "Queries sent upstream, retransmissions included.",
+            ["server"],
+            upstreams().map(|(server, upstream)| ([server], Counter(upstream.attempts))),
+        )?;
+        out.labelled(
+            "upstream_errors",
+            "Errors in talking to an upstream.",
+            ["server", "class"],
+            upstreams().flat_map(|(server, upstream)| {
+                upstream
+                    .errors
+                    .iter()
+                    .map(move |(class, n)| ([server, class], Counter(n)))
+            }),
+        )?;
+        out.labelled(
+            "upstream_latency_seconds",
+            "Time an upstream took to reply.",
+            ["server"],
+            upstreams().map(|(server, upstream)| ([server], &upstream.latency)),
+        )?;
+        out.single(
+            "tcp_connections",
+            "TCP connections accepted from clients.",
+            Counter(stats.tcp_connections.total),
+        )?;
+        out.single(
+            "tcp_connections_open",
+            "TCP connections from clients that are open.",
+            Gauge(stats.tcp_connections.open),
+        )
+    }
+}
+
+struct Families<'a>(DescriptorEncoder<'a>);
+
+impl Families<'_> {
+    fn single<S: Sample>(&mut self, name: &str, help: &str, sample: S) -> fmt::Result {
+        sample.encode(self.0.encode_descriptor(name, help, None, S::TYPE)?)
+    }
+
+    fn labelled<'v, S: Sample, const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        keys: [&str; N],
+        rows: impl IntoIterator<Item = ([&'v str; N], S)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, S::TYPE)?;
+        rows.into_iter().try_for_each(|(values, sample)| {
+            let labels: Vec<_> = keys.into_iter().zip(values).collect();
+            sample.encode(family.encode_family(&labels)?)
+        })
+    }
+
+    fn store(&mut self, prefix: &str, place: &str, store: &StoreStats) -> fmt::Result {
+        for (name, help, value) in [
+            ("entries", "Answers in", store.occupancy.entries),
+            (
+                "used_bytes",
+                "Memory taken by answers in",
+                store.occupancy.used_bytes,
+            ),
+            (
+                "capacity_bytes",
+                "Memory for answers in",
+                store.occupancy.capacity_bytes,
+            ),
+        ] {
+            self.single(
+                &format!("{prefix}_{name}"),
+                &format!("{help} {place}."),
+                Gauge(value),
+            )?;
+        }
+        self.single(
+            &format!("{prefix}_evictions"),
+            &format!("Answers removed to make room in {place}."),
+            Counter(store.evictions),
+        )
+    }
+}
+
+trait Sample {
+    const TYPE: MetricType;
+
+    fn encode(self, encoder: MetricEncoder) -> fmt::Result;
+}
+
+/// The encoder adds `_total` to its name.
+struct Counter(u64);
+
+impl Sample for Counter {
+    const TYPE: MetricType = MetricType::Counter;
+
+    fn encode(self, mut encoder: MetricEncoder) -> fmt::Result {
+        encoder.encode_counter::<NoLabelSet, _, u64>(&self.0, None)
+    }
+}
+
+struct Gauge(u64);
+
+impl Sample for Gauge {
+    const TYPE: MetricType = MetricType::Gauge;
+
+    fn encode(self, mut encoder: MetricEncoder) -> fmt::Result {
+        encoder.encode_gauge(&self.0)
+    }
+}
+
+impl Sample for &Histogram {
+    const TYPE: MetricType = MetricType::Histogram;
+
+    fn encode(self, mut encoder: MetricEncoder) -> fmt::Result {
+        // The encoder takes each bucket's own count, and sums them up again.
+        let mut below = 0;
+        let buckets: Vec<_> = self
+            .buckets()
+            .iter()
+            .map(|bucket| (bucket.le_seconds, bucket.count))
+            .chain([(f64::INFINITY, self.count())])
+            .map(|(bound, count)| (bound, count - std::mem::replace(&mut below, count)))
+            .collect();
+        encoder.encode_histogram::<NoLabelSet>(self.sum_seconds(), self.count(), &buckets, None)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_figure_has_its_metric() {
+        let text = encode(Stats::sample()).unwrap();
+        for expected in [
+            r#"build_info{version="1.2.3"} 1"#,
+            "uptime_seconds 61",
+            r#"queries_total{path="xdp",outcome="hit"} 900"#,
+            r#"queries_total{path="daemon",outcome="miss"} 70"#,
+            r#"xdp_passed_total{reason="miss"} 71"#,
+            r#"responses_total{path="daemon",rcode="NXDOMAIN"} 99"#,
+            "cache_entries 11",
+            "cache_used_bytes 2048",
+            "cache_capacity_bytes 268435456",
+            "cache_evictions_total 12",
+            "table_entries 13",
+            "fetches_in_flight 15",
+            "fetches_total 16",
+            r#"upstream_attempts_total{server="192.0.2.53:53"} 17"#,
+            r#"upstream_errors_total{server="192.0.2.53:53",class="timeout"} 18"#,
+            r#"upstream_latency_seconds_sum{server="192.0.2.53:53"} 0.002"#,
+            "tcp_connections_open 19",
+            "tcp_connections_total 20",
+        ] {
+            assert!(
+                text.contains(&format!("\nxdpdns_{expected}\n")),
+                "{expected} is not in\n{text}"
+            );
+        }
+    }
+
+    #[test]
+    fn buckets_are_cumulative_and_end_at_infinity() {
+        let mut stats = Stats::sample();
+        stats.upstreams[0]
+            .latency
+            .record(std::time::Duration::from_secs(60));
+        let text = encode(stats).unwrap();
+        let count = |bound| {
+            let line = text
+                .lines()
+                .find(|line| line.contains(&format!("le=\"{bound}\"")));
+            line.unwrap().rsplit(' ').next().unwrap()
+        };
+        assert_eq!(
+            ["0.001", "0.0025", "2.5", "+Inf"].map(count),
+            ["0", "1", "1", "2"]
+        );
+    }
+
+    #[test]
+    fn label_values_are_escaped() {
+        let mut stats = Stats::sample();
+        stats.upstreams[0].server = "a\"\\\n".into();
+        assert!(encode(stats).unwrap().contains(r#"{server="a\"\\\n"} 17"#));
+    }
+
+    #[test]
+    fn the_manual_lists_every_metric() {
+        let manual = include_str!("../../../docs/metrics.md");
+        let text = encode(Stats::sample()).unwrap();
+        for family in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {
+            let name = family.split(' ').next().unwrap();
+            assert!(
+                manual.contains(&format!("`{name}`")),
+                "{name} is not in docs/metrics.md"
+            );
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! What the cache holds.
+
+use std::fmt::{self, Write};
+
+use hickory_proto::rr::{Name, RData, Record, RecordType};
+use serde::{Deserialize, Serialize};
+
+use super::{DomainName, name::write_escaped};
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheListing {
+    /// How many entries match, including those past the limit.
+    pub total: u64,
+    pub entries: Vec<CacheEntry>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CacheEntry {
+    pub name: DomainName,
+    /// From [`CacheEntry::type_label`].
+    #[serde(rename = "type")]
+    pub record_type: String,
+    /// From [`CacheEntry::class_label`].
+    pub class: String,
+    pub dnssec_ok: bool,
+    pub checking_disabled: bool,
+    /// From [`rcode_label`](super::rcode_label).
+    pub rcode: String,
+    /// How long it has left.
+    pub ttl_seconds: u32,
+    pub size_bytes: u64,
+    pub in_kernel: bool,
+    /// From [`record_text`].
+    pub records: Vec<String>,
+}
+
+impl CacheEntry {
+    /// The mnemonic of a type, or its generic form (RFC 3597 section 5).
+    pub fn type_label(code: u16) -> String {
+        match RecordType::from(code) {
+            RecordType::Unknown(_) | RecordType::ZERO => format!("TYPE{code}"),
+            known => known.to_string(),
+        }
+    }
+
+    /// The mnemonic of a class, or its generic form (RFC 3597 section 5).
+    pub fn class_label(code: u16) -> String {
+        match code {
+            1 => "IN".to_owned(),
+            3 => "CH".to_owned(),
+            4 => "HS".to_owned(),
+            _ => format!("CLASS{code}"),
+        }
+    }
+}
+
+/// What a flush removed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flushed {
+    pub removed: u64,
+}
+
+/// A record as one line of a zone file, in printable ASCII whatever it holds.
+pub fn record_text(record: &Record) -> String {
+    let mut text = format!(
+        "{} {} {} {} ",
+        shown(&record.name),
+        record.ttl,
+        CacheEntry::class_label(record.dns_class.into()),
+        CacheEntry::type_label(record.record_type().into()),
+    );
+    if write_data(&mut text, &record.data).is_err() {
+        text.push_str("; cannot be shown");
+    }
+    text
+}
+
+fn shown(name: &Name) -> DomainName {
+    name.clone().into()
+}
+
+fn write_data(out: &mut String, data: &RData) -> fmt::Result {
+    match data {
+        RData::CNAME(target) => write!(out, "{}", shown(target)),
+        RData::NS(target) => write!(out, "{}", shown(target)),
+        RData::PTR(target) => write!(out, "{}", shown(target)),
+        RData::TXT(txt) => write_spaced(out, txt.txt_data.iter(), |out, string| {
+            out.push('"');
+            write_words(out, string, b"\"\\")?;
+            out.write_char('"')
+        }),
+        // RFC 3597 section 5.
+        RData::Unknown { rdata, .. } | RData::NULL(rdata) => {
+            write!(out, "\\# {} ", rdata.anything.len())?;
+            rdata
+                .anything
+                .iter()
+                .try_for_each(|byte| write!(out, "{byte:02X}"))
+        }
+        other => {
+            let mut unescaped = String::new();
+            write!(unescaped, "{other}")?;
+            write_words(out, unescaped.as_bytes(), b"")
+        }
+    }
+}
+
+/// Escapes all that is not printable, other than spaces.
+fn write_words(out: &mut String, bytes: &[u8], special: &[u8]) -> fmt::Result {
+    write_spaced(out, bytes.split(|&byte| byte == b' '), |out, word| {
+        write_escaped(out, word, special)
+    })
+}
+
+fn write_spaced<T>(
+    out: &mut String,
+    items: impl Iterator<Item = T>,
+    write: impl Fn(&mut String, T) -> fmt::Result,
+) -> fmt::Result {
+    items.enumerate().try_for_each(|(index, item)| {
+        if index > 0 {
+            out.push(' ');
+        }
+        write(out, item)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use hickory_proto::rr::rdata::{A, HINFO, NULL, TXT};
+
+    use super::*;
+
+    fn text(data: RData) -> String {
+        record_text(&Record::from_rdata(
+            Name::from_ascii("a.example.").unwrap(),
+            60,
+            data,
+        ))
+    }
+
+    #[test]
+    fn records_read_as_in_a_zone_file() {
+        assert_eq!(
+            text(RData::A(A::new(192, 0, 2, 1))),
+            "a.example. 60 IN A 192.0.2.1"
+        );
+        let unknown = RData::Unknown {
+            code: 65280.into(),
+            rdata: NULL::with(vec![1, 0xab]),
+        };
+        assert_eq!(text(unknown), r"a.example. 60 IN TYPE65280 \# 2 01AB");
+    }
+
+    #[test]
+    fn text_from_the_network_is_escaped() {
+        let txt = TXT::from_bytes(vec![b"a \"b\"\x1b\xff", b""]);
+        assert_eq!(
+            text(RData::TXT(txt)),
+            r#"a.example. 60 IN TXT "a \"b\"\027\255" """#
+        );
+        let hinfo = HINFO::new("a\n".into(), "b".into());
+        assert_eq!(text(RData::HINFO(hinfo)), r"a.example. 60 IN HINFO a\010 b");
+    }
+}

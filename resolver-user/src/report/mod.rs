@@ -1,0 +1,19 @@
+//! What the daemon tells about itself. These types are the JSON that scripts read: a field may
+//! be added, but never renamed or removed.
+
+mod cache;
+mod histogram;
+mod name;
+mod stats;
+mod status;
+
+pub use cache::{CacheEntry, CacheListing, Flushed, record_text};
+pub use histogram::{Bucket, Histogram};
+pub use name::{DomainName, NameError};
+pub use stats::{
+    Build, ByPath, Connections, Counts, Fetches, Stats, StoreStats, UpstreamStats, rcode_label,
+};
+pub use status::{AttachMode, InterfaceStatus, Occupancy, State, Status};
+
+/// The version of this binary.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
