@@ -1,0 +1,129 @@
+//! The rules that apply once every source has had its say.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+use toml_edit::Value;
+
+use super::error::{ConfigError, InvalidValue, Origin, excerpt};
+use super::units::render_duration;
+use super::upstreams::own_upstream;
+use super::{Config, MetricsListen, Setting};
+
+/// Each address costs a socket for every core, and a wildcard serves any number of addresses.
+const MOST_LISTENERS: usize = 256;
+
+/// `sun_path` has 108 bytes, the last one for the terminator (unix(7)).
+const LONGEST_SOCKET_PATH: usize = 107;
+
+/// A configuration that is not yet checked as a whole, and where each setting came from.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub config: Config,
+    pub origins: HashMap<&'static str, Origin>,
+}
+
+impl Draft {
+    pub(super) fn set(
+        &mut self,
+        setting: &Setting,
+        value: &Value,
+        origin: Origin,
+    ) -> Result<(), InvalidValue> {
+        setting.store(&mut self.config, value)?;
+        self.origins.insert(setting.key, origin);
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self) -> Result<Config, ConfigError> {
+        self.check("listen", listeners)?;
+        self.check("upstream.servers", servers)?;
+        self.check("control.socket", control_socket)?;
+        self.check("metrics.listen", metrics)?;
+        if self.origins.contains_key("cache.max-negative-ttl") {
+            self.check("cache.max-negative-ttl", negative_ttl)?;
+        }
+        let cache = &mut self.config.cache;
+        cache.max_negative_ttl = cache.max_negative_ttl.min(cache.max_ttl);
+        Ok(self.config)
+    }
+
+    /// Blames `key`, in the place where it was set, for what `fault` finds.
+    fn check(&self, key: &str, fault: fn(&Config) -> Option<String>) -> Result<(), ConfigError> {
+        match (fault(&self.config), self.origins.get(key)) {
+            (None, _) => Ok(()),
+            (Some(why), Some(origin)) => Err(ConfigError::at(origin, format_args!("{key}: {why}"))),
+            (Some(why), None) => Err(ConfigError::new(format_args!("{key}: {why}"))),
+        }
+    }
+}
+
+fn listeners(config: &Config) -> Option<String> {
+    let listen = config.listen.as_ref()?;
+    if listen.is_empty() {
+        return Some("the list is empty, so nothing would be served; give an address, or leave the setting out".into());
+    }
+    if listen.len() > MOST_LISTENERS {
+        return Some(format!(
+            "there are more than {MOST_LISTENERS} addresses; use \"0.0.0.0\" or \"[::]\" to serve on all"
+        ));
+    }
+    listen.iter().find_map(|&wide| {
+        let narrow = listen
+            .iter()
+            .find(|&&other| other != wide && covers(wide, other))?;
+        Some(format!(
+            "\"{wide}\" already covers \"{narrow}\"; remove one"
+        ))
+    })
+}
+
+fn servers(config: &Config) -> Option<String> {
+    let listen = config.listen.as_ref()?;
+    let mut servers = config.upstream.servers.iter();
+    servers
+        .find(|server| listen.contains(&server.address()))
+        .map(own_upstream)
+}
+
+fn control_socket(config: &Config) -> Option<String> {
+    let path = &config.control.socket;
+    let shown = excerpt(&path.to_string_lossy());
+    if path.file_name().is_none() || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        return Some(format!(
+            "\"{shown}\" names no file; give a path such as \"/run/xdpdns/control.sock\""
+        ));
+    }
+    (path.as_os_str().len() > LONGEST_SOCKET_PATH).then(|| {
+        format!("\"{shown}\" is longer than the {LONGEST_SOCKET_PATH} bytes that a Unix socket's path can have; choose a shorter one")
+    })
+}
+
+fn metrics(config: &Config) -> Option<String> {
+    let MetricsListen::Chosen(metrics) = config.metrics.listen else {
+        return None;
+    };
+    let mut listen = config.listen.iter().flatten();
+    let dns = listen.find(|&&dns| covers(dns, metrics) || covers(metrics, dns))?;
+    Some(format!(
+        "\"{metrics}\" clashes with \"{dns}\" in `listen`, which takes the TCP port too; choose another port"
+    ))
+}
+
+fn negative_ttl(config: &Config) -> Option<String> {
+    let cache = &config.cache;
+    (cache.max_negative_ttl > cache.max_ttl).then(|| {
+        format!(
+            "\"{}\" is above cache.max-ttl (\"{}\"), which caps every answer; lower it, or raise cache.max-ttl",
+            render_duration(cache.max_negative_ttl),
+            render_duration(cache.max_ttl),
+        )
+    })
+}
+
+/// Whether a socket bound to `wide` takes `narrow` too. Port 0 is a new port each time.
+fn covers(wide: SocketAddr, narrow: SocketAddr) -> bool {
+    let same_port = wide.port() == narrow.port() && wide.port() != 0;
+    let wildcard = wide.ip().is_unspecified() && wide.is_ipv4() == narrow.is_ipv4();
+    same_port && (wildcard || wide == narrow)
+}

@@ -1,0 +1,35 @@
+//! The configuration: a strict TOML file, overridden by flags.
+//!
+//! To add a setting, give it a field in `model.rs`, an entry in `settings.rs` and a row in
+//! `docs/configuration.md`. Rules that span several settings go in `conflicts.rs`.
+
+mod address;
+mod assignment;
+mod conflicts;
+mod error;
+mod file;
+mod interface;
+mod kinds;
+mod model;
+mod prefix;
+mod server;
+mod settings;
+mod sources;
+mod suggest;
+mod text;
+mod units;
+mod upstreams;
+
+pub use address::ListenAddress;
+pub use assignment::Assignment;
+pub use error::{ConfigError, InvalidValue};
+pub use interface::InterfaceName;
+pub use model::{
+    AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogLevel, MetricsConfig,
+    MetricsListen, UpstreamConfig, XdpConfig, XdpMode, default_control_socket,
+};
+pub use server::Server;
+pub use settings::{SETTINGS, Setting};
+pub use sources::Sources;
+pub use units::ByteSize;
+pub use upstreams::upstreams;

@@ -1,0 +1,168 @@
+//! The settings as typed values, with their defaults.
+
+use std::ffi::OsString;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use nix::unistd::Uid;
+
+use super::{ByteSize, InterfaceName, Server};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Config {
+    /// `None` means port 53 on the addresses of `xdp.interfaces`, or on 127.0.0.1 without any.
+    pub listen: Option<Vec<SocketAddr>>,
+    pub xdp: XdpConfig,
+    pub access: AccessConfig,
+    pub cache: CacheConfig,
+    pub upstream: UpstreamConfig,
+    pub control: ControlConfig,
+    pub metrics: MetricsConfig,
+    pub log: LogConfig,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct XdpConfig {
+    pub interfaces: Vec<InterfaceName>,
+    pub mode: XdpMode,
+    pub cache_size: ByteSize,
+}
+
+impl Default for XdpConfig {
+    fn default() -> Self {
+        Self {
+            interfaces: Vec::new(),
+            mode: XdpMode::Auto,
+            cache_size: ByteSize::mib(64),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XdpMode {
+    Auto,
+    Native,
+    Generic,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AccessConfig {
+    pub allow: Vec<IpNet>,
+}
+
+impl Default for AccessConfig {
+    /// Only networks that the Internet does not route, so that a default set-up is never an open
+    /// resolver (RFC 5358 §4).
+    fn default() -> Self {
+        let allow = [
+            "127.0.0.0/8",
+            "::1/128",
+            "10.0.0.0/8",
+            "172.16.0.0/12",
+            "192.168.0.0/16",
+            "100.64.0.0/10",
+            "169.254.0.0/16",
+            "fc00::/7",
+            "fe80::/10",
+        ];
+        let allow = allow.map(|prefix| prefix.parse().expect("a literal prefix"));
+        Self {
+            allow: allow.into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CacheConfig {
+    pub size: ByteSize,
+    /// Whole seconds.
+    pub max_ttl: Duration,
+    /// Whole seconds, and never above `max_ttl` once loaded.
+    pub max_negative_ttl: Duration,
+}
+
+impl Default for CacheConfig {
+    fn default() -> Self {
+        Self {
+            size: ByteSize::mib(256),
+            max_ttl: Duration::from_hours(24),
+            max_negative_ttl: Duration::from_hours(1),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct UpstreamConfig {
+    /// As configured. [`upstreams`](super::upstreams()) gives the servers to use.
+    pub servers: Vec<Server>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ControlConfig {
+    pub socket: PathBuf,
+}
+
+impl Default for ControlConfig {
+    fn default() -> Self {
+        Self {
+            socket: default_control_socket(),
+        }
+    }
+}
+
+/// Where this user's daemon has its control socket, unless told otherwise.
+pub fn default_control_socket() -> PathBuf {
+    control_socket_for(Uid::effective(), std::env::var_os("XDG_RUNTIME_DIR"))
+}
+
+fn control_socket_for(user: Uid, runtime_folder: Option<OsString>) -> PathBuf {
+    // The XDG Base Directory Specification has a relative path ignored.
+    let folder = match runtime_folder
+        .map(PathBuf::from)
+        .filter(|path| path.is_absolute())
+    {
+        _ if user.is_root() => PathBuf::from("/run/xdpdns"),
+        Some(runtime_folder) => runtime_folder.join("xdpdns"),
+        None => PathBuf::from(format!("/tmp/xdpdns-{user}")),
+    };
+    folder.join("control.sock")
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct MetricsConfig {
+    pub listen: MetricsListen,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MetricsListen {
+    Off,
+    /// Nobody asked for this address, so a busy port is only a warning.
+    Default(SocketAddr),
+    Chosen(SocketAddr),
+}
+
+impl MetricsListen {
+    pub(super) const DEFAULT_PORT: u16 = 9153;
+}
+
+impl Default for MetricsListen {
+    fn default() -> Self {
+        Self::Default((Ipv4Addr::LOCALHOST, Self::DEFAULT_PORT).into())
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LogConfig {
+    pub level: LogLevel,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}

@@ -1,0 +1,84 @@
+//! Chooses the servers to fetch from: the configured ones, or else the system's.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use super::error::{ConfigError, Origin, excerpt};
+use super::text::{self, StrayBytes};
+use super::{Config, Server};
+
+/// The C library stops at three. This bounds the list and the warnings for a file that is not one.
+const MOST_NAMESERVER_LINES: usize = 16;
+
+/// The servers to fetch from, at least one. `is_self` tells whether an address reaches this daemon.
+pub fn upstreams(
+    config: &Config,
+    resolv_conf: &Path,
+    is_self: impl Fn(SocketAddr) -> bool,
+) -> Result<Vec<Server>, ConfigError> {
+    let servers = &config.upstream.servers;
+    if servers.is_empty() {
+        return system_servers(resolv_conf, is_self).map_err(|cause| {
+            ConfigError::new(format_args!(
+                "no upstream: {cause}; name one with --upstream or upstream.servers"
+            ))
+        });
+    }
+    match servers.iter().find(|server| is_self(server.address())) {
+        Some(server) => Err(ConfigError::new(own_upstream(server))),
+        None => Ok(servers.clone()),
+    }
+}
+
+pub(super) fn own_upstream(server: &Server) -> String {
+    format!(
+        "upstream {server} is this server itself, so queries would loop; name another resolver, or listen elsewhere"
+    )
+}
+
+/// Like the C library, goes on past a line it cannot use, as long as another gives a server.
+fn system_servers(
+    path: &Path,
+    is_self: impl Fn(SocketAddr) -> bool,
+) -> Result<Vec<Server>, ConfigError> {
+    let text = text::read(path, StrayBytes::Replace)?;
+    let entries = (1..)
+        .zip(text.lines())
+        .filter_map(|(number, line)| Some((number, nameserver(line)?)));
+    let mut servers = Vec::new();
+    let mut faults = Vec::new();
+    let mut found_self = false;
+    for (number, word) in entries.take(MOST_NAMESERVER_LINES) {
+        match word.parse::<Server>() {
+            Ok(server) if is_self(server.address()) => found_self = true,
+            Ok(server) if servers.contains(&server) => {}
+            Ok(server) => servers.push(server),
+            Err(why) => faults.push(ConfigError::at(
+                &Origin::Line(path.to_owned(), number),
+                format_args!("invalid nameserver \"{}\": {why}", excerpt(word)),
+            )),
+        }
+    }
+    if servers.is_empty() {
+        let why = if found_self {
+            "it names only this server itself"
+        } else {
+            "it has no nameserver line"
+        };
+        let fault = faults.into_iter().next();
+        return Err(fault.unwrap_or_else(|| ConfigError::at(&Origin::File(path.to_owned()), why)));
+    }
+    for fault in faults {
+        tracing::warn!("skipped {fault}");
+    }
+    Ok(servers)
+}
+
+/// The address on a `nameserver` line. Every other line concerns only stub resolvers.
+fn nameserver(line: &str) -> Option<&str> {
+    let mut words = line.split(['#', ';']).next()?.split_whitespace();
+    words
+        .next()?
+        .eq_ignore_ascii_case("nameserver")
+        .then(|| words.next().unwrap_or_default())
+}
