@@ -1,5 +1,6 @@
 //! This machine's interfaces and addresses, and attaching the program to an interface.
 
+mod attach;
 mod netlink;
 mod watcher;
 
@@ -7,7 +8,10 @@ use std::{fmt, net::IpAddr};
 
 use anyhow::{Result, anyhow};
 
-pub use self::watcher::Watcher;
+pub use self::{
+    attach::{Attachment, attach},
+    watcher::Watcher,
+};
 
 /// The interfaces and usable addresses of a network namespace at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -1,0 +1,210 @@
+//! Attaches the program to an interface, through a BPF link and nothing else.
+
+use std::{
+    io,
+    os::fd::{AsFd, AsRawFd as _, BorrowedFd, FromRawFd as _, OwnedFd},
+};
+
+use anyhow::{Context as _, Result, anyhow, bail};
+use aya::programs::Xdp;
+
+use super::{AttachMode, AttachedProgram, Link, LinkIndex, LinkKind};
+use crate::config::XdpMode;
+
+/// The program on one interface. It is detached when this is dropped, or the process dies.
+#[derive(Debug)]
+pub struct Attachment {
+    pub mode: AttachMode,
+    /// Why it has this mode, for people.
+    pub reason: String,
+    link: OwnedFd,
+}
+
+/// The BPF link.
+impl AsFd for Attachment {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.link.as_fd()
+    }
+}
+
+/// Attaches a loaded `program` to `link`, unless any XDP program is already there.
+pub fn attach(program: &Xdp, link: &Link, mode: XdpMode) -> Result<Attachment> {
+    let program = program.fd().context("the XDP program is not loaded")?;
+    attach_with(link, mode, |mode| {
+        create_link(program.as_fd(), link.index, mode)
+    })
+    .with_context(|| format!("cannot attach to {}", link.name.escape_debug()))
+}
+
+fn attach_with(
+    link: &Link,
+    wanted: XdpMode,
+    create: impl Fn(AttachMode) -> io::Result<OwnedFd>,
+) -> Result<Attachment> {
+    use AttachMode::{Generic, Native};
+
+    if !link.ethernet && !link.loopback {
+        bail!("it is not an Ethernet interface; serve its addresses with --listen instead");
+    }
+    if let Some(program) = link.xdp {
+        bail!(occupied(link, program));
+    }
+    let attempt = |mode, reason: &str| {
+        create(mode).map(|link| Attachment {
+            mode,
+            reason: reason.to_owned(),
+            link,
+        })
+    };
+    let generic = |reason: &str| attempt(Generic, reason).map_err(|error| explain(link, error));
+    match wanted {
+        XdpMode::Generic => generic("set by xdp.mode"),
+        XdpMode::Auto if link.loopback => generic("loopback has no native XDP"),
+        XdpMode::Auto if link.kind == LinkKind::Veth => {
+            generic("a veth loses native replies unless its peer runs XDP too")
+        }
+        XdpMode::Auto => {
+            attempt(Native, "the driver supports it").or_else(|error| match no_native(&error) {
+                Some(reason) => generic(&reason),
+                None => Err(explain(link, error)),
+            })
+        }
+        XdpMode::Native => {
+            attempt(Native, "set by xdp.mode").map_err(|error| match no_native(&error) {
+                Some(reason) => anyhow!("{reason}; set xdp.mode to \"auto\" or \"generic\""),
+                None => explain(link, error),
+            })
+        }
+    }
+}
+
+/// Why native mode failed, if generic mode could still work. Drivers refuse a large MTU or too
+/// few queues with whichever error they like, so only the errors of the core are ruled out.
+fn no_native(error: &io::Error) -> Option<String> {
+    match error.raw_os_error() {
+        Some(libc::EBUSY | libc::EEXIST | libc::EPERM | libc::EACCES | libc::ENODEV) => None,
+        Some(libc::EOPNOTSUPP) => Some("the driver has no native XDP as it is set up".to_owned()),
+        _ => Some(format!(
+            "the driver refused native XDP, often for a large MTU or too few queues: {error}"
+        )),
+    }
+}
+
+fn occupied(link: &Link, AttachedProgram { id, mode }: AttachedProgram) -> String {
+    let name = link.name.escape_debug();
+    let keyword = match mode {
+        AttachMode::Native => "xdpdrv",
+        AttachMode::Generic => "xdpgeneric",
+        AttachMode::Offloaded => "xdpoffload",
+    };
+    format!(
+        "an XDP program is already attached (id {id}, {mode} mode), and xdpdns never displaces \
+         one; see it with `ip link show dev {name}`, then stop the process that owns it or remove \
+         it with `ip link set dev {name} {keyword} off`"
+    )
+}
+
+fn explain(link: &Link, error: io::Error) -> anyhow::Error {
+    match error.raw_os_error() {
+        Some(libc::EBUSY | libc::EEXIST) => anyhow!(
+            "an XDP program is already attached to it or to a device above it, and xdpdns never \
+             displaces one; see it with `ip link show dev {}`",
+            link.name.escape_debug()
+        ),
+        Some(libc::EPERM | libc::EACCES) => {
+            anyhow!("permission denied; run as root, or with CAP_BPF and CAP_NET_ADMIN")
+        }
+        Some(libc::EINVAL | libc::ENODEV) => {
+            anyhow!("{error} (the interface is gone, or the kernel has no BPF links for XDP)")
+        }
+        _ => error.into(),
+    }
+}
+
+/// aya's own attach falls back to netlink when a driver says `EINVAL`. Such an attachment outlives
+/// a crash, cannot be pinned and replaces whatever is there; a link does none of this.
+#[expect(unsafe_code, reason = "aya does not expose BPF_LINK_CREATE alone")]
+fn create_link(program: BorrowedFd<'_>, link: LinkIndex, mode: AttachMode) -> io::Result<OwnedFd> {
+    // From <linux/bpf.h> and <linux/if_link.h>.
+    const BPF_LINK_CREATE: libc::c_long = 28;
+    const BPF_XDP: u32 = 37;
+    let flags: u32 = match mode {
+        AttachMode::Generic => 1 << 1,
+        AttachMode::Native => 1 << 2,
+        AttachMode::Offloaded => 1 << 3,
+    };
+
+    // The start of `bpf_attr.link_create`. The kernel takes the rest as zero.
+    let attr = [program.as_raw_fd().cast_unsigned(), link.0, BPF_XDP, flags];
+    let size = size_of_val(&attr);
+    // SAFETY: the kernel only reads `size` bytes of `attr`, which holds no pointers.
+    let fd = unsafe { libc::syscall(libc::SYS_bpf, BPF_LINK_CREATE, attr.as_ptr(), size) };
+    if fd < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the call returned a new descriptor that nothing else owns.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as libc::c_int) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn card() -> Link {
+        Link {
+            name: "eth0".to_owned(),
+            ethernet: true,
+            ..Link::default()
+        }
+    }
+
+    /// Attaches to a driver that answers a request for native mode with `errno`.
+    fn outcome(link: &Link, mode: XdpMode, errno: Option<i32>) -> Result<AttachMode, String> {
+        let create = |mode| match (mode, errno) {
+            (AttachMode::Native, Some(errno)) => Err(io::Error::from_raw_os_error(errno)),
+            _ => tempfile::tempfile().map(OwnedFd::from),
+        };
+        let attachment = attach_with(link, mode, create);
+        attachment.map(|a| a.mode).map_err(|e| e.to_string())
+    }
+
+    #[test]
+    fn auto_is_native_unless_the_driver_refuses() {
+        let auto = |errno| outcome(&card(), XdpMode::Auto, errno);
+        assert_eq!(auto(None), Ok(AttachMode::Native));
+        for errno in [libc::EOPNOTSUPP, libc::EINVAL, libc::ERANGE] {
+            assert_eq!(auto(Some(errno)), Ok(AttachMode::Generic));
+        }
+        let lost_race = auto(Some(libc::EBUSY)).unwrap_err();
+        assert!(lost_race.contains("already attached"), "{lost_race}");
+    }
+
+    #[test]
+    fn a_veth_is_native_only_on_request() {
+        let kind = LinkKind::Veth;
+        let veth = Link { kind, ..card() };
+        let mode = |wanted| outcome(&veth, wanted, None);
+        assert_eq!(mode(XdpMode::Auto), Ok(AttachMode::Generic));
+        assert_eq!(mode(XdpMode::Native), Ok(AttachMode::Native));
+    }
+
+    #[test]
+    fn native_on_request_never_settles_for_generic() {
+        let error = outcome(&card(), XdpMode::Native, Some(libc::EOPNOTSUPP)).unwrap_err();
+        assert!(error.contains("set xdp.mode"), "{error}");
+    }
+
+    #[test]
+    fn an_occupied_interface_is_refused_with_the_way_to_free_it() {
+        let mode = AttachMode::Generic;
+        let xdp = Some(AttachedProgram { id: 42, mode });
+        let error = outcome(&Link { xdp, ..card() }, XdpMode::Auto, None).unwrap_err();
+        assert!(error.contains("id 42") && error.contains("eth0 xdpgeneric off"));
+    }
+
+    #[test]
+    fn an_interface_without_ethernet_headers_is_refused() {
+        let error = outcome(&Link::default(), XdpMode::Auto, None).unwrap_err();
+        assert!(error.contains("not an Ethernet interface"), "{error}");
+    }
+}
