@@ -10,6 +10,8 @@ use std::process::{Command, Stdio};
 
 const TARGET: &str = "bpfel-unknown-none";
 const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
+/// The clippy that matches Debian's compiler.
+pub const DEBIAN_CLIPPY: &str = "/usr/bin/cargo-clippy";
 
 /// A compiler that has, or can build, `core` for BPF.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,19 +24,26 @@ pub enum Compiler {
 
 impl Compiler {
     pub fn find() -> Option<Self> {
-        let debian = printed_path(Command::new(DEBIAN_RUSTC).args([
-            "--print",
-            "target-libdir",
-            "--target",
-            TARGET,
-        ]));
-        if debian.is_some_and(|folder| folder.is_dir()) {
+        let libdir = ["--print", "target-libdir", "--target", TARGET];
+        if printed_path(Self::Debian.rustc().args(libdir)).is_some_and(|folder| folder.is_dir()) {
             return Some(Self::Debian);
         }
-        let nightly = ["run", "nightly", "rustc", "--print", "sysroot"];
-        printed_path(Command::new("rustup").args(nightly))
+        printed_path(Self::Nightly.rustc().args(["--print", "sysroot"]))
             .filter(|sysroot| sysroot.join("lib/rustlib/src/rust/library").is_dir())
             .map(|_| Self::Nightly)
+    }
+
+    pub fn rustc(&self) -> Command {
+        match self {
+            Self::Debian => Command::new(DEBIAN_RUSTC),
+            Self::Nightly => {
+                let mut command = Command::new("rustup");
+                // Looking for a toolchain must not download it.
+                command.env("RUSTUP_AUTO_INSTALL", "0");
+                command.args(["run", "nightly", "rustc"]);
+                command
+            }
+        }
     }
 }
 
@@ -101,7 +110,7 @@ impl Toolchain {
         let mut command = match self.compiler {
             Compiler::Debian => {
                 let mut command = if subcommand == "clippy" {
-                    Command::new("/usr/bin/cargo-clippy")
+                    Command::new(DEBIAN_CLIPPY)
                 } else {
                     Command::new(env::var_os("CARGO").unwrap_or("cargo".into()))
                 };

@@ -1,0 +1,101 @@
+//! The programs. They know only untagged IPv4 without options, which is all the load sends.
+
+use core::mem::swap;
+
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
+use aya_ebpf::macros::{map, xdp};
+use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::programs::XdpContext;
+
+use crate::{LOAD_PORT, RCODES, SAMPLE_ONE_IN};
+
+const DNS_PORT: u16 = 53;
+const ETHER_TYPE_IPV4: u16 = 0x0800;
+const IPV4_WITHOUT_OPTIONS: u8 = 0x45;
+const PROTOCOL_UDP: u8 = 17;
+const QR: u8 = 0x80;
+const RCODE_MASK: u8 = 0x0f;
+
+#[map]
+static REPLIES: PerCpuArray<u64> = PerCpuArray::with_max_entries(RCODES, 0);
+
+/// Ethernet, IPv4, UDP and the start of DNS.
+#[repr(C)]
+struct Headers {
+    destination_mac: [u8; 6],
+    source_mac: [u8; 6],
+    ether_type: [u8; 2],
+    version_and_length: u8,
+    _up_to_protocol: [u8; 8],
+    protocol: u8,
+    _ip_checksum: [u8; 2],
+    source: [u8; 4],
+    destination: [u8; 4],
+    source_port: [u8; 2],
+    destination_port: [u8; 2],
+    _udp_length: [u8; 2],
+    udp_checksum: [u8; 2],
+    _id: [u8; 2],
+    flags: [u8; 2],
+}
+
+#[inline(always)]
+fn udp_to(context: &mut XdpContext, port: u16) -> Option<&mut Headers> {
+    let start = context.data();
+    if start + size_of::<Headers>() > context.data_end() {
+        return None;
+    }
+    // SAFETY: the packet holds that many bytes, `Headers` is bytes alone, and the borrow of the
+    // context keeps this reference the only one.
+    let headers = unsafe { &mut *(start as *mut Headers) };
+    let wanted = headers.ether_type == ETHER_TYPE_IPV4.to_be_bytes()
+        && headers.version_and_length == IPV4_WITHOUT_OPTIONS
+        && headers.protocol == PROTOCOL_UDP
+        && headers.destination_port == port.to_be_bytes();
+    wanted.then_some(headers)
+}
+
+/// A veth takes its peer's `XDP_TX` frames only while it has a program of its own.
+#[xdp]
+pub fn pass(_context: XdpContext) -> u32 {
+    XDP_PASS
+}
+
+/// Sends each query back marked as a response: the least that any XDP server must do.
+#[xdp]
+pub fn reflect(mut context: XdpContext) -> u32 {
+    let Some(headers) = udp_to(&mut context, DNS_PORT) else {
+        return XDP_PASS;
+    };
+    swap(&mut headers.source_mac, &mut headers.destination_mac);
+    swap(&mut headers.source, &mut headers.destination);
+    swap(&mut headers.source_port, &mut headers.destination_port);
+    // Zero means "none" over IPv4 (RFC 768).
+    headers.udp_checksum = [0; 2];
+    headers.flags[0] |= QR;
+    XDP_TX
+}
+
+/// Counts the replies to the load by response code, and drops all but a sample.
+#[xdp]
+pub fn tally(mut context: XdpContext) -> u32 {
+    let Some(headers) = udp_to(&mut context, LOAD_PORT) else {
+        return XDP_PASS;
+    };
+    let Some(count) = REPLIES.get_ptr_mut(u32::from(headers.flags[1] & RCODE_MASK)) else {
+        return XDP_PASS;
+    };
+    // SAFETY: the value is this CPU's own, and XDP programs do not interrupt each other.
+    let count = unsafe { &mut *count };
+    *count += 1;
+    if count.is_multiple_of(SAMPLE_ONE_IN) {
+        XDP_PASS
+    } else {
+        XDP_DROP
+    }
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}

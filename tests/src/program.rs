@@ -1,0 +1,54 @@
+//! The lab's own XDP programs.
+
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::maps::PerCpuArray;
+use aya::programs::{Xdp, XdpMode};
+
+use crate::End;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Program {
+    /// Passes everything.
+    Pass,
+    /// Sends each IPv4 query for port 53 back, marked as a response.
+    Reflect,
+    /// Counts IPv4 replies to [`lab_ebpf::LOAD_PORT`], and drops all but a sample.
+    Tally,
+}
+
+impl Program {
+    /// Attaches in native mode.
+    pub fn attach(self, end: &End) -> Result<Attached> {
+        self.attach_in(XdpMode::Driver, end)
+    }
+
+    pub fn attach_in(self, mode: XdpMode, end: &End) -> Result<Attached> {
+        let name = match self {
+            Self::Pass => "pass",
+            Self::Reflect => "reflect",
+            Self::Tally => "tally",
+        };
+        let mut object = Ebpf::load(aya::include_bytes_aligned!(env!("EBPF_OBJECT")))?;
+        let program = object.program_mut(name).context("no such program")?;
+        let program: &mut Xdp = program.try_into()?;
+        program.load()?;
+        end.netns
+            .run(|| Ok(program.attach(&end.interface, mode)?))
+            .with_context(|| format!("cannot attach {name} to {}", end.interface))?;
+        Ok(Attached(object))
+    }
+}
+
+/// A program on an interface, detached on drop.
+#[derive(Debug)]
+pub struct Attached(Ebpf);
+
+impl Attached {
+    /// What [`Program::Tally`] has counted, indexed by response code.
+    pub fn replies_by_code(&self) -> Result<Vec<u64>> {
+        let map = self.0.map("REPLIES").context("no map of replies")?;
+        let counts = PerCpuArray::<_, u64>::try_from(map)?;
+        counts.iter().map(|cpus| Ok(cpus?.iter().sum())).collect()
+    }
+}

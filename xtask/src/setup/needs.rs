@@ -1,0 +1,124 @@
+//! What each task needs on the machine.
+
+use std::fmt;
+
+use ebpf_toolchain::{Compiler, find_linker};
+
+use super::toolchain::{self, Component, LINKER_VERSION};
+use crate::process::is_installed;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Purpose {
+    Build,
+    Lint,
+    Test,
+    Demo,
+    Bench,
+}
+
+/// A program, and the Debian package that has it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tool {
+    program: &'static str,
+    pub package: &'static str,
+}
+
+const fn tool(program: &'static str, package: &'static str) -> Need {
+    Need::Tool(Tool { program, package })
+}
+
+const IP: Need = tool("ip", "iproute2");
+const NSENTER: Need = tool("nsenter", "util-linux");
+const ETHTOOL: Need = tool("ethtool", "ethtool");
+const DIG: Need = tool("dig", "bind9-dnsutils");
+const KDIG: Need = tool("kdig", "knot-dnsutils");
+const NSD: Need = tool("nsd", "nsd");
+const UNBOUND: Need = tool("unbound", "unbound");
+const DNSDIST: Need = tool("dnsdist", "dnsdist");
+
+impl Purpose {
+    /// What it needs beyond the means to build.
+    fn needs(self) -> &'static [Need] {
+        match self {
+            Self::Build => &[],
+            Self::Lint => &[
+                Need::Component(Component::Rustfmt),
+                Need::Component(Component::Clippy),
+                Need::BpfClippy,
+            ],
+            Self::Test => &[IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND],
+            Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
+            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST],
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    BpfCompiler,
+    BpfLinker,
+    BpfClippy,
+    Component(Component),
+    Tool(Tool),
+}
+
+/// Each need once. The compiler comes first, since it decides which linker and clippy fit.
+pub fn of(purposes: &[Purpose]) -> Vec<Need> {
+    let mut needs = vec![Need::BpfCompiler, Need::BpfLinker];
+    for need in purposes.iter().flat_map(|purpose| purpose.needs()) {
+        if !needs.contains(need) {
+            needs.push(*need);
+        }
+    }
+    needs
+}
+
+impl Need {
+    pub fn is_met(&self) -> bool {
+        match self {
+            Self::BpfCompiler => Compiler::find().is_some(),
+            Self::BpfLinker => find_linker().is_some(),
+            Self::BpfClippy => toolchain::has_bpf_clippy(),
+            Self::Component(component) => component.is_installed(),
+            Self::Tool(tool) => is_installed(tool.program),
+        }
+    }
+}
+
+impl fmt::Display for Need {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BpfCompiler => f.write_str(
+                "a Rust compiler for BPF (Debian's rustc-web and libstd-rust-web-dev-bpf, \
+                 or else rustup's nightly with rust-src)",
+            ),
+            Self::BpfLinker => write!(
+                f,
+                "bpf-linker {LINKER_VERSION} (cargo install, with the development packages of \
+                 that compiler's LLVM)"
+            ),
+            Self::BpfClippy => f.write_str(
+                "clippy for BPF (Debian's rust-web-clippy, or else the nightly component)",
+            ),
+            Self::Component(component) => write!(f, "{} (rustup component)", component.name()),
+            Self::Tool(tool) => write!(f, "{} (package {})", tool.program, tool.package),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn building_needs_only_the_compiler_and_then_the_linker() {
+        assert_eq!(of(&[Purpose::Build]), [Need::BpfCompiler, Need::BpfLinker]);
+    }
+
+    #[test]
+    fn a_need_that_two_tasks_share_is_listed_once() {
+        let needs = of(&[Purpose::Test, Purpose::Bench]);
+        assert_eq!(needs.iter().filter(|&&need| need == UNBOUND).count(), 1);
+        assert!(needs.contains(&DNSDIST));
+    }
+}
