@@ -16,6 +16,8 @@ mod server;
 mod settings;
 mod sources;
 mod suggest;
+#[cfg(test)]
+mod tests;
 mod text;
 mod units;
 mod upstreams;

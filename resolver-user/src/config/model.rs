@@ -166,3 +166,25 @@ pub enum LogLevel {
     Info,
     Debug,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_control_socket_is_private_to_each_user() {
+        for (user, runtime_folder, socket) in [
+            (0, Some("/run/user/1000"), "/run/xdpdns/control.sock"),
+            (
+                1000,
+                Some("/run/user/1000"),
+                "/run/user/1000/xdpdns/control.sock",
+            ),
+            (1000, Some(""), "/tmp/xdpdns-1000/control.sock"),
+            (1000, None, "/tmp/xdpdns-1000/control.sock"),
+        ] {
+            let found = control_socket_for(Uid::from_raw(user), runtime_folder.map(Into::into));
+            assert_eq!(found, PathBuf::from(socket));
+        }
+    }
+}

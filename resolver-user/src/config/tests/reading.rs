@@ -1,0 +1,176 @@
+//! Valid files, however they were saved.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::{assert_says, load, parsed};
+use crate::config::*;
+
+const EVERY_SETTING: &str = r#"# café
+listen = ["0.0.0.0", "::", "127.0.0.1:5300"]
+[xdp]
+interfaces = ["eth0", "eth1.100"]
+mode = "native"
+cache-size = "4GiB"
+[access]
+allow = ["192.0.2.0/24", "192.0.2.7", "::1"]
+[cache]
+size = "64 KiB"
+max-ttl = "7d"
+max-negative-ttl = "90s"
+[upstream]
+servers = ["192.0.2.53", "[2001:db8::53]:5300", "fe80::1%lo", "::ffff:192.0.2.54"]
+[control]
+socket = "/run/dns.sock"
+[metrics]
+listen = "::1"
+[log]
+level = "debug"
+"#;
+
+fn every_setting() -> Config {
+    let servers = [
+        "192.0.2.53:53",
+        "[2001:db8::53]:5300",
+        "[fe80::1%1]:53",
+        "192.0.2.54:53",
+    ];
+    Config {
+        listen: Some(parsed(&["0.0.0.0:53", "[::]:53", "127.0.0.1:5300"])),
+        xdp: XdpConfig {
+            interfaces: parsed(&["eth0", "eth1.100"]),
+            mode: XdpMode::Native,
+            cache_size: ByteSize::mib(4096),
+        },
+        access: AccessConfig {
+            allow: parsed(&["192.0.2.0/24", "192.0.2.7/32", "::1/128"]),
+        },
+        cache: CacheConfig {
+            size: "65536B".parse().unwrap(),
+            max_ttl: Duration::from_secs(604_800),
+            max_negative_ttl: Duration::from_secs(90),
+        },
+        upstream: UpstreamConfig {
+            servers: parsed::<std::net::SocketAddr>(&servers)
+                .into_iter()
+                .map(Server::from)
+                .collect(),
+        },
+        control: ControlConfig {
+            socket: "/run/dns.sock".into(),
+        },
+        metrics: MetricsConfig {
+            listen: MetricsListen::Chosen("[::1]:9153".parse().unwrap()),
+        },
+        log: LogConfig {
+            level: LogLevel::Debug,
+        },
+    }
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+#[test]
+fn an_empty_file_gives_the_defaults() {
+    assert_eq!(load(""), Ok(Config::default()));
+    assert_eq!(load("[cache]\n[xdp]"), Ok(Config::default()));
+}
+
+#[test]
+fn every_setting_is_read_whatever_the_encoding_and_line_ends() {
+    let marked = format!("\u{feff}{EVERY_SETTING}").replace('\n', "\r\n");
+    for content in [
+        EVERY_SETTING.into(),
+        EVERY_SETTING.replace('\n', "\r").into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        marked.into_bytes(),
+    ] {
+        assert_eq!(load(content), Ok(every_setting()));
+    }
+}
+
+#[test]
+fn every_setting_reads_back_what_it_renders() {
+    let config = every_setting();
+    let line =
+        |setting: &Setting| format!("{} = {}\n", setting.key, setting.to_toml(&config).unwrap());
+    assert_eq!(
+        load(SETTINGS.iter().map(line).collect::<String>()),
+        Ok(config)
+    );
+}
+
+#[test]
+fn settings_render_as_json() {
+    let config =
+        load("metrics = { listen = false }\ncache.max-ttl = '7200s'\nxdp.interfaces = ['a']")
+            .unwrap();
+    let rendered = [
+        "listen",
+        "metrics.listen",
+        "cache.max-ttl",
+        "xdp.interfaces",
+    ]
+    .map(|key| Setting::find(key).unwrap().to_json(&config));
+    assert_eq!(
+        rendered,
+        [json!(null), json!(false), json!("2h"), json!(["a"])]
+    );
+}
+
+#[test]
+fn writing_the_default_metrics_address_chooses_it() {
+    let address = "127.0.0.1:9153".parse().unwrap();
+    let listen = |value| {
+        load(format!("metrics.listen = {value}"))
+            .unwrap()
+            .metrics
+            .listen
+    };
+    assert_eq!(listen("'127.0.0.1:9153'"), MetricsListen::Chosen(address));
+    assert_eq!(listen("true"), MetricsListen::Default(address));
+}
+
+#[test]
+fn the_default_negative_ttl_follows_a_lower_max_ttl() {
+    let cache = load("cache.max-ttl = '10s'").unwrap().cache;
+    assert_eq!(cache.max_negative_ttl, Duration::from_secs(10));
+}
+
+#[test]
+fn a_file_that_is_not_text_names_the_cause() {
+    for (content, cause) in [
+        (
+            b"\n# caf\xe9\n".to_vec(),
+            "xdpdns.toml:2: byte 0xe9 is not UTF-8",
+        ),
+        (
+            utf16(EVERY_SETTING, u16::to_le_bytes),
+            "UTF-16 without a byte-order mark",
+        ),
+        (b"\xff\xfe#\0 ".to_vec(), "UTF-16 but is damaged"),
+        (b"\xff\xfe\0\0#\0\0\0".to_vec(), "UTF-32"),
+        (vec![b'#'; (1 << 20) + 1], "larger than the limit of 1MiB"),
+    ] {
+        assert_says(&load(content).unwrap_err(), cause);
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_read_names_the_cause() {
+    let folder = tempfile::tempdir().unwrap();
+    for (path, cause) in [
+        (folder.path().join("absent"), "absent: no such file"),
+        (folder.path().into(), "is a folder"),
+    ] {
+        let sources = Sources {
+            file: Some(path),
+            ..Sources::default()
+        };
+        assert_says(&sources.load().unwrap_err().to_string(), cause);
+    }
+}
