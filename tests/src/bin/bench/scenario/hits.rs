@@ -1,0 +1,178 @@
+//! Cache hits a second on one core.
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use lab::peers::{DNSDIST, UNBOUND};
+use lab::{Client, Load, Pace, Query, Reply};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+
+use super::Scenario;
+use crate::Bench;
+use crate::contender::{Contender, Rig, Server, in_turn};
+use crate::names::{self, Name};
+use crate::report::{Spread, Table, percent, thousands};
+use crate::search::{self, Rates};
+
+pub const SCENARIO: Scenario = Scenario {
+    name: "hits",
+    title: "Cache hits a second on one core",
+    run,
+};
+
+static CONTENDERS: [Contender; 4] = [
+    Contender::Xdpdns,
+    Contender::Peer(&DNSDIST),
+    Contender::Peer(&UNBOUND),
+    Contender::Reflector,
+];
+const NAMES: u16 = 10_000;
+/// Long enough to fill a socket's buffer, so that overload shows.
+const PROBE: Duration = Duration::from_millis(300);
+
+struct Measurement {
+    rates: Rates,
+    pace: Pace,
+    /// The share of the time that the server's core was at work.
+    busy: f64,
+    checked: usize,
+}
+
+impl Measurement {
+    fn sender_was_the_limit(&self) -> bool {
+        self.pace == Pace::Flood && self.rates.kept_up()
+    }
+}
+
+impl fmt::Display for Measurement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [answered, offered] = [self.rates.answered, self.rates.offered].map(thousands);
+        let busy = percent(self.busy);
+        write!(
+            f,
+            "{answered:>7} of {offered:>7} a second, core {busy} busy"
+        )
+    }
+}
+
+fn run(bench: &Bench) -> Result<Table> {
+    let results = in_turn(bench, &CONTENDERS, |contender| take_turn(bench, contender))?;
+    tabulate(&results)
+}
+
+fn take_turn(bench: &Bench, contender: Contender) -> Result<Measurement> {
+    let mut rig = contender.start(bench, names::answer)?;
+    let result = measure(bench, &rig);
+    rig.ensure_running()?;
+    result
+}
+
+fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
+    let check = match rig.server {
+        Server::Reflector { .. } => names::check_question,
+        Server::Xdpdns(_) | Server::Peer(_) => names::check_answer,
+    };
+    let in_order: Vec<_> = (0..NAMES).map(|number| Name(number).query()).collect();
+    // Asked in the order they were stored in, entries would be read from consecutive memory.
+    let mut shuffled = in_order.clone();
+    shuffled.shuffle(&mut StdRng::seed_from_u64(0));
+    let load = Load::new(&rig.link.client, rig.address(), &shuffled)?;
+    warm(rig, &in_order, check)?;
+    let fetched = fetches(rig);
+
+    let offer = |pace, duration| -> Result<Measurement> {
+        let napi_time = rig.napi.cpu_time()?;
+        let (run, busy) = bench
+            .cores
+            .server
+            .busy_during(|| load.run(pace, duration))?;
+        ensure!(
+            rig.napi.cpu_time()? > napi_time,
+            "the queries were not received on the server's core"
+        );
+        ensure!(run.failed == 0, "{} replies were errors", run.failed);
+        run.samples.iter().try_for_each(check)?;
+        Ok(Measurement {
+            rates: Rates {
+                offered: run.sent_per_second(),
+                answered: run.answered_per_second(),
+            },
+            pace,
+            busy,
+            checked: run.samples.len(),
+        })
+    };
+    let pace = search::best_pace(|pace| Ok(offer(pace, PROBE)?.rates))?;
+    let mut best = offer(pace, bench.duration)?;
+    while let Some(pace) = search::faster(best.pace, best.rates) {
+        let next = offer(pace, bench.duration)?;
+        if next.rates.answered <= best.rates.answered {
+            break;
+        }
+        best = next;
+    }
+
+    ensure!(best.checked > 0, "too few answers came to check any");
+    ensure!(fetches(rig) == fetched, "some queries were not cache hits");
+    Ok(best)
+}
+
+fn warm(rig: &Rig, queries: &[Query], check: fn(&Reply) -> Result<()>) -> Result<()> {
+    let client = Client::udp(&rig.link.client.netns, rig.address())?;
+    queries.iter().try_for_each(|query| {
+        lab::interrupt::check()?;
+        check(&client.ask(query)?)
+    })
+}
+
+/// Health checks do not count.
+fn fetches(rig: &Rig) -> usize {
+    let seen = rig.upstream.seen();
+    seen.iter().filter_map(|r| Name::parse(&r.name())).count()
+}
+
+fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
+    let answered = |rounds: &[Measurement]| Spread::of(rounds.iter().map(|m| m.rates.answered));
+    let fastest_peer = (CONTENDERS.iter().zip(results))
+        .filter(|(contender, _)| matches!(contender, Contender::Peer(_)))
+        .map(|(_, rounds)| answered(rounds).median)
+        .fold(0.0, f64::max);
+
+    let mut table = Table::new(&[
+        "Server",
+        "Median",
+        "Least",
+        "Most",
+        "To fastest peer",
+        "Offered",
+        "Core busy",
+    ]);
+    for (contender, rounds) in CONTENDERS.iter().zip(results) {
+        let spread = answered(rounds);
+        table.row([
+            contender.name_and_version()?,
+            thousands(spread.median),
+            thousands(spread.least),
+            thousands(spread.most),
+            format!("{:.2}×", spread.median / fastest_peer),
+            thousands(Spread::of(rounds.iter().map(|m| m.rates.offered)).median),
+            percent(Spread::of(rounds.iter().map(|m| m.busy)).median),
+        ]);
+        let limited = rounds.iter().filter(|m| m.sender_was_the_limit()).count();
+        if limited > 0 {
+            table.notes.push(format!(
+                "{}: the load generator was the limit in {limited} of {} rounds, so the figure \
+                 is a lower bound.",
+                contender.name(),
+                rounds.len()
+            ));
+        }
+    }
+    let checked: usize = results.iter().flatten().map(|m| m.checked).sum();
+    let note = format!("All {checked} sampled replies were right.");
+    table.notes.push(note);
+    Ok(table)
+}

@@ -1,0 +1,169 @@
+//! A stream of queries faster than a socket server can answer, and a count of the replies.
+//!
+//! The kernel cuts each send into many datagrams, and [`Program::Tally`] counts the replies, so
+//! that a query costs the client far less than it costs the server.
+
+use std::io::ErrorKind;
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use lab_ebpf::{LOAD_PORT, SAMPLE_ONE_IN};
+use nix::sys::socket::setsockopt;
+use nix::sys::socket::sockopt::{RcvBufForce, SndBufForce, UdpGsoSegment};
+
+use crate::{Attached, End, Program, Query, Reply, interrupt, wait_until};
+
+/// The most datagrams that every kernel cuts from one send; also a quarter of a veth's ring.
+const BURST: usize = 64;
+/// After a stall the sender makes up this many bursts at most: more would overflow the ring.
+const MOST_BURSTS_BEHIND: u32 = 3;
+/// Enough that a send never waits for the server, and no sampled reply is lost.
+const SOCKET_BUFFER_BYTES: usize = 16 << 20;
+/// Samples are read after the run, so that checking them does not slow the sender. The socket's
+/// buffer holds this many even if each takes a page.
+const MOST_SAMPLES: u64 = 4000;
+/// A server that has sent nothing for this long has emptied its queue.
+const QUIET: Duration = Duration::from_millis(20);
+
+/// How fast to send.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Pace {
+    PerSecond(f64),
+    Flood,
+}
+
+/// What one run of a [`Load`] did.
+#[derive(Debug)]
+pub struct Run {
+    pub elapsed: Duration,
+    pub sent: u64,
+    /// NOERROR replies that came while the run lasted.
+    pub answered: u64,
+    /// Replies with another response code.
+    pub failed: u64,
+    pub samples: Vec<Reply>,
+}
+
+impl Run {
+    pub fn sent_per_second(&self) -> f64 {
+        self.sent as f64 / self.elapsed.as_secs_f64()
+    }
+
+    pub fn answered_per_second(&self) -> f64 {
+        self.answered as f64 / self.elapsed.as_secs_f64()
+    }
+}
+
+#[derive(Debug)]
+pub struct Load {
+    socket: UdpSocket,
+    tally: Attached,
+    bursts: Vec<Vec<u8>>,
+}
+
+impl Load {
+    /// Will send `queries` in a circle, over IPv4. They must be of one length.
+    pub fn new(client: &End, server: SocketAddr, queries: &[Query]) -> Result<Self> {
+        let queries: Vec<_> = queries.iter().map(Query::bytes).collect();
+        let length = queries.first().context("a load needs a query")?.len();
+        ensure!(
+            queries.iter().all(|query| query.len() == length),
+            "the queries of a load must be of one length"
+        );
+        let mut circle = queries.iter().cycle();
+        let bursts = (0..queries.len().div_ceil(BURST))
+            .map(|_| circle.by_ref().take(BURST).flatten().copied().collect())
+            .collect();
+
+        // Cut before the link, so that the server gets single datagrams as it would from a wire.
+        client.offload("tx-udp-segmentation off")?;
+        let tally = Program::Tally.attach(client)?;
+        let socket = client
+            .netns
+            .run(|| Ok(UdpSocket::bind((client.v4, LOAD_PORT))?))?;
+        socket.connect(server)?;
+        socket.set_nonblocking(true)?;
+        setsockopt(&socket, UdpGsoSegment, &length.try_into()?)?;
+        setsockopt(&socket, SndBufForce, &SOCKET_BUFFER_BYTES)?;
+        setsockopt(&socket, RcvBufForce, &SOCKET_BUFFER_BYTES)?;
+        Ok(Self {
+            socket,
+            tally,
+            bursts,
+        })
+    }
+
+    /// Sends from the calling thread, then waits for the server to fall quiet.
+    pub fn run(&self, pace: Pace, duration: Duration) -> Result<Run> {
+        let before = self.tally.replies_by_code()?;
+        let start = Instant::now();
+        let sent = self.send(pace, start + duration)?;
+        let after = self.tally.replies_by_code()?;
+        let elapsed = start.elapsed();
+        let mut counts = after
+            .iter()
+            .zip(before)
+            .map(|(after, before)| after - before);
+        let (answered, failed) = (counts.next().unwrap_or(0), counts.sum());
+
+        self.wait_for_quiet()?;
+        let samples = self.take_samples()?;
+        // The kernel drops a reply with a wrong address or checksum after it has been counted.
+        let due = (answered / SAMPLE_ONE_IN).min(MOST_SAMPLES);
+        ensure!(
+            samples.len() as u64 >= due * 9 / 10,
+            "only {} of {due} sampled replies reached the socket: are their headers wrong?",
+            samples.len()
+        );
+        Ok(Run {
+            elapsed,
+            sent,
+            answered,
+            failed,
+            samples,
+        })
+    }
+
+    fn send(&self, pace: Pace, end: Instant) -> Result<u64> {
+        let gap = match pace {
+            Pace::PerSecond(rate) => Duration::try_from_secs_f64(BURST as f64 / rate)?,
+            Pace::Flood => Duration::ZERO,
+        };
+        let (mut sent, mut due) = (0, Instant::now());
+        for burst in self.bursts.iter().cycle() {
+            // Sleeping is too coarse for gaps of tens of microseconds.
+            let mut now = Instant::now();
+            while now < due.min(end) {
+                now = Instant::now();
+            }
+            if now >= end {
+                break;
+            }
+            interrupt::check()?;
+            self.socket.send(burst).context("cannot send the load")?;
+            sent += BURST as u64;
+            due = (due + gap).max(now - gap * MOST_BURSTS_BEHIND);
+        }
+        Ok(sent)
+    }
+
+    fn wait_for_quiet(&self) -> Result<()> {
+        wait_until("the replies to stop", || {
+            let before = self.tally.replies_by_code()?;
+            std::thread::sleep(QUIET);
+            Ok(self.tally.replies_by_code()? == before)
+        })
+    }
+
+    fn take_samples(&self) -> Result<Vec<Reply>> {
+        let (mut samples, mut buffer) = (Vec::new(), [0; 4096]);
+        loop {
+            match self.socket.recv(&mut buffer) {
+                Ok(length) => samples.push(Reply::parse(buffer[..length].to_vec())?),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(samples),
+                Err(error) => return Err(error).context("cannot read the sampled replies"),
+            }
+        }
+    }
+}

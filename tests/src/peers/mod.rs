@@ -1,0 +1,84 @@
+//! Other DNS servers, each set up as a fast one-threaded cache in front of one upstream.
+
+mod dnsdist;
+mod unbound;
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+use crate::{Client, Netns, Output, Process, Query, wait_until};
+
+pub use dnsdist::DNSDIST;
+pub use unbound::UNBOUND;
+
+/// Room for a burst, as each peer's tuning guide advises. The kernel's `net.core.rmem_max` may
+/// allow less.
+const SOCKET_BUFFER_BYTES: u32 = 4 << 20;
+
+/// What a peer's configuration is made from.
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    pub listen: SocketAddr,
+    pub upstream: SocketAddr,
+}
+
+/// How to run one kind of server.
+#[derive(Debug)]
+pub struct Peer {
+    pub name: &'static str,
+    program: &'static str,
+    version_flag: &'static str,
+    /// Keep it in the foreground. The path of the configuration follows them.
+    arguments: &'static [&'static str],
+    /// The text of the configuration, for a server that keeps its files in the given folder.
+    configuration: fn(&Settings, &Path) -> String,
+}
+
+/// A running peer, killed on drop.
+#[derive(Debug)]
+pub struct RunningPeer {
+    pub process: Process,
+    _folder: TempDir,
+}
+
+impl Peer {
+    pub fn version(&self) -> Result<String> {
+        let text = Output::of(Command::new(self.program).arg(self.version_flag))?.success()?;
+        text.split_whitespace()
+            .find(|word| word.starts_with(|c: char| c.is_ascii_digit()))
+            .map(str::to_owned)
+            .with_context(|| format!("{} printed no version", self.program))
+    }
+
+    /// Starts it through `wrapper`, such as `taskset -c 1`, and waits until it replies.
+    pub fn start(&self, netns: &Netns, wrapper: &str, settings: &Settings) -> Result<RunningPeer> {
+        let folder = TempDir::new()?;
+        let file = folder.path().join("peer.conf");
+        fs::write(&file, (self.configuration)(settings, folder.path()))?;
+        let mut command = netns.command("env");
+        command.args(wrapper.split_whitespace()).arg(self.program);
+        command.args(self.arguments).arg(file);
+        command.current_dir(folder.path());
+        let mut process = Process::spawn(self.name, command)?;
+
+        let client = Client::udp(netns, settings.listen)?;
+        wait_until(&format!("{} to reply", self.name), || {
+            process.ensure_running()?;
+            // Until it listens, both steps can fail with "connection refused".
+            let reply = client
+                .send(&Query::a("ready.example.com"))
+                .and_then(|()| client.receive_within(Duration::from_millis(200)));
+            Ok(matches!(reply, Ok(Some(_))))
+        })?;
+        Ok(RunningPeer {
+            process,
+            _folder: folder,
+        })
+    }
+}

@@ -1,0 +1,50 @@
+//! Unbound, after <https://nlnetlabs.nl/documentation/unbound/howto-optimise>.
+
+use std::path::Path;
+
+use super::{Peer, SOCKET_BUFFER_BYTES, Settings};
+
+pub static UNBOUND: Peer = Peer {
+    name: "Unbound",
+    program: "unbound",
+    version_flag: "-V",
+    arguments: &["-d", "-p", "-c"],
+    configuration,
+};
+
+/// Without the validator, since xdpdns does not validate either.
+fn configuration(Settings { listen, upstream }: &Settings, folder: &Path) -> String {
+    let [listen, upstream] = [listen, upstream].map(|a| format!("{}@{}", a.ip(), a.port()));
+    let folder = folder.display();
+    format!(
+        r#"
+server:
+    interface: {listen}
+    access-control: 10.0.0.0/8 allow
+    username: ""
+    chroot: ""
+    directory: "{folder}"
+    use-syslog: no
+    verbosity: 0
+    module-config: "iterator"
+    do-not-query-localhost: no
+    num-threads: 1
+    so-reuseport: yes
+    so-rcvbuf: {SOCKET_BUFFER_BYTES}
+    so-sndbuf: {SOCKET_BUFFER_BYTES}
+    msg-cache-size: 128m
+    rrset-cache-size: 256m
+    msg-cache-slabs: 1
+    rrset-cache-slabs: 1
+    infra-cache-slabs: 1
+    key-cache-slabs: 1
+    outgoing-range: 8192
+    num-queries-per-thread: 4096
+remote-control:
+    control-enable: no
+forward-zone:
+    name: "."
+    forward-addr: {upstream}
+"#
+    )
+}
