@@ -4,6 +4,7 @@ pub mod host;
 pub mod socket;
 
 mod accept;
+pub mod commands;
 pub mod config;
 pub mod control;
 pub mod logging;

@@ -9,8 +9,10 @@ use anyhow::Context;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
+use crate::config::LogLevel;
+
 /// Starts the log. Records of the `log` crate, which carry the XDP program's lines, go there too.
-pub fn init(level: LevelFilter) -> anyhow::Result<()> {
+pub fn init(level: LogLevel) -> anyhow::Result<()> {
     let colour = io::stderr().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let lines = fmt::layer()
@@ -28,9 +30,15 @@ pub fn init(level: LevelFilter) -> anyhow::Result<()> {
 
 /// Our own lines at `level`, and only errors from dependencies: their warnings are about things
 /// like netlink attributes newer than they are, or are caused by packets and so have no bound.
-fn filter(level: LevelFilter) -> Targets {
+fn filter(level: LogLevel) -> Targets {
+    let level = match level {
+        LogLevel::Error => LevelFilter::ERROR,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Debug => LevelFilter::DEBUG,
+    };
     Targets::new()
-        .with_default(level.min(LevelFilter::ERROR))
+        .with_default(LevelFilter::ERROR)
         .with_target("xdpdns", level)
         .with_target("resolver_ebpf", level)
 }
@@ -93,7 +101,7 @@ mod tests {
 
     #[test]
     fn debug_level_shows_the_daemon_and_the_program_but_not_dependencies() {
-        let filter = filter(LevelFilter::DEBUG);
+        let filter = filter(LogLevel::Debug);
         assert!(filter.would_enable("xdpdns::daemon", &Level::DEBUG));
         assert!(filter.would_enable("resolver_ebpf::reply", &Level::DEBUG));
         assert!(!filter.would_enable("xdpdns::daemon", &Level::TRACE));

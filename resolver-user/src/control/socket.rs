@@ -10,6 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use nix::unistd::Uid;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 /// Connecting takes write permission, so this lets in the owner and the group alone.
@@ -30,6 +31,8 @@ enum Cause {
     Live,
     #[error("something that is not a socket is already there")]
     NotASocket,
+    #[error("its folder is in a place open to all, and belongs to another user")]
+    ForeignFolder,
     #[error("cannot create its folder: {0}")]
     Folder(io::Error),
     #[error(transparent)]
@@ -72,6 +75,9 @@ fn create(path: &Path) -> Result<(UnixListener, SocketFile), Cause> {
             .mode(0o755)
             .create(folder)
             .map_err(Cause::Folder)?;
+        if is_foreign(folder, Uid::effective()) {
+            return Err(Cause::ForeignFolder);
+        }
     }
     remove_stale(path, &address)?;
     let socket = nonblocking_socket()?;
@@ -84,6 +90,17 @@ fn create(path: &Path) -> Result<(UnixListener, SocketFile), Cause> {
     fs::set_permissions(path, Permissions::from_mode(MODE))?;
     socket.listen(BACKLOG)?;
     Ok((socket.into(), file))
+}
+
+/// A user's default folder may be in `/tmp`, where anyone could have made it first in order to
+/// swap the socket. Root's is not, and root may well be pointed at a user's folder.
+fn is_foreign(folder: &Path, user: Uid) -> bool {
+    let open_to_all =
+        |above| fs::metadata(above).is_ok_and(|above| above.mode() & libc::S_IWOTH != 0);
+    !user.is_root()
+        && folder.parent().is_some_and(open_to_all)
+        && fs::symlink_metadata(folder)
+            .is_ok_and(|folder| ![0, user.as_raw()].contains(&folder.uid()))
 }
 
 fn remove_stale(path: &Path, address: &SockAddr) -> Result<(), Cause> {
@@ -103,4 +120,26 @@ fn remove_stale(path: &Path, address: &SockAddr) -> Result<(), Cause> {
 
 fn nonblocking_socket() -> io::Result<Socket> {
     Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_users_folder_is_refused_only_where_anyone_could_have_made_it() {
+        let above = tempfile::tempdir().unwrap();
+        let folder = above.path().join("folder");
+        fs::create_dir(&folder).unwrap();
+        if Uid::effective().is_root() {
+            std::os::unix::fs::chown(&folder, Some(1), None).unwrap();
+        }
+        let owner = fs::metadata(&folder).unwrap().uid();
+        let refused_under = |mode| {
+            fs::set_permissions(&above, Permissions::from_mode(mode)).unwrap();
+            [0, owner, owner + 1].map(|user| is_foreign(&folder, Uid::from_raw(user)))
+        };
+        assert_eq!(refused_under(0o755), [false, false, false]);
+        assert_eq!(refused_under(0o1777), [false, false, true]);
+    }
 }

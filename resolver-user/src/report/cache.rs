@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn text_from_the_network_is_escaped() {
-        let txt = TXT::from_bytes(vec![b"a \"b\"\x1b\xff", b""]);
+        let txt = TXT::try_new([&b"a \"b\"\x1b\xff"[..], b""].into_iter()).unwrap();
         assert_eq!(
             text(RData::TXT(txt)),
             r#"a.example. 60 IN TXT "a \"b\"\027\255" """#

@@ -1,0 +1,146 @@
+//! Commands and flags. The doc comments are the text of `--help`.
+
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Parser, Subcommand};
+use clap_complete::Shell;
+
+use crate::{
+    control::{FlushScope, Limit},
+    report::DomainName,
+};
+
+/// A caching DNS front end that answers from XDP
+#[derive(Debug, Parser)]
+#[command(
+    name = "xdpdns",
+    version,
+    after_help = "Example:\n  sudo xdpdns run --interface eth0 --upstream 192.0.2.53"
+)]
+pub(super) struct Cli {
+    /// The daemon's control socket
+    #[arg(
+        long,
+        global = true,
+        value_name = "PATH",
+        help_heading = "Global options"
+    )]
+    pub control: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    /// Show what the daemon is running on
+    Status,
+    /// Show the daemon's counters
+    Stats,
+    /// Show or remove cached answers
+    #[command(subcommand)]
+    Cache(CacheCommand),
+    /// Print a completion script for a shell
+    Completions { shell: Shell },
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum CacheCommand {
+    /// List cached answers
+    Show {
+        /// Only this name's answers, with their records
+        name: Option<DomainName>,
+        /// The most answers to list
+        #[arg(long, value_name = "N", default_value_t)]
+        limit: Limit,
+    },
+    /// Remove answers from the cache and the kernel's table
+    Flush(FlushArgs),
+}
+
+#[derive(Debug, Args)]
+#[command(group = ArgGroup::new("scope").args(["name", "all"]).required(true))]
+pub(super) struct FlushArgs {
+    /// Remove this name's answers, of every type
+    name: Option<DomainName>,
+    /// Also those of every name below it
+    #[arg(long, conflicts_with = "all")]
+    subtree: bool,
+    /// Remove every answer
+    #[arg(long)]
+    all: bool,
+}
+
+impl From<FlushArgs> for FlushScope {
+    fn from(args: FlushArgs) -> Self {
+        match args.name {
+            Some(name) if args.subtree => Self::Subtree(name),
+            Some(name) => Self::Name(name),
+            None => Self::All,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    fn parse(line: &str) -> Result<Cli, clap::Error> {
+        Cli::try_parse_from(["xdpdns"].into_iter().chain(line.split_whitespace()))
+    }
+
+    #[test]
+    fn the_definition_is_consistent() {
+        Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn global_flags_go_before_or_after_the_command() {
+        for line in [
+            "--json --control c cache show",
+            "cache show --control c --json",
+        ] {
+            let cli = parse(line).unwrap();
+            assert_eq!((cli.json, cli.control), (true, Some("c".into())));
+        }
+    }
+
+    #[test]
+    fn flush_takes_a_name_a_subtree_or_all() {
+        let name = || "example".parse().unwrap();
+        for (line, scope) in [
+            ("cache flush example", FlushScope::Name(name())),
+            ("cache flush example --subtree", FlushScope::Subtree(name())),
+            ("cache flush --all", FlushScope::All),
+        ] {
+            let Command::Cache(CacheCommand::Flush(args)) = parse(line).unwrap().command else {
+                panic!("not flush")
+            };
+            assert_eq!(FlushScope::from(args), scope);
+        }
+    }
+
+    #[test]
+    fn wrong_usage_exits_with_2() {
+        for line in [
+            "",
+            "check",
+            "cache",
+            "cache flush",
+            "cache flush --subtree",
+            "cache flush --all --subtree",
+            "cache flush example --all",
+            "cache flush a..b",
+            "cache show --limit 100001",
+            "run --listen nowhere",
+            "run --set cache.sise=1GiB",
+            "completions cmd",
+        ] {
+            assert_eq!(parse(line).unwrap_err().exit_code(), 2, "{line}");
+        }
+    }
+}

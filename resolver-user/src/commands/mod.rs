@@ -1,0 +1,65 @@
+//! The command line.
+
+mod args;
+mod cache;
+mod output;
+mod remote;
+mod stats;
+mod status;
+mod table;
+mod units;
+
+use std::{io, process::ExitCode};
+
+use clap::{CommandFactory, Parser};
+
+use self::{
+    args::{CacheCommand, Cli, Command},
+    remote::Remote,
+};
+use crate::control::Request;
+
+/// Exits with 0 on success and 1 on failure; clap exits with 2 on wrong usage.
+pub fn main() -> ExitCode {
+    let result = execute(Cli::parse()).and_then(|text| output::print(&mut io::stdout(), &text));
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            // With standard error gone too, the exit code is all that is left to tell.
+            let _ = output::print(&mut io::stderr(), &output::failure(&error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Returns what goes to standard output.
+fn execute(
+    Cli {
+        control,
+        json,
+        command,
+    }: Cli,
+) -> anyhow::Result<String> {
+    let remote = Remote::new(control, json);
+    match command {
+        Command::Status => remote.show(&Request::Status, status::render),
+        Command::Stats => remote.show(&Request::Stats, stats::render),
+        Command::Cache(CacheCommand::Show { name, limit }) => {
+            let render = if name.is_some() {
+                cache::render_with_records
+            } else {
+                cache::render
+            };
+            remote.show(&Request::CacheShow { name, limit }, render)
+        }
+        Command::Cache(CacheCommand::Flush(args)) => {
+            remote.show(&Request::CacheFlush(args.into()), cache::render_flushed)
+        }
+        Command::Completions { shell } => {
+            // Into memory, because the generator panics when a write fails.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "xdpdns", &mut script);
+            Ok(String::from_utf8(script)?)
+        }
+    }
+}

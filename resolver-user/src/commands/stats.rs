@@ -1,0 +1,168 @@
+//! `xdpdns stats`.
+
+use std::collections::BTreeSet;
+
+use super::{
+    table::{
+        Align::{Left, Right},
+        Table, sections,
+    },
+    units,
+};
+use crate::report::{ByPath, Counts, Histogram, Stats, StoreStats, UpstreamStats};
+
+pub(super) fn render(stats: &Stats) -> String {
+    sections([
+        by_path("QUERIES", &stats.queries),
+        passed(&stats.xdp_passed),
+        by_path("RESPONSES", &stats.responses),
+        stores(stats),
+        upstreams(&stats.upstreams),
+        activity(stats),
+    ])
+}
+
+fn by_path(title: &str, counts: &ByPath) -> String {
+    let mut table = Table::new([
+        (title, Left),
+        ("XDP", Right),
+        ("DAEMON", Right),
+        ("TOTAL", Right),
+    ]);
+    let labels: BTreeSet<_> = counts.iter().map(|(_, label, _)| label).collect();
+    for label in labels {
+        let (xdp, daemon) = (counts.xdp.get(label), counts.daemon.get(label));
+        table.row([&label, &xdp, &daemon, &xdp.saturating_add(daemon)]);
+    }
+    table.render()
+}
+
+fn passed(reasons: &Counts) -> String {
+    let mut table = Table::new([("PASSED UP BY XDP", Left), ("QUERIES", Right)]);
+    for (reason, count) in reasons.iter().filter(|&(_, count)| count > 0) {
+        table.row([&reason, &count]);
+    }
+    table.render()
+}
+
+fn stores(stats: &Stats) -> String {
+    let mut table = Table::new([
+        ("STORE", Left),
+        ("ENTRIES", Right),
+        ("USED", Right),
+        ("CAPACITY", Right),
+        ("EVICTIONS", Right),
+    ]);
+    for (name, store) in [("cache", Some(stats.cache)), ("table", stats.table)] {
+        if let Some(StoreStats {
+            occupancy,
+            evictions,
+        }) = store
+        {
+            table.row([
+                &name,
+                &occupancy.entries,
+                &units::bytes(occupancy.used_bytes),
+                &units::bytes(occupancy.capacity_bytes),
+                &evictions,
+            ]);
+        }
+    }
+    table.render()
+}
+
+fn upstreams(upstreams: &[UpstreamStats]) -> String {
+    let mut table = Table::new([
+        ("UPSTREAM", Left),
+        ("ATTEMPTS", Right),
+        ("MEDIAN", Right),
+        ("99%", Right),
+        ("ERRORS", Left),
+    ]);
+    for upstream in upstreams {
+        table.row([
+            &upstream.server,
+            &upstream.attempts,
+            &quantile(&upstream.latency, 0.5),
+            &quantile(&upstream.latency, 0.99),
+            &errors(&upstream.errors),
+        ]);
+    }
+    table.render()
+}
+
+/// As a bound, which is all that buckets can tell.
+fn quantile(latency: &Histogram, share: f64) -> String {
+    match (latency.quantile(share), latency.buckets().last()) {
+        (Some(bucket), _) => format!("<= {}", units::milliseconds(bucket.le_seconds)),
+        (None, Some(last)) if latency.count() > 0 => {
+            format!("> {}", units::milliseconds(last.le_seconds))
+        }
+        (None, _) => "-".to_owned(),
+    }
+}
+
+fn errors(classes: &Counts) -> String {
+    let seen: Vec<_> = classes
+        .iter()
+        .filter(|&(_, count)| count > 0)
+        .map(|(class, count)| format!("{class} {count}"))
+        .collect();
+    if seen.is_empty() {
+        "none".to_owned()
+    } else {
+        seen.join(", ")
+    }
+}
+
+fn activity(stats: &Stats) -> String {
+    let mut table = Table::new([("ACTIVITY", Left), ("NOW", Right), ("TOTAL", Right)]);
+    table.row([&"fetches", &stats.fetches.in_flight, &stats.fetches.total]);
+    table.row([
+        &"TCP connections",
+        &stats.tcp_connections.open,
+        &stats.tcp_connections.total,
+    ]);
+    table.render()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_figure_is_in_its_column() {
+        let expected = "\
+QUERIES  XDP  DAEMON  TOTAL
+hit      900      30    930
+miss       0      70     70
+
+PASSED UP BY XDP  QUERIES
+miss                   71
+
+RESPONSES  XDP  DAEMON  TOTAL
+NOERROR    899       0    899
+NXDOMAIN     0      99     99
+
+STORE  ENTRIES     USED   CAPACITY  EVICTIONS
+cache       11  2.0 KiB  256.0 MiB         12
+table       13  1.5 KiB   64.0 MiB         14
+
+UPSTREAM       ATTEMPTS     MEDIAN        99%  ERRORS
+192.0.2.53:53        17  <= 2.5 ms  <= 2.5 ms  timeout 18
+
+ACTIVITY         NOW  TOTAL
+fetches           15     16
+TCP connections   19     20
+";
+        assert_eq!(render(&Stats::sample()), expected);
+    }
+
+    #[test]
+    fn no_replies_and_very_slow_replies_look_different() {
+        let mut latency = Histogram::default();
+        assert_eq!(quantile(&latency, 0.5), "-");
+        latency.record(std::time::Duration::from_secs(6));
+        assert_eq!(quantile(&latency, 0.5), "> 5000 ms");
+    }
+}
