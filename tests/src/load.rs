@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use lab_ebpf::{LOAD_PORT, SAMPLE_ONE_IN};
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::{RcvBufForce, SndBufForce, UdpGsoSegment};
+use nix::time::ClockId;
 
 use crate::{Attached, End, Program, Query, Reply, interrupt, wait_until};
 
@@ -25,6 +26,7 @@ const SOCKET_BUFFER_BYTES: usize = 16 << 20;
 const MOST_SAMPLES: u64 = 4000;
 /// A server that has sent nothing for this long has emptied its queue.
 const QUIET: Duration = Duration::from_millis(20);
+const THREAD_CPU: ClockId = ClockId::CLOCK_THREAD_CPUTIME_ID;
 
 /// How fast to send.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -37,6 +39,8 @@ pub enum Pace {
 #[derive(Debug)]
 pub struct Run {
     pub elapsed: Duration,
+    /// How much of that time the sender had its core.
+    pub sender_time: Duration,
     pub sent: u64,
     /// NOERROR replies that came while the run lasted.
     pub answered: u64,
@@ -97,8 +101,9 @@ impl Load {
     /// Sends from the calling thread, then waits for the server to fall quiet.
     pub fn run(&self, pace: Pace, duration: Duration) -> Result<Run> {
         let before = self.tally.replies_by_code()?;
-        let start = Instant::now();
+        let (start, cpu_start) = (Instant::now(), THREAD_CPU.now()?);
         let sent = self.send(pace, start + duration)?;
+        let sender_time = (THREAD_CPU.now()? - cpu_start).into();
         let after = self.tally.replies_by_code()?;
         let elapsed = start.elapsed();
         let mut counts = after
@@ -118,6 +123,7 @@ impl Load {
         );
         Ok(Run {
             elapsed,
+            sender_time,
             sent,
             answered,
             failed,

@@ -32,18 +32,28 @@ static CONTENDERS: [Contender; 4] = [
 const NAMES: u16 = 10_000;
 /// Long enough to fill a socket's buffer, so that overload shows.
 const PROBE: Duration = Duration::from_millis(300);
+/// Queries in flight while warming: few enough for any server's default limits.
+const WARMING_WINDOW: usize = 32;
+/// A core that is worked flat out reads above this, with the pause after a run counted in.
+const FULL_CORE: f64 = 0.9;
 
 struct Measurement {
     rates: Rates,
     pace: Pace,
     /// The share of the time that the server's core was at work.
     busy: f64,
+    /// The share of its own core that the sender got.
+    sender_share: f64,
     checked: usize,
 }
 
 impl Measurement {
     fn sender_was_the_limit(&self) -> bool {
-        self.pace == Pace::Flood && self.rates.kept_up()
+        let flat_out = match self.pace {
+            Pace::PerSecond(rate) => self.rates.offered < rate * FULL_CORE,
+            Pace::Flood => true,
+        };
+        flat_out && (self.rates.kept_up() || self.busy < FULL_CORE)
     }
 }
 
@@ -102,6 +112,7 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
             },
             pace,
             busy,
+            sender_share: run.sender_time.div_duration_f64(run.elapsed),
             checked: run.samples.len(),
         })
     };
@@ -122,9 +133,10 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
 
 fn warm(rig: &Rig, queries: &[Query], check: fn(&Reply) -> Result<()>) -> Result<()> {
     let client = Client::udp(&rig.link.client.netns, rig.address())?;
-    queries.iter().try_for_each(|query| {
+    queries.chunks(WARMING_WINDOW).try_for_each(|window| {
         lab::interrupt::check()?;
-        check(&client.ask(query)?)
+        window.iter().try_for_each(|query| client.send(query))?;
+        window.iter().try_for_each(|_| check(&client.receive()?))
     })
 }
 
@@ -170,6 +182,10 @@ fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
                 rounds.len()
             ));
         }
+    }
+    if results.iter().flatten().any(|m| m.sender_share < FULL_CORE) {
+        let note = "Other work took part of the sender's core: repeat this on an idle machine.";
+        table.notes.push(note.into());
     }
     let checked: usize = results.iter().flatten().map(|m| m.checked).sum();
     let note = format!("All {checked} sampled replies were right.");
