@@ -1,4 +1,20 @@
-//! What the XDP program and the daemon must agree on.
+//! What the XDP program and the daemon must agree on: the layout of the maps, the cache key and
+//! its hash, counter names and packet arithmetic.
+//!
+//! Memory that both sides touch at once is made of [`shared::Shared`] integers, and all zeroes is its empty state.
 #![cfg_attr(not(test), no_std)]
 
+pub mod address;
+pub mod checksum;
+pub mod clients;
 pub mod counters;
+pub mod dns;
+pub mod index;
+pub mod key;
+pub mod record;
+pub mod settings;
+pub mod shared;
+pub mod time;
+
+#[cfg(target_endian = "big")]
+compile_error!("names and checksums are handled in little-endian words");

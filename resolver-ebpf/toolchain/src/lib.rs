@@ -136,6 +136,8 @@ impl Toolchain {
             format!("-Clinker={}", self.linker.display()),
             "-Clink-arg=--btf".to_owned(),
             "-Ctarget-cpu=v3".to_owned(),
+            // Without this, each field of a packet is loaded a byte at a time.
+            "-Clink-arg=--cpu-features=+allows-misaligned-mem-access".to_owned(),
         ];
         command.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
         command.args(["--target", TARGET, "--profile", "ebpf"]);

@@ -1,0 +1,159 @@
+//! The index of the answer table: from a key's hash to the place of its record.
+//!
+//! A slot is one word, so it changes at a stroke. The daemon changes a slot before it reuses the
+//! record's memory, and every change raises the slot's generation. A reader that finds the slot
+//! unchanged after copying a record has therefore copied that record, whole.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::key::{KeyHash, reduce, scramble};
+use crate::record::Place;
+use crate::shared::Shared;
+
+/// With their marks, seven slots fill one cache line.
+pub const WAYS: usize = 7;
+
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Bucket {
+    pub slots: [Shared<u64>; WAYS],
+    /// Each slot's [`Mark`]. These are the only bytes of the table that the program writes, and
+    /// they lie apart from the records so that a late write can never land in another answer.
+    pub marks: [Shared<u8>; WAYS + 1],
+}
+
+const TAG_BITS: u32 = 20;
+const GENERATION_BITS: u32 = u64::BITS - TAG_BITS - Place::BITS;
+
+/// The bits of a hash that a slot keeps. Never zero, which marks an empty slot.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tag(u64);
+
+impl Tag {
+    #[inline(always)]
+    pub const fn of(hash: KeyHash) -> Self {
+        Self(hash.0 >> (u64::BITS - TAG_BITS) | 1)
+    }
+
+    /// A key lives in one of two buckets, and each leads to the other by the tag alone.
+    #[inline(always)]
+    pub const fn other_bucket(self, bucket: u32, buckets: u32) -> u32 {
+        let pivot = reduce(scramble(self.0) as u32, buckets);
+        if pivot >= bucket {
+            pivot - bucket
+        } else {
+            pivot + buckets - bucket
+        }
+    }
+}
+
+#[inline(always)]
+pub const fn first_bucket(hash: KeyHash, buckets: u32) -> u32 {
+    reduce(hash.0 as u32, buckets)
+}
+
+/// A tag, a generation and a place, from the top bit down.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Slot(pub u64);
+
+impl Slot {
+    #[inline(always)]
+    pub const fn tag(self) -> Tag {
+        Tag(self.0 >> (u64::BITS - TAG_BITS))
+    }
+
+    #[inline(always)]
+    pub const fn place(self) -> Place {
+        Place::from_bits(self.0 as u32)
+    }
+
+    pub const fn is_empty(self) -> bool {
+        self.tag().0 == 0
+    }
+
+    /// This slot's next generation, pointing at `place`.
+    #[must_use]
+    pub const fn filled(self, tag: Tag, place: Place) -> Self {
+        let generation = ((self.0 >> Place::BITS) + 1) & ((1 << GENERATION_BITS) - 1);
+        Self(tag.0 << (u64::BITS - TAG_BITS) | generation << Place::BITS | place.bits() as u64)
+    }
+
+    #[must_use]
+    pub const fn emptied(self) -> Self {
+        self.filled(Tag(0), Place::from_bits(0))
+    }
+}
+
+/// Roughly how often a slot was hit since the daemon last looked.
+///
+/// Each step is worth twice as many hits as the one two before it, and is taken that much less
+/// often. So a hot entry is written a few dozen times between two looks, not once for each hit,
+/// and its cache line stays shared between CPUs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Mark(pub u8);
+
+impl Mark {
+    /// The top step stands for some 100 million hits.
+    const TOP: u8 = 52;
+
+    /// The mark after one more hit, if it differs. `dice` is evenly spread.
+    #[inline(always)]
+    pub const fn after_hit(self, dice: u32) -> Option<Self> {
+        if self.0 < Self::TOP && dice & ((1 << (self.0 / 2)) - 1) == 0 {
+            Some(Self(self.0 + 1))
+        } else {
+            None
+        }
+    }
+
+    pub fn hits(self) -> u32 {
+        (0..self.0.min(Self::TOP)).map(|step| 1 << (step / 2)).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_is_one_cache_line() {
+        assert_eq!(size_of::<Bucket>(), 64);
+    }
+
+    #[test]
+    fn each_of_a_keys_buckets_leads_to_the_other() {
+        for (number, buckets) in (0..10_000).zip([1, 7, 1000, 1 << 23].into_iter().cycle()) {
+            let hash = KeyHash(scramble(number));
+            let (tag, first) = (Tag::of(hash), first_bucket(hash, buckets));
+            let second = tag.other_bucket(first, buckets);
+            assert!(second < buckets);
+            assert_eq!(tag.other_bucket(second, buckets), first);
+        }
+    }
+
+    #[test]
+    fn a_slot_refilled_with_the_same_record_differs() {
+        let (tag, place) = (Tag::of(KeyHash(0)), Place::from_bits(77));
+        let first = Slot(0).filled(tag, place);
+        let again = first.emptied().filled(tag, place);
+        assert!(first.emptied().is_empty() && !first.is_empty());
+        assert_eq!((again.tag(), again.place()), (tag, place));
+        assert_ne!(first, again);
+    }
+
+    #[test]
+    fn marks_count_hits_on_average_with_few_writes() {
+        let mut dice = (1..).map(|number| scramble(number) as u32);
+        let marks: Vec<Mark> = (0..200)
+            .map(|_| {
+                dice.by_ref()
+                    .take(1000)
+                    .fold(Mark(0), |mark, dice| mark.after_hit(dice).unwrap_or(mark))
+            })
+            .collect();
+        let mean = marks.iter().map(|mark| mark.hits()).sum::<u32>() / 200;
+        assert!((850..1150).contains(&mean), "{mean}");
+        assert!(marks.iter().all(|mark| mark.0 < 24));
+    }
+}

@@ -1,0 +1,138 @@
+//! A record of the answer table: a [`Head`], the name in lower case, then the reply's sections.
+//! Name and sections are each padded with zeroes to whole words.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::dns::{ExtendedError, Flags};
+use crate::key::Kind;
+use crate::shared::Shared;
+use crate::time::Moment;
+
+/// Small pages let memory move between size classes in small steps. Three of the largest records
+/// still fit in one.
+pub const PAGE_WORDS: usize = 512;
+
+/// Holds records of one size class.
+#[derive(Debug, Zeroable)]
+#[repr(transparent)]
+pub struct Page(pub [Shared<u64>; PAGE_WORDS]);
+
+/// Where a record starts, in words from the start of the first page.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Place(u32);
+
+impl Place {
+    /// Reaches 4 GiB.
+    pub const BITS: u32 = 29;
+
+    pub const fn new(page: u32, word: usize) -> Self {
+        Self::from_bits(page * PAGE_WORDS as u32 + word as u32)
+    }
+
+    #[inline(always)]
+    pub const fn from_bits(bits: u32) -> Self {
+        Self(bits & ((1 << Self::BITS) - 1))
+    }
+
+    pub const fn bits(self) -> u32 {
+        self.0
+    }
+
+    #[inline(always)]
+    pub const fn page(self) -> u32 {
+        self.0 / PAGE_WORDS as u32
+    }
+
+    #[inline(always)]
+    pub const fn word(self) -> usize {
+        self.0 as usize % PAGE_WORDS
+    }
+}
+
+pub const HEAD_WORDS: usize = size_of::<Head>() / 8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Head {
+    pub shape: Shape,
+    pub expires: Moment,
+    pub status: Status,
+}
+
+/// A record's [`Kind`], and above it the length of its sections.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Shape(u64);
+
+impl Shape {
+    pub const fn new(kind: Kind, sections_len: u16) -> Self {
+        Self(kind.bits() | (sections_len as u64) << Kind::BITS)
+    }
+
+    #[inline(always)]
+    pub const fn kind(self) -> Kind {
+        Kind::from_bits(self.0)
+    }
+
+    #[inline(always)]
+    pub const fn sections_len(self) -> usize {
+        (self.0 >> Kind::BITS) as usize
+    }
+
+    pub const fn words(self) -> usize {
+        HEAD_WORDS + self.kind().name_words() + self.sections_len().div_ceil(8)
+    }
+}
+
+/// What a reply's header and OPT record need, and where its TTLs are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Status {
+    /// The offset in the reply of the first [`TtlLink`], or zero if no TTL counts down.
+    pub first_ttl: u16,
+    pub error: ExtendedError,
+    /// The low byte of the reply's [`Flags`]: the response code and AD.
+    pub flags: u8,
+    /// Records in the answer, authority and additional sections.
+    pub counts: [u8; 3],
+}
+
+impl Status {
+    /// A reply without records.
+    #[inline(always)]
+    pub const fn bare(flags: Flags, error: ExtendedError) -> Self {
+        Self {
+            first_ttl: 0,
+            error,
+            flags: flags.0 as u8,
+            counts: [0; 3],
+        }
+    }
+}
+
+/// What a record holds in place of each TTL: by how much that TTL exceeds the smallest, and the
+/// offset in the reply of the next link, or zero after the last.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct TtlLink(pub u32);
+
+impl TtlLink {
+    const OFFSET_BITS: u32 = 11;
+    /// 24 days, which is past the highest `cache.max-ttl`.
+    pub const MAX_EXCESS: u32 = u32::MAX >> Self::OFFSET_BITS;
+    /// A reply of 1232 bytes has room for no more records.
+    pub const MAX_COUNT: usize = 111;
+
+    pub const fn new(excess: u32, next: u16) -> Self {
+        Self(excess << Self::OFFSET_BITS | next as u32)
+    }
+
+    #[inline(always)]
+    pub const fn excess(self) -> u32 {
+        self.0 >> Self::OFFSET_BITS
+    }
+
+    #[inline(always)]
+    pub const fn next(self) -> usize {
+        (self.0 & ((1 << Self::OFFSET_BITS) - 1)) as usize
+    }
+}

@@ -1,0 +1,89 @@
+//! What the daemon tells the program about the host and its clients.
+//!
+//! There are two banks. The daemon fills the idle one and then raises the generation, whose last
+//! bit names the bank in force. The program reads the generation again before it acts, so it never
+//! acts on half of one set of rules and half of another.
+
+use bytemuck::Zeroable;
+
+use crate::address::Address;
+use crate::clients::{FANOUT, MAX_NODES};
+use crate::key::{Seed, scramble};
+use crate::shared::Shared;
+
+/// Slots for listening addresses, and for interfaces.
+pub const LISTENER_SLOTS: usize = 4096;
+pub const LINK_SLOTS: usize = 1024;
+/// How many slots from its own an entry may lie.
+pub const PROBES: usize = 8;
+
+/// Fixed for the life of a table, and handed to the program as it is loaded.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, bytemuck::Pod, Zeroable)]
+#[repr(C)]
+pub struct Geometry {
+    pub seed: Seed,
+    pub buckets: u32,
+    pub pages: u32,
+}
+
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Settings {
+    pub generation: Shared<u64>,
+    pub banks: [Bank; 2],
+}
+
+impl Settings {
+    #[inline(always)]
+    pub fn bank(&self, generation: u64) -> &Bank {
+        &self.banks[generation as usize % 2]
+    }
+}
+
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Bank {
+    pub listeners: [Listener; LISTENER_SLOTS],
+    pub links: [Link; LINK_SLOTS],
+    pub clients: [[Shared<u16>; FANOUT]; MAX_NODES],
+}
+
+/// An address and port on which the daemon takes UDP. Port zero marks an empty slot.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Listener {
+    pub address: [Shared<u64>; 2],
+    pub port: Shared<u32>,
+    /// The one interface on which a link-local address is valid. Zero for any other address.
+    pub scope: Shared<u32>,
+}
+
+impl Listener {
+    #[inline(always)]
+    pub const fn home(address: Address, port: u16) -> usize {
+        scramble(address.0[0].rotate_left(17) ^ address.0[1] ^ port as u64) as usize
+    }
+
+    #[inline(always)]
+    pub fn address(&self) -> Address {
+        Address([self.address[0].get(), self.address[1].get()])
+    }
+}
+
+/// An interface that the program is attached to. Its home slot is its index, and index zero marks
+/// an empty slot.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Link {
+    pub index: Shared<u32>,
+    pub mtu: Shared<u16>,
+    /// One for the loopback interface.
+    pub loopback: Shared<u16>,
+    /// The interface's own [`mac`], and that of the bridge or bond it belongs to.
+    pub macs: [Shared<u64>; 2],
+}
+
+#[inline(always)]
+pub const fn mac([a, b, c, d, e, f]: [u8; 6]) -> u64 {
+    u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+}

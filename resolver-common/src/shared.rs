@@ -1,0 +1,57 @@
+//! An integer in memory that the program and the daemon touch at once.
+#![expect(unsafe_code, reason = "`core` has no atomics of every width for BPF")]
+
+use core::cell::UnsafeCell;
+
+use bytemuck::Zeroable;
+
+/// Each access is one instruction. In the daemon, stores are also seen in the order they were
+/// made; the program orders its own loads where that matters.
+#[derive(Debug, Default)]
+#[repr(transparent)]
+pub struct Shared<T>(UnsafeCell<T>);
+
+// SAFETY: the value is reached only through the atomic accesses below.
+unsafe impl<T: Send> Sync for Shared<T> {}
+// SAFETY: the layout is that of `T`.
+unsafe impl<T: Zeroable> Zeroable for Shared<T> {}
+
+macro_rules! accesses {
+    ($($integer:ty: $atomic:ident),+) => {$(
+        #[cfg(target_arch = "bpf")]
+        impl Shared<$integer> {
+            #[inline(always)]
+            pub fn get(&self) -> $integer {
+                // SAFETY: the cell is aligned, so this is a single load.
+                unsafe { self.0.get().read_volatile() }
+            }
+
+            #[inline(always)]
+            pub fn set(&self, value: $integer) {
+                // SAFETY: the cell is aligned, so this is a single store.
+                unsafe { self.0.get().write_volatile(value) }
+            }
+        }
+
+        #[cfg(not(target_arch = "bpf"))]
+        impl Shared<$integer> {
+            #[inline]
+            fn atomic(&self) -> &core::sync::atomic::$atomic {
+                // SAFETY: the cell is aligned, and every access to it is atomic.
+                unsafe { core::sync::atomic::$atomic::from_ptr(self.0.get()) }
+            }
+
+            #[inline]
+            pub fn get(&self) -> $integer {
+                self.atomic().load(core::sync::atomic::Ordering::Acquire)
+            }
+
+            #[inline]
+            pub fn set(&self, value: $integer) {
+                self.atomic().store(value, core::sync::atomic::Ordering::Release);
+            }
+        }
+    )+};
+}
+
+accesses!(u8: AtomicU8, u16: AtomicU16, u32: AtomicU32, u64: AtomicU64);

@@ -1,0 +1,151 @@
+//! From a key to the sections of its answer, with their TTLs counted down.
+
+use resolver_common::counters::PassReason;
+use resolver_common::dns::MAX_UDP_LIMIT;
+use resolver_common::index::{Bucket, Mark, Slot, Tag, WAYS, first_bucket};
+use resolver_common::key::{NAME_WORDS, scramble};
+use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, TtlLink};
+
+use crate::maps::{self, INDEX, PAGES};
+use crate::scratch::{Found, Scratch};
+use crate::verifier::{opaque, order_loads, rejoin};
+
+const MAX_SECTION_WORDS: usize = (MAX_UDP_LIMIT as usize).div_ceil(8);
+
+/// Puts the answer's sections after the question, and sets `status` and `reply_len`.
+#[inline(always)]
+pub fn find(scratch: &mut Scratch) -> Result<(), PassReason> {
+    locate(scratch)?;
+    order_loads();
+    let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
+    let head = record.head();
+    if head.shape.kind() != scratch.query.kind || !record.has_name(scratch) {
+        return Err(PassReason::Miss);
+    }
+    scratch.now = maps::now();
+    if scratch.now >= head.expires {
+        return Err(PassReason::Expired);
+    }
+    scratch.status = head.status;
+    scratch.reply_len = scratch.query.end + head.shape.sections_len();
+    rejoin();
+    record.copy_sections(scratch);
+
+    order_loads();
+    let bucket = INDEX.get(scratch.found.bucket).ok_or(PassReason::Changed)?;
+    let way = opaque(scratch.found.way as usize);
+    if way >= WAYS || Slot(bucket.slots[way].get()) != scratch.found.slot {
+        return Err(PassReason::Changed);
+    }
+    mark(bucket, way, scratch);
+    rejoin();
+    count_down(scratch, scratch.now.ttl_until(head.expires));
+    rejoin();
+    Ok(())
+}
+
+#[inline(always)]
+fn locate(scratch: &mut Scratch) -> Result<(), PassReason> {
+    let buckets = maps::geometry().buckets;
+    let tag = Tag::of(scratch.query.hash);
+    let first = first_bucket(scratch.query.hash, buckets);
+    let found = search(first, tag, &mut scratch.found)
+        || search(tag.other_bucket(first, buckets), tag, &mut scratch.found);
+    if found { Ok(()) } else { Err(PassReason::Miss) }
+}
+
+#[inline(always)]
+fn search(number: u32, tag: Tag, found: &mut Found) -> bool {
+    let Some(bucket) = INDEX.get(number) else {
+        return false;
+    };
+    for way in 0..WAYS {
+        let slot = Slot(bucket.slots[way].get());
+        if slot.tag() == tag {
+            *found = Found {
+                slot,
+                bucket: number,
+                way: way as u32,
+            };
+            return true;
+        }
+    }
+    false
+}
+
+/// A record that the daemon may be overwriting. Nothing read from it counts until its slot has
+/// been read again.
+struct Record {
+    page: &'static Page,
+    start: usize,
+}
+
+impl Record {
+    #[inline(always)]
+    fn at(slot: Slot) -> Option<Self> {
+        let place = slot.place();
+        Some(Self {
+            page: PAGES.get(place.page())?,
+            start: place.word(),
+        })
+    }
+
+    #[inline(always)]
+    fn word(&self, index: usize) -> u64 {
+        self.page.0[opaque(self.start + index) % PAGE_WORDS].get()
+    }
+
+    #[inline(always)]
+    fn head(&self) -> Head {
+        bytemuck::cast::<[u64; HEAD_WORDS], _>(core::array::from_fn(|index| self.word(index)))
+    }
+
+    #[inline(always)]
+    fn has_name(&self, scratch: &Scratch) -> bool {
+        let words = opaque(scratch.query.kind.name_words());
+        let mut difference = 0;
+        for index in 0..NAME_WORDS {
+            if index >= words {
+                break;
+            }
+            difference |= self.word(HEAD_WORDS + index) ^ scratch.name[index];
+        }
+        difference == 0
+    }
+
+    #[inline(always)]
+    fn copy_sections(&self, scratch: &mut Scratch) {
+        let first = HEAD_WORDS + scratch.query.kind.name_words();
+        let (start, end) = (scratch.query.end, scratch.reply_len);
+        for index in 0..MAX_SECTION_WORDS {
+            let offset = start + index * 8;
+            if offset >= end {
+                break;
+            }
+            scratch.message.set(offset, self.word(first + index));
+        }
+    }
+}
+
+#[inline(always)]
+fn mark(bucket: &Bucket, way: usize, scratch: &Scratch) {
+    let dice = scramble(scratch.now.nanos()) as u32;
+    if let Some(mark) = Mark(bucket.marks[way].get()).after_hit(dice) {
+        bucket.marks[way].set(mark.0);
+    }
+}
+
+#[inline(always)]
+fn count_down(scratch: &mut Scratch, smallest: u32) {
+    let mut offset = usize::from(scratch.status.first_ttl);
+    for _ in 0..TtlLink::MAX_COUNT {
+        if offset == 0 {
+            break;
+        }
+        let link = TtlLink(scratch.message.get(offset));
+        scratch
+            .message
+            .set(offset, smallest.wrapping_add(link.excess()).to_be());
+        offset = link.next();
+    }
+}

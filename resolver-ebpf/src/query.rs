@@ -1,0 +1,154 @@
+//! From a DNS message to its key. Whatever the daemon would not take for a plain query is passed.
+
+use resolver_common::counters::PassReason;
+use resolver_common::dns::{
+    Flags, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT, OPT_LEN, QUESTION_TAIL_LEN,
+    TYPE_OPT, udp_limit,
+};
+use resolver_common::key::{Hasher, KeyHash, Kind, NAME_WORDS, lowercase};
+
+use crate::maps;
+use crate::scratch::Scratch;
+use crate::verifier::{opaque, rejoin};
+
+/// Clients send a cookie, a subnet, padding and rarely one or two more.
+const MAX_OPTIONS: usize = 8;
+const UNUSUAL: PassReason = PassReason::UnusualQuery;
+
+#[repr(C)]
+pub struct Query {
+    pub kind: Kind,
+    pub hash: KeyHash,
+    /// Where the question ends, and the reply's sections start.
+    pub end: usize,
+    pub flags: Flags,
+    pub udp_limit: u16,
+    pub edns: bool,
+    pub dnssec_ok: bool,
+}
+
+#[inline(always)]
+pub fn parse(scratch: &mut Scratch) -> Result<(), PassReason> {
+    header(scratch)?;
+    rejoin();
+    question(scratch)?;
+    rejoin();
+    opt(scratch)?;
+    rejoin();
+    key(scratch);
+    rejoin();
+    Ok(())
+}
+
+#[inline(always)]
+fn header(scratch: &mut Scratch) -> Result<(), PassReason> {
+    const ONE_QUESTION: u64 = 1 << 48;
+    let flags = Flags(scratch.message.number(2));
+    let counts = u64::from_be(scratch.message.get(4));
+    // The last bit allows one additional record.
+    if flags.has(Flags::RESPONSE.with(Flags::OPCODE)) || counts & !1 != ONE_QUESTION {
+        return Err(UNUSUAL);
+    }
+    scratch.query.flags = flags;
+    scratch.query.edns = counts & 1 != 0;
+    Ok(())
+}
+
+#[inline(always)]
+fn question(scratch: &mut Scratch) -> Result<(), PassReason> {
+    let mut offset = HEADER_LEN;
+    while offset < HEADER_LEN + MAX_NAME_LEN {
+        let len: u8 = scratch.message.get(offset);
+        if len == 0 {
+            scratch.query.end = offset + 1 + QUESTION_TAIL_LEN;
+            return Ok(());
+        }
+        if len > MAX_LABEL_LEN {
+            break;
+        }
+        offset += 1 + usize::from(len);
+    }
+    Err(UNUSUAL)
+}
+
+/// Also checks that the message ends where its last part does, which shows that all before it lay
+/// within the message.
+#[inline(always)]
+fn opt(scratch: &mut Scratch) -> Result<(), PassReason> {
+    let Scratch {
+        query,
+        message,
+        datagram,
+        ..
+    } = scratch;
+    query.udp_limit = MIN_UDP_LIMIT;
+    query.dnssec_ok = false;
+    let mut offset = query.end;
+    if query.edns {
+        let [
+            root,
+            type_high,
+            type_low,
+            size_high,
+            size_low,
+            _,
+            version,
+            flags,
+        ] = message.get::<u64>(offset).to_le_bytes();
+        let options_len = usize::from(message.number(offset + OPT_LEN - 2));
+        offset += OPT_LEN;
+        if (root | type_high | version) != 0
+            || type_low != TYPE_OPT as u8
+            || offset + options_len != datagram.len
+        {
+            return Err(UNUSUAL);
+        }
+        query.udp_limit = udp_limit(u16::from_be_bytes([size_high, size_low]));
+        query.dnssec_ok = flags & 0x80 != 0;
+        for _ in 0..MAX_OPTIONS {
+            if offset >= datagram.len {
+                break;
+            }
+            offset += 4 + usize::from(message.number(offset + 2));
+        }
+    }
+    if offset == datagram.len {
+        Ok(())
+    } else {
+        Err(UNUSUAL)
+    }
+}
+
+#[inline(always)]
+fn key(scratch: &mut Scratch) {
+    let Scratch {
+        query,
+        message,
+        name,
+        ..
+    } = scratch;
+    let seed = &maps::geometry().seed;
+    let tail = query.end - QUESTION_TAIL_LEN;
+    query.kind = Kind::new(
+        message.get::<u32>(tail).to_le_bytes(),
+        (tail - HEADER_LEN) as u8,
+        query.dnssec_ok,
+        query.flags.has(Flags::CHECKING_DISABLED),
+    );
+    let mut hasher = Hasher::default().with(query.kind.bits(), seed.kind);
+    let name_len = opaque(query.kind.name_len());
+    for index in 0..NAME_WORDS {
+        let start = index * 8;
+        let mut word = lowercase(message.get(HEADER_LEN + start));
+        let is_last = start + 8 >= name_len;
+        if is_last {
+            word &= u64::MAX >> (name_len.wrapping_neg() % 8 * 8);
+        }
+        name[index] = word;
+        hasher = hasher.with(word, seed.name[index]);
+        if is_last {
+            break;
+        }
+    }
+    query.hash = hasher.finish();
+}

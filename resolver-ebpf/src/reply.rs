@@ -1,0 +1,158 @@
+//! From the sections of a reply to the frame that goes back.
+
+use resolver_common::checksum::Sum;
+use resolver_common::counters::{Outcome, PassReason};
+use resolver_common::dns::{Flags, MAX_UDP_LIMIT, OPT_LEN, reply_opt};
+use resolver_common::record::Status;
+
+use crate::Verdict;
+use crate::datagram::{Datagram, ipv4_sum};
+use crate::frame::Frame;
+use crate::headers::{ethernet, ipv4, ipv6, udp};
+use crate::scratch::Scratch;
+use crate::verifier::{opaque, rejoin};
+
+/// What Linux gives its own packets by default.
+const HOP_LIMIT: u8 = 64;
+
+/// Makes the reply one without records.
+#[inline(always)]
+pub fn bare(scratch: &mut Scratch, status: Status) {
+    // As one word: field by field, the compiler calls `memset` for the counts.
+    scratch.status = bytemuck::cast(opaque(bytemuck::cast(status)));
+    scratch.reply_len = scratch.query.end;
+}
+
+/// Completes the DNS message with its header and OPT record.
+#[inline(always)]
+pub fn finish(scratch: &mut Scratch) -> Result<(), PassReason> {
+    rejoin();
+    let Scratch {
+        query,
+        status,
+        message,
+        reply_len,
+        link_limit,
+        ..
+    } = scratch;
+    let [answers, authorities, additionals] = status.counts;
+    let flags = query
+        .flags
+        .reply(query.dnssec_ok, Flags(status.flags.into()));
+    message.set(2, flags.0.to_be());
+    let additionals = additionals.wrapping_add(query.edns.into());
+    message.set(
+        4,
+        u64::from_le_bytes([0, 1, 0, answers, 0, authorities, 0, additionals]),
+    );
+    if query.edns {
+        let [first, second, third] = reply_opt(query.dnssec_ok, status.error);
+        message.set(*reply_len, first);
+        message.set(*reply_len + 8, second);
+        message.set(*reply_len + 16, third);
+        *reply_len += OPT_LEN + status.error.option_len();
+    }
+    let fits = *reply_len <= query.udp_limit.into() && *reply_len <= *link_limit;
+    rejoin();
+    if fits {
+        Ok(())
+    } else {
+        Err(PassReason::TooLarge)
+    }
+}
+
+/// Turns the frame round, with the reply in it.
+#[inline(always)]
+pub fn send(frame: &Frame, scratch: &Scratch, outcome: Outcome) -> Result<Verdict, PassReason> {
+    if !frame.resize(scratch.datagram.udp + udp::LEN + scratch.reply_len) {
+        return Err(PassReason::NoRoom);
+    }
+    // The frame now has room for every write. The verifier cannot know that, and should one fail
+    // all the same, the frame is no longer fit to be passed.
+    Ok(match write(frame, scratch) {
+        Some(()) => Verdict::Reply(outcome),
+        None => Verdict::Drop(Outcome::Malformed),
+    })
+}
+
+#[inline(always)]
+fn write(frame: &Frame, scratch: &Scratch) -> Option<()> {
+    let sum = write_message(frame, scratch)?;
+    rejoin();
+    let datagram = &scratch.datagram;
+    let udp_len = (udp::LEN + scratch.reply_len) as u16;
+
+    let header = frame.window::<{ udp::LEN }>(datagram.udp)?;
+    header.swap::<u16>(udp::SOURCE, udp::DESTINATION);
+    header.set(udp::LENGTH, udp_len.to_be());
+    let ports = header.get::<u32>(udp::SOURCE).into();
+    // The length counts once in the header and once in the pseudo-header.
+    let sum = sum.with(ports).with(2 * u64::from(udp_len.to_be()));
+    header.set(udp::CHECKSUM, sum.udp_checksum());
+
+    write_ip(frame, datagram, udp_len)?;
+
+    let header = frame.window::<{ ethernet::LEN }>(0)?;
+    header.swap::<u32>(ethernet::DESTINATION, ethernet::SOURCE);
+    header.swap::<u16>(ethernet::DESTINATION + 4, ethernet::SOURCE + 4);
+    Some(())
+}
+
+#[inline(always)]
+fn write_message(frame: &Frame, scratch: &Scratch) -> Option<Sum> {
+    let (start, len) = (scratch.datagram.udp + udp::LEN, scratch.reply_len);
+    // The bytes past the last whole word go out in the word that ends with the message.
+    let last: u64 = scratch.message.get(len.wrapping_sub(8));
+    frame
+        .window::<8>((start + len).wrapping_sub(8))?
+        .set(0, last);
+    let mut sum = scratch
+        .datagram
+        .pseudo_sum
+        .with(last >> 8 >> (56 - len % 8 * 8));
+    for offset in (0..MAX_UDP_LIMIT.into()).step_by(8) {
+        if offset + 8 > len {
+            break;
+        }
+        let word: u64 = scratch.message.get(offset);
+        frame.window::<8>(start + offset)?.set(0, word);
+        sum = sum.with(word);
+    }
+    Some(sum)
+}
+
+/// The query's traffic class, ECN bits and flow label are not the reply's.
+#[inline(always)]
+fn write_ip(frame: &Frame, datagram: &Datagram, udp_len: u16) -> Option<()> {
+    if datagram.v6 {
+        let header = frame.window::<{ ipv6::LEN }>(datagram.ip)?;
+        header.set(0, u32::from(ipv6::VERSION << 4));
+        header.set(ipv6::PAYLOAD_LEN, udp_len.to_be());
+        header.set(ipv6::HOP_LIMIT, HOP_LIMIT);
+        header.swap::<u64>(ipv6::SOURCE, ipv6::DESTINATION);
+        header.swap::<u64>(ipv6::SOURCE + 8, ipv6::DESTINATION + 8);
+    } else {
+        let header = frame.window::<{ ipv4::LEN }>(datagram.ip)?;
+        let total_len = udp_len.wrapping_add(ipv4::LEN as u16).to_be_bytes();
+        // A datagram that is never fragmented needs no ID (RFC 6864 §4.1).
+        let flags = ipv4::DONT_FRAGMENT.to_be_bytes();
+        let first = [
+            ipv4::PLAIN,
+            0,
+            total_len[0],
+            total_len[1],
+            0,
+            0,
+            flags[0],
+            flags[1],
+        ];
+        header.set(0, u64::from_le_bytes(first));
+        header.set(
+            ipv4::TTL,
+            u32::from_le_bytes([HOP_LIMIT, udp::PROTOCOL, 0, 0]),
+        );
+        header.swap::<u32>(ipv4::SOURCE, ipv4::DESTINATION);
+        header.set(ipv4::CHECKSUM, ipv4_sum(header).checksum());
+    }
+    Some(())
+}

@@ -1,0 +1,63 @@
+//! One CPU's working memory. The reply is built here, and the frame is not touched until nothing
+//! can go wrong any more.
+
+use bytemuck::Pod;
+use resolver_common::clients::Rights;
+use resolver_common::index::Slot;
+use resolver_common::key::NAME_WORDS;
+use resolver_common::record::Status;
+use resolver_common::time::Moment;
+
+use crate::datagram::Datagram;
+use crate::query::Query;
+use crate::verifier::opaque;
+
+#[repr(C)]
+pub struct Scratch {
+    pub datagram: Datagram,
+    pub query: Query,
+    /// The most that the interface carries of a DNS message.
+    pub link_limit: usize,
+    pub rights: Rights,
+    pub now: Moment,
+    pub found: Found,
+    pub status: Status,
+    pub reply_len: usize,
+    /// The query's name in lower case.
+    pub name: [u64; NAME_WORDS],
+    pub message: Message,
+}
+
+/// Where the index has the query's key.
+#[repr(C)]
+pub struct Found {
+    pub slot: Slot,
+    pub bucket: u32,
+    pub way: u32,
+}
+
+/// The query, which becomes the reply.
+#[repr(C, align(8))]
+pub struct Message([u8; Self::SPAN + size_of::<u64>()]);
+
+impl Message {
+    /// Offsets wrap at this power of two, which spares a branch at each access.
+    const SPAN: usize = 2048;
+
+    #[inline(always)]
+    pub fn get<T: Pod>(&self, offset: usize) -> T {
+        let start = opaque(offset) % Self::SPAN;
+        bytemuck::pod_read_unaligned(&self.0[start..start + size_of::<T>()])
+    }
+
+    #[inline(always)]
+    pub fn set<T: Pod>(&mut self, offset: usize, value: T) {
+        let start = opaque(offset) % Self::SPAN;
+        self.0[start..start + size_of::<T>()].copy_from_slice(bytemuck::bytes_of(&value));
+    }
+
+    #[inline(always)]
+    pub fn number(&self, offset: usize) -> u16 {
+        u16::from_be(self.get(offset))
+    }
+}

@@ -1,0 +1,44 @@
+//! Barriers that keep the compiler's output provable, and cheap to prove. None emits an
+//! instruction on x86.
+#![expect(unsafe_code, reason = "inline assembly")]
+
+use core::arch::asm;
+
+/// Makes the compiler forget what it knows of memory, so that it loads values again.
+///
+/// The verifier follows each way out of a loop separately for as long as a register tells them
+/// apart, which multiplies its work with every loop. A value loaded from a map is unknown to it,
+/// so the ways join again here.
+#[inline(always)]
+pub fn rejoin() {
+    // SAFETY: the assembly is empty.
+    unsafe { asm!("", options(nostack, preserves_flags)) }
+}
+
+/// Hides a value's range from the compiler, which would otherwise remove a mask or a check that
+/// it can prove needless and the verifier cannot.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: the assembly is only a comment.
+    unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack, preserves_flags)) }
+    value
+}
+
+/// Keeps the loads before it ahead of the loads after it.
+#[inline(always)]
+pub fn order_loads() {
+    rejoin();
+    // x86 never reorders loads. Elsewhere, an atomic exchange is a full barrier.
+    #[cfg(not(bpf_target_arch = "x86_64"))]
+    {
+        use core::intrinsics::{AtomicOrdering, atomic_xchg};
+        let mut word = 0u64;
+        // SAFETY: the pointer is to a local.
+        unsafe {
+            atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(
+                opaque(&raw mut word as usize) as *mut u64,
+                1,
+            )
+        };
+    }
+}
