@@ -13,7 +13,7 @@ use crate::logging::Throttle;
 
 /// Out of descriptors, a listener stays readable, so retrying at once would spin. Ten tries a
 /// second cost nothing and add no delay that a person notices.
-const PAUSE: Duration = Duration::from_millis(100);
+pub(crate) const PAUSE: Duration = Duration::from_millis(100);
 
 /// Serves up to `limit` connections at a time, and hands any more to `refuse`. Dropping the
 /// future ends them all.

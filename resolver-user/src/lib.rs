@@ -1,12 +1,20 @@
 //! The `xdpdns` daemon and its command line. This library is internal to the project.
-
-pub mod host;
-pub mod socket;
+//!
+//! Imports point one way: `commands` → `daemon` → `policy` → `wire` → `resolver_common`.
 
 mod accept;
+pub mod clock;
 pub mod commands;
 pub mod config;
 pub mod control;
+pub mod daemon;
+pub mod host;
 pub mod logging;
+pub mod memory;
 pub mod metrics;
+pub mod policy;
 pub mod report;
+pub mod socket;
+mod upstream;
+pub mod wire;
+pub mod xdp;

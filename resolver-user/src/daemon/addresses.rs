@@ -1,0 +1,128 @@
+//! Which of the host's addresses are the server's.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+
+use crate::{
+    config::Config,
+    host::{Address, Host},
+    xdp::Endpoint,
+};
+
+const DNS_PORT: u16 = 53;
+
+/// Where to listen on the host as it is now.
+pub fn wanted(config: &Config, host: &Host) -> Vec<SocketAddr> {
+    if let Some(listen) = &config.listen {
+        return listen.clone();
+    }
+    if config.xdp.interfaces.is_empty() {
+        return vec![(Ipv4Addr::LOCALHOST, DNS_PORT).into()];
+    }
+    let links = config
+        .xdp
+        .interfaces
+        .iter()
+        .filter_map(|name| host.link(name.as_str()).ok());
+    // The addresses of a bridge's or bond's port are on the bridge or bond.
+    let owners: Vec<_> = links
+        .flat_map(|link| [Some(link.index), link.master])
+        .flatten()
+        .collect();
+    let own = host
+        .addresses
+        .iter()
+        .filter(|address| owners.contains(&address.link));
+    distinct(own.map(|address| scoped(address, DNS_PORT)))
+}
+
+/// `listening`, with the host's addresses in place of each wildcard. An address that has left the
+/// host is not the server's, though its socket stays bound.
+pub fn endpoints(listening: &[SocketAddr], host: &Host) -> Vec<Endpoint> {
+    distinct(listening.iter().flat_map(|listener| {
+        let family = host
+            .addresses
+            .iter()
+            .filter(|address| address.ip.is_ipv4() == listener.is_ipv4());
+        match listener.ip() {
+            ip if ip.is_unspecified() => family
+                .map(|address| scoped(address, listener.port()))
+                .collect(),
+            ip if host.is_local(ip) => vec![*listener],
+            _ => Vec::new(),
+        }
+    }))
+}
+
+/// Whether a query sent to `target` arrives at one of `listening`.
+pub fn reaches(listening: &[SocketAddr], host: &Host, target: SocketAddr) -> bool {
+    let ip = match target.ip().to_canonical() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        ip => ip,
+    };
+    listening.iter().any(|listener| {
+        let is_wildcard = listener.ip().is_unspecified() && listener.is_ipv4() == ip.is_ipv4();
+        listener.port() == target.port()
+            && (listener.ip() == ip || is_wildcard && host.is_local(ip))
+    })
+}
+
+fn scoped(address: &Address, port: u16) -> SocketAddr {
+    match address.ip {
+        IpAddr::V6(v6) if v6.is_unicast_link_local() => {
+            SocketAddrV6::new(v6, port, 0, address.link.0).into()
+        }
+        ip => (ip, port).into(),
+    }
+}
+
+fn distinct(addresses: impl Iterator<Item = SocketAddr>) -> Vec<SocketAddr> {
+    Vec::from_iter(std::collections::BTreeSet::from_iter(addresses))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::host::LinkIndex;
+
+    fn host() -> Host {
+        let address = |ip: &str| Address {
+            link: LinkIndex(2),
+            ip: ip.parse().unwrap(),
+            prefix: 24,
+        };
+        Host {
+            links: Vec::new(),
+            addresses: ["192.0.2.1", "fe80::1"].map(address).into(),
+        }
+    }
+
+    fn sockets<const N: usize>(texts: [&str; N]) -> [SocketAddr; N] {
+        texts.map(|text| text.parse().unwrap())
+    }
+
+    #[test]
+    fn a_wildcard_stands_for_the_hosts_addresses_of_its_family() {
+        let listening = sockets(["0.0.0.0:53", "[::]:5300", "192.0.2.99:54"]);
+        assert_eq!(
+            endpoints(&listening, &host()),
+            sockets(["192.0.2.1:53", "[fe80::1%2]:5300"])
+        );
+    }
+
+    #[test]
+    fn the_server_knows_itself_under_any_spelling() {
+        let listening = sockets(["0.0.0.0:53"]);
+        for own in sockets([
+            "192.0.2.1:53",
+            "127.0.0.53:53",
+            "0.0.0.0:53",
+            "[::ffff:192.0.2.1]:53",
+        ]) {
+            assert!(reaches(&listening, &host(), own), "{own}");
+        }
+        for other in sockets(["192.0.2.2:53", "192.0.2.1:5300", "[::1]:53"]) {
+            assert!(!reaches(&listening, &host(), other), "{other}");
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! Runs the resolver: gives it the time, and carries out its actions.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use resolver_common::time::Moment;
+use tokio::{sync::mpsc::UnboundedSender, time::MissedTickBehavior};
+use tokio_util::task::TaskTracker;
+
+use super::tcp::Connections;
+use crate::{
+    clock,
+    policy::{Action, Resolver},
+    socket::{Peer, UdpSocket},
+    upstream::Upstreams,
+};
+
+/// The way back to a waiting client.
+#[derive(Debug)]
+pub enum Route {
+    Datagram(Arc<UdpSocket>, Peer),
+    /// A connection bounds its queries in flight, and so this queue.
+    Stream(UnboundedSender<Vec<u8>>),
+}
+
+pub struct Engine {
+    /// One lock, taken once for each batch of queries. A query spends a few per cent of its time
+    /// under it, and the rest in system calls.
+    resolver: Mutex<Resolver<Route>>,
+    pub upstreams: Upstreams,
+    pub connections: Connections,
+    /// The tasks that may still owe a client a reply.
+    pub tasks: TaskTracker,
+}
+
+impl Engine {
+    pub fn start(resolver: Resolver<Route>, upstreams: Upstreams) -> Arc<Self> {
+        let engine = Arc::new(Self {
+            resolver: Mutex::new(resolver),
+            upstreams,
+            connections: Connections::default(),
+            tasks: TaskTracker::new(),
+        });
+        tokio::spawn(engine.clone().tick());
+        engine
+    }
+
+    async fn tick(self: Arc<Self>) {
+        let mut ticks = tokio::time::interval(Resolver::<Route>::TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            ticks.tick().await;
+            self.with(Resolver::tick);
+        }
+    }
+
+    /// The clock is read under the lock, so the resolver never sees it run backwards.
+    pub fn with<T>(self: &Arc<Self>, step: impl FnOnce(&mut Resolver<Route>, Moment) -> T) -> T {
+        let mut resolver = self.resolver.lock();
+        let result = step(&mut resolver, clock::now());
+        let actions = resolver.take_actions();
+        drop(resolver);
+        actions.into_iter().for_each(|action| self.perform(action));
+        result
+    }
+
+    fn perform(self: &Arc<Self>, action: Action<Route>) {
+        match action {
+            Action::Fetch(id, key) => {
+                let engine = self.clone();
+                self.tasks.spawn(async move {
+                    let result = engine.upstreams.fetch(&key).await;
+                    engine.with(|resolver, now| resolver.finish(now, id, result));
+                });
+            }
+            // A client that cannot be reached any more will ask again, or has gone.
+            Action::Reply(Route::Datagram(socket, peer), reply) => {
+                drop(socket.send_one(peer, &reply))
+            }
+            Action::Reply(Route::Stream(connection), reply) => drop(connection.send(reply)),
+        }
+    }
+
+    /// Waits until no client is owed a reply.
+    pub async fn drained(&self) {
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}

@@ -1,0 +1,132 @@
+//! The XDP program on its interfaces.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use resolver_common::key::Seed;
+use tracing::{info, warn};
+
+use crate::{
+    config::{Config, InterfaceName, LogLevel},
+    host::{self, Attachment, Host, Link, LinkIndex},
+    policy::{Access, Table},
+    report::{AttachMode, InterfaceStatus},
+    xdp::{self, Diagnostics, Endpoint, Interface, Loaded, Program, SettingsWriter},
+};
+
+/// The program's ring holds about a thousand lines, so this bounds the rate of its diagnostics.
+const DIAGNOSTICS_INTERVAL: Duration = Duration::from_millis(250);
+
+pub struct Kernel {
+    program: Arc<Program>,
+    settings: SettingsWriter,
+    attached: Vec<Attached>,
+}
+
+struct Attached {
+    name: InterfaceName,
+    index: LinkIndex,
+    attachment: Attachment,
+}
+
+impl Kernel {
+    /// Attaches to the configured interfaces, if any. The program passes everything until the
+    /// first [`publish`](Self::publish).
+    pub fn start(config: &Config, host: &Host, seed: Seed) -> Result<Option<(Self, Table)>> {
+        let names = &config.xdp.interfaces;
+        let links: Vec<&Link> = names
+            .iter()
+            .map(|name| host.link(name.as_str()))
+            .collect::<Result<_>>()?;
+        if links.is_empty() {
+            return Ok(None);
+        }
+        let Loaded {
+            program,
+            settings,
+            table,
+            diagnostics,
+        } = xdp::load(
+            config.xdp.cache_size.bytes(),
+            seed,
+            config.log.level == LogLevel::Debug,
+        )?;
+        let mut attached = Vec::new();
+        for (name, link) in names.iter().zip(links) {
+            let attachment = host::attach(program.xdp()?, link, config.xdp.mode)?;
+            info!(
+                "attached to {name} in {} mode: {}",
+                attachment.mode, attachment.reason
+            );
+            attached.push(Attached {
+                name: name.clone(),
+                index: link.index,
+                attachment,
+            });
+        }
+        if let Some(diagnostics) = diagnostics {
+            tokio::spawn(relay(diagnostics));
+        }
+        Ok(Some((
+            Self {
+                program: Arc::new(program),
+                settings,
+                attached,
+            },
+            table,
+        )))
+    }
+
+    pub fn program(&self) -> Arc<Program> {
+        self.program.clone()
+    }
+
+    pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], access: &Access) {
+        let interfaces: Vec<Interface> = self
+            .attached
+            .iter()
+            .filter_map(|attached| describe(host, attached.index))
+            .collect();
+        let left_out = self.settings.publish(endpoints, &interfaces, access);
+        if left_out > 0 {
+            warn!(
+                "the XDP program has no room for {left_out} addresses or interfaces; the daemon serves them"
+            );
+        }
+    }
+
+    pub fn interfaces(&self) -> impl Iterator<Item = InterfaceStatus> {
+        self.attached.iter().map(
+            |Attached {
+                 name, attachment, ..
+             }| InterfaceStatus {
+                name: name.to_string(),
+                mode: match attachment.mode {
+                    host::AttachMode::Generic => AttachMode::Generic,
+                    host::AttachMode::Native | host::AttachMode::Offloaded => AttachMode::Native,
+                },
+                mode_reason: attachment.reason.clone(),
+            },
+        )
+    }
+}
+
+fn describe(host: &Host, index: LinkIndex) -> Option<Interface> {
+    let find = |index| host.links.iter().find(|link| link.index == index);
+    let link = find(index)?;
+    let own = link.mac.unwrap_or_default();
+    let masters = link.master.and_then(find).and_then(|master| master.mac);
+    Some(Interface {
+        index,
+        mtu: link.mtu,
+        loopback: link.loopback,
+        macs: [own, masters.unwrap_or(own)],
+    })
+}
+
+async fn relay(mut diagnostics: Diagnostics) {
+    loop {
+        tokio::time::sleep(DIAGNOSTICS_INTERVAL).await;
+        diagnostics.flush();
+    }
+}

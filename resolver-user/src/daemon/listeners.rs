@@ -1,0 +1,69 @@
+//! The sockets that clients reach, opened and closed as the host's addresses come and go.
+
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc};
+
+use anyhow::Result;
+use tokio::runtime::Handle;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tracing::{info, warn};
+
+use super::{engine::Engine, tcp, udp};
+use crate::socket::{bind_tcp, bind_udp};
+
+pub struct Listeners {
+    engine: Arc<Engine>,
+    open: BTreeMap<SocketAddr, DropGuard>,
+}
+
+impl Listeners {
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self {
+            engine,
+            open: BTreeMap::new(),
+        }
+    }
+
+    /// Listens for TCP, and for UDP with a socket for each core.
+    pub fn open(&mut self, address: SocketAddr) -> Result<()> {
+        let sockets = bind_udp(address, Handle::current().metrics().num_workers())?;
+        let listener = bind_tcp(address)?;
+        let (engine, closed) = (&self.engine, CancellationToken::new());
+        for socket in sockets {
+            engine
+                .tasks
+                .spawn(udp::serve(engine.clone(), socket, closed.clone()));
+        }
+        engine
+            .tasks
+            .spawn(tcp::serve(engine.clone(), listener, closed.clone()));
+        self.open.insert(address, closed.drop_guard());
+        info!("listening on {address}");
+        Ok(())
+    }
+
+    /// An address that cannot be opened now is tried again at the host's next change.
+    pub fn keep_only(&mut self, wanted: &[SocketAddr]) {
+        for (address, _) in self
+            .open
+            .extract_if(.., |address, _| !wanted.contains(address))
+        {
+            info!("no longer listening on {address}");
+        }
+        for &address in wanted {
+            if !self.open.contains_key(&address)
+                && let Err(error) = self.open(address)
+            {
+                warn!("{error:#}");
+            }
+        }
+    }
+
+    /// Takes no more queries. Those already taken are still answered.
+    pub fn close_all(&mut self) {
+        self.open.clear();
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.open.keys().copied().collect()
+    }
+}

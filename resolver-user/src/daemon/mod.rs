@@ -1,0 +1,185 @@
+//! The running server: thin tasks that carry messages and time to the policy, and carry out what
+//! it decides.
+
+mod addresses;
+mod admin;
+mod engine;
+mod kernel;
+mod listeners;
+mod tcp;
+mod udp;
+
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use resolver_common::key::Seed;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::{info, warn};
+
+use self::{admin::Admin, engine::Engine, kernel::Kernel, listeners::Listeners};
+use crate::{
+    config::{self, Config, MetricsListen, Server, Sources},
+    control,
+    host::{Host, Watcher},
+    metrics,
+    policy::{Access, Resolver, Rules},
+    report::State,
+    upstream::{self, Upstreams},
+};
+
+const RESOLV_CONF: &str = "/etc/resolv.conf";
+
+/// The longest fetch, and a second for its replies to leave.
+const DRAIN_LIMIT: Duration = upstream::DEADLINE.saturating_add(Duration::from_secs(1));
+
+/// Checks what can be checked without the host that the configuration is for.
+pub fn check(config: &Config) -> Result<()> {
+    Rules::new(config)?;
+    Ok(())
+}
+
+/// Serves until SIGTERM or SIGINT.
+pub fn run(_sources: Sources, config: Config) -> Result<()> {
+    // A dead task ends the process, rather than leaving half a daemon.
+    let report_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report_panic(panic);
+        std::process::abort();
+    }));
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)
+        .context("cannot raise the open-file limit")?;
+    tokio::runtime::Runtime::new()
+        .context("cannot start the runtime")?
+        .block_on(serve(config))
+}
+
+async fn serve(config: Config) -> Result<()> {
+    let mut stop = Stop::new()?;
+    let mut watcher = Watcher::new().await?;
+    let host = watcher.snapshot().await?;
+    let servers = upstreams(&config, &host)?;
+    let rules = Rules::new(&config)?;
+    let access = rules.access.clone();
+
+    let seed = Seed {
+        kind: rand::random(),
+        name: rand::random(),
+    };
+    let (kernel, table) = Kernel::start(&config, &host, seed)?.unzip();
+    let engine = Engine::start(Resolver::new(rules, seed, table), Upstreams::new(&servers));
+    let mut listeners = Listeners::new(engine.clone());
+    for address in addresses::wanted(&config, &host) {
+        listeners.open(address)?;
+    }
+    let admin = Arc::new(Admin::new(
+        engine.clone(),
+        kernel.as_ref().map(Kernel::program),
+    ));
+    let mut daemon = Daemon {
+        config,
+        access,
+        listeners,
+        kernel,
+        admin: admin.clone(),
+    };
+    daemon.follow(&host);
+
+    let control = control::Listener::bind(&daemon.config.control.socket)?.serve(admin.clone());
+    let metrics = bind_metrics(daemon.config.metrics.listen)?;
+    let metrics = async {
+        match metrics {
+            Some(listener) => listener.serve(admin.clone()).await,
+            None => std::future::pending().await,
+        }
+    };
+    let life = async {
+        admin.set_state(State::Ready);
+        let names: Vec<String> = servers.iter().map(Server::to_string).collect();
+        info!("ready; forwarding to {}", names.join(", "));
+        loop {
+            tokio::select! {
+                () = stop.asked() => break,
+                changed = watcher.changed() => changed?,
+            }
+            match watcher.snapshot().await {
+                Ok(host) => daemon.follow(&host),
+                Err(error) => warn!("{error:#}"),
+            }
+        }
+        admin.set_state(State::Draining);
+        info!("finishing the queries in flight");
+        daemon.listeners.close_all();
+        tokio::select! {
+            () = engine.drained() => {}
+            () = tokio::time::sleep(DRAIN_LIMIT) => {}
+            () = stop.asked() => {}
+        }
+        Ok(())
+    };
+    tokio::select! {
+        result = life => result,
+        Err(error) = control => Err(error).context("the control socket failed"),
+        Err(error) = metrics => Err(error).context("the metrics listener failed"),
+    }
+}
+
+/// What changes with the host's interfaces and addresses.
+struct Daemon {
+    config: Config,
+    access: Access,
+    listeners: Listeners,
+    kernel: Option<Kernel>,
+    admin: Arc<Admin>,
+}
+
+impl Daemon {
+    fn follow(&mut self, host: &Host) {
+        self.listeners
+            .keep_only(&addresses::wanted(&self.config, host));
+        let listening = self.listeners.addresses();
+        if listening.is_empty() {
+            warn!("listening nowhere until an interface has an address; name one with --listen");
+        }
+        if let Some(kernel) = &mut self.kernel {
+            kernel.publish(host, &addresses::endpoints(&listening, host), &self.access);
+        }
+        self.admin.set_network(
+            listening,
+            self.kernel.iter().flat_map(Kernel::interfaces).collect(),
+        );
+    }
+}
+
+fn upstreams(config: &Config, host: &Host) -> Result<Vec<Server>> {
+    let listening = addresses::wanted(config, host);
+    let is_self = |server: SocketAddr| addresses::reaches(&listening, host, server);
+    Ok(config::upstreams(config, Path::new(RESOLV_CONF), is_self)?)
+}
+
+fn bind_metrics(listen: MetricsListen) -> Result<Option<metrics::Listener>> {
+    Ok(match listen {
+        MetricsListen::Off => None,
+        MetricsListen::Chosen(address) => Some(metrics::Listener::bind(address)?),
+        MetricsListen::Default(address) => metrics::Listener::bind(address)
+            .inspect_err(|error| warn!("{error}"))
+            .ok(),
+    })
+}
+
+struct Stop([Signal; 2]);
+
+impl Stop {
+    fn new() -> Result<Self> {
+        Ok(Self([
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        ]))
+    }
+
+    async fn asked(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    }
+}

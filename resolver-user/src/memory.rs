@@ -1,0 +1,48 @@
+//! Memory that the XDP program may be reading or writing.
+#![expect(unsafe_code, reason = "a mapping is raw memory")]
+
+use std::{io, marker::PhantomData, ops::Deref, os::fd::BorrowedFd};
+
+use bytemuck::Zeroable;
+use memmap2::{MmapMut, MmapOptions, MmapRaw};
+
+/// A slice of the layouts in `resolver_common`, which are made of `Shared` integers alone.
+#[derive(Debug)]
+pub struct Memory<T> {
+    mapping: MmapRaw,
+    element: PhantomData<T>,
+}
+
+impl<T: Zeroable + Sync> Memory<T> {
+    /// The first `len` values of a BPF array.
+    pub fn map(array: BorrowedFd<'_>, len: usize) -> io::Result<Self> {
+        use std::os::fd::AsRawFd;
+        let mapping = MmapOptions::new()
+            .len(len * size_of::<T>())
+            .map_raw(array.as_raw_fd())?;
+        Ok(Self {
+            mapping,
+            element: PhantomData,
+        })
+    }
+
+    /// Zeroes that no program sees.
+    pub fn private(len: usize) -> io::Result<Self> {
+        let mapping = MmapMut::map_anon(len * size_of::<T>())?.into();
+        Ok(Self {
+            mapping,
+            element: PhantomData,
+        })
+    }
+}
+
+impl<T> Deref for Memory<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        let len = self.mapping.len() / size_of::<T>();
+        // SAFETY: the mapping is aligned to a page, starts as zeroes and lives as long as `self`.
+        // The program changes it only within `Shared` integers, for which any value is valid.
+        unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().cast(), len) }
+    }
+}

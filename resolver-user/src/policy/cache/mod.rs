@@ -1,0 +1,225 @@
+//! The full cache. Its entries most in demand are also in the kernel's table.
+
+mod demand;
+mod entry;
+mod residence;
+mod scan;
+mod sweep;
+
+use std::collections::VecDeque;
+
+use hashbrown::HashTable;
+use rand::{SeedableRng, rngs::SmallRng};
+use resolver_common::{
+    key::{KeyHash, Seed},
+    time::Moment,
+};
+use slab::Slab;
+
+use self::entry::Entry;
+pub use self::{
+    entry::EntryId,
+    scan::{Cursor, Scope},
+};
+use super::Table;
+use crate::{
+    report::{Occupancy, StoreStats},
+    wire::{Answer, Key, Ttls},
+};
+
+/// Entries compared for each eviction, as in the table.
+const EVICTION_SAMPLES: usize = 8;
+
+#[derive(Debug)]
+pub struct Cache {
+    seed: Seed,
+    entries: Slab<Entry>,
+    /// One past the highest number that an entry has had.
+    extent: usize,
+    by_key: HashTable<Pointer>,
+    used_bytes: u64,
+    capacity_bytes: u64,
+    evictions: u64,
+    eviction_hand: usize,
+    expiry_hand: usize,
+    table: Option<Table>,
+    table_evictions: u64,
+    /// Entries that were hit while the table had no room for them.
+    nominees: VecDeque<EntryId>,
+    rng: SmallRng,
+}
+
+/// Keeps half of the hash, so that the hash table grows without a visit to each entry.
+#[derive(Debug, Clone, Copy)]
+struct Pointer {
+    half_hash: u32,
+    id: EntryId,
+}
+
+impl Pointer {
+    fn spread(half_hash: u32) -> u64 {
+        u64::from(half_hash) << 32 | u64::from(half_hash)
+    }
+
+    fn hash_of(hash: KeyHash) -> u64 {
+        Self::spread(hash.0 as u32)
+    }
+}
+
+impl Cache {
+    pub fn new(seed: Seed, capacity_bytes: u64, table: Option<Table>) -> Self {
+        Self {
+            seed,
+            entries: Slab::new(),
+            extent: 0,
+            by_key: HashTable::new(),
+            used_bytes: 0,
+            capacity_bytes,
+            evictions: 0,
+            eviction_hand: 0,
+            expiry_hand: 0,
+            table,
+            table_evictions: 0,
+            nominees: VecDeque::new(),
+            rng: SmallRng::seed_from_u64(seed.kind),
+        }
+    }
+
+    pub fn seed(&self) -> &Seed {
+        &self.seed
+    }
+
+    fn find(&self, key: &Key) -> Option<EntryId> {
+        let is_it = |pointer: &Pointer| self.entries[pointer.id.index()].has_key(key);
+        self.by_key
+            .find(Pointer::hash_of(key.hash()), is_it)
+            .map(|pointer| pointer.id)
+    }
+
+    /// The fresh answer for a client that asks for `key`.
+    pub fn hit(&mut self, now: Moment, key: &Key) -> Option<(Answer<'_>, Ttls)> {
+        let id = self.find(key)?;
+        let entry = &mut self.entries[id.index()];
+        if entry.is_expired(now) {
+            return None;
+        }
+        entry.demand.add(now, 1);
+        self.nominate(id);
+        let entry = &self.entries[id.index()];
+        Some((entry.answer(), entry.ttls(now)))
+    }
+
+    /// Keeps an answer that `clients` have asked for, in place of any earlier one.
+    pub fn insert(&mut self, now: Moment, key: &Key, answer: &Answer<'_>, ttl: u32, clients: u32) {
+        let mut entry = Entry::new(now, key, answer, ttl);
+        // One answer may not push out much of a small cache.
+        if entry.cost() > self.capacity_bytes / 4 {
+            return self.forget(key);
+        }
+        self.used_bytes += entry.cost();
+        let id = match self.find(key) {
+            Some(id) => {
+                let previous = &mut self.entries[id.index()];
+                self.used_bytes -= previous.cost();
+                entry.succeed(previous);
+                *previous = entry;
+                id
+            }
+            None => {
+                let id = EntryId::new(self.entries.insert(entry));
+                self.extent = self.extent.max(id.index() + 1);
+                let pointer = Pointer {
+                    half_hash: key.hash().0 as u32,
+                    id,
+                };
+                let hash = |pointer: &Pointer| Pointer::spread(pointer.half_hash);
+                self.by_key.insert_unique(hash(&pointer), pointer, hash);
+                id
+            }
+        };
+        self.entries[id.index()].demand.add(now, clients);
+        while self.used_bytes > self.capacity_bytes && self.evict(now, id) {}
+        self.publish_new(now, id);
+    }
+
+    pub fn forget(&mut self, key: &Key) {
+        if let Some(id) = self.find(key) {
+            self.remove(id);
+        }
+    }
+
+    fn remove(&mut self, id: EntryId) {
+        let entry = self.entries.remove(id.index());
+        let hash = entry.hash(&self.seed);
+        if let (Some(table), Some(place)) = (&mut self.table, entry.place) {
+            table.withdraw(hash, place);
+        }
+        if let Ok(pointer) = self
+            .by_key
+            .find_entry(Pointer::hash_of(hash), |pointer| pointer.id == id)
+        {
+            pointer.remove();
+        }
+        self.used_bytes -= entry.cost();
+    }
+
+    /// Removes the entry least in demand among the next few, other than `spared`. A new entry
+    /// takes the number of the last one removed, so it has a whole turn of the hand to prove itself.
+    fn evict(&mut self, now: Moment, spared: EntryId) -> bool {
+        let candidates: Vec<EntryId> = (self.eviction_hand..self.extent)
+            .chain(0..self.eviction_hand)
+            .filter(|&index| index != spared.index() && self.entries.contains(index))
+            .map(EntryId::new)
+            .take(EVICTION_SAMPLES)
+            .collect();
+        self.eviction_hand = candidates.last().map_or(0, |last| last.index() + 1);
+        let Some((weakest, _)) = self.weakest(now, candidates) else {
+            return false;
+        };
+        self.evictions += u64::from(!self.entries[weakest.index()].is_expired(now));
+        self.remove(weakest);
+        true
+    }
+
+    fn weakest(
+        &self,
+        now: Moment,
+        ids: impl IntoIterator<Item = EntryId>,
+    ) -> Option<(EntryId, f32)> {
+        (ids.into_iter()
+            .map(|id| (id, self.entries[id.index()].worth(now))))
+        .min_by(|one, other| one.1.total_cmp(&other.1))
+    }
+
+    pub fn stats(&self) -> StoreStats {
+        let occupancy = Occupancy {
+            entries: self.entries.len() as u64,
+            used_bytes: self.used_bytes,
+            capacity_bytes: self.capacity_bytes,
+        };
+        StoreStats {
+            occupancy,
+            evictions: self.evictions,
+        }
+    }
+
+    pub fn table_stats(&self) -> Option<StoreStats> {
+        let occupancy = self.table.as_ref()?.occupancy();
+        Some(StoreStats {
+            occupancy,
+            evictions: self.table_evictions,
+        })
+    }
+
+    /// Whether the program would answer `key`. If so, leaves the mark that it would.
+    #[cfg(test)]
+    pub fn hit_in_kernel(&self, now: Moment, key: &Key, dice: u32) -> bool {
+        let entry = self.find(key).map(|id| &self.entries[id.index()]);
+        let place = entry
+            .filter(|entry| !entry.is_expired(now))
+            .and_then(|entry| entry.place);
+        (self.table.as_ref().zip(place))
+            .inspect(|(table, place)| table.mark(key.hash(), *place, dice))
+            .is_some()
+    }
+}

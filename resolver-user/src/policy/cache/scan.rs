@@ -1,0 +1,113 @@
+//! Listing and flushing. Both visit every entry, a slice at a time so that queries go on between.
+
+use std::ops::Range;
+
+use resolver_common::time::Moment;
+
+use super::{Cache, EntryId, entry::Entry};
+use crate::{
+    report::{CacheEntry, CacheListing, rcode_label, record_text},
+    wire::Name,
+};
+
+/// Entries in one slice: a few milliseconds of work at most.
+const SLICE: usize = 2048;
+
+/// A set of names. Each is in lower case, as it stands in a message.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Scope {
+    Name(Box<[u8]>),
+    Subtree(Box<[u8]>),
+    All,
+}
+
+impl Scope {
+    pub fn holds(&self, name: Name<'_>) -> bool {
+        match self {
+            Self::Name(only) => name == Name(only),
+            Self::Subtree(top) => name.suffixes().any(|suffix| suffix == Name(top)),
+            Self::All => true,
+        }
+    }
+
+    /// An alias's entry holds the data of its target too.
+    fn touches(&self, entry: &Entry) -> bool {
+        let answer = entry.answer();
+        self.holds(entry.name())
+            || answer.is_chain()
+                && (answer.decoded(entry.name()).iter()).any(|record| match &record.data {
+                    hickory_proto::rr::RData::CNAME(target) => {
+                        self.holds(Name(&Name::encode(target)))
+                    }
+                    _ => false,
+                })
+    }
+}
+
+/// How far a scan has come.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Cursor(usize);
+
+impl Cache {
+    fn slice(&self, cursor: Cursor) -> (Range<usize>, Option<Cursor>) {
+        let end = self.extent.min(cursor.0 + SLICE);
+        (cursor.0..end, (end < self.extent).then_some(Cursor(end)))
+    }
+
+    /// Counts what it removes in `removed`. Returns where to go on, if anywhere.
+    pub fn flush(&mut self, scope: &Scope, cursor: Cursor, removed: &mut u64) -> Option<Cursor> {
+        let (indexes, next) = self.slice(cursor);
+        for index in indexes {
+            if self
+                .entries
+                .get(index)
+                .is_some_and(|entry| scope.touches(entry))
+            {
+                self.remove(EntryId::new(index));
+                *removed += 1;
+            }
+        }
+        next
+    }
+
+    /// Adds to `listing` until it holds `limit` entries. Returns where to go on, if anywhere.
+    pub fn list(
+        &self,
+        now: Moment,
+        scope: &Scope,
+        cursor: Cursor,
+        limit: usize,
+        listing: &mut CacheListing,
+    ) -> Option<Cursor> {
+        let (indexes, next) = self.slice(cursor);
+        for entry in indexes.filter_map(|index| self.entries.get(index)) {
+            if !entry.is_expired(now) && scope.holds(entry.name()) {
+                listing.total += 1;
+                if listing.entries.len() < limit {
+                    listing.entries.push(describe(now, entry));
+                }
+            }
+        }
+        next
+    }
+}
+
+fn describe(now: Moment, entry: &Entry) -> CacheEntry {
+    let answer = entry.answer();
+    let records = answer.decoded(entry.name()).into_iter().map(|mut record| {
+        record.decrement_ttl(entry.age(now));
+        record_text(&record)
+    });
+    CacheEntry {
+        name: entry.name().decoded().into(),
+        record_type: CacheEntry::type_label(entry.kind.record_type()),
+        class: CacheEntry::class_label(entry.kind.class()),
+        dnssec_ok: entry.kind.dnssec_ok(),
+        checking_disabled: entry.kind.checking_disabled(),
+        rcode: rcode_label(answer.rcode().0.into()),
+        ttl_seconds: entry.ttl_left(now),
+        size_bytes: entry.cost(),
+        in_kernel: entry.place.is_some(),
+        records: records.collect(),
+    }
+}

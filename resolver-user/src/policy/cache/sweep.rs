@@ -1,0 +1,61 @@
+//! The cache's housekeeping, in steps of bounded work.
+
+use resolver_common::time::Moment;
+
+use super::{Cache, EntryId};
+
+/// Sweeps in which all marks are collected: four seconds' worth. Each collection makes a hot
+/// entry's next hits write to its mark again, so there should not be many more.
+const SWEEPS_PER_ROUND: usize = 40;
+
+/// Bounds on one sweep's work. Each is about a third of a millisecond when nothing is in a CPU cache.
+const MAX_BUCKETS: usize = 32_768;
+const MAX_MARKS: usize = 2048;
+const MAX_ENTRIES: usize = 2048;
+const MAX_CONTESTS: usize = 256;
+
+impl Cache {
+    pub fn sweep(&mut self, now: Moment) {
+        self.collect_hits(now);
+        self.remove_expired(now);
+        self.promote(now);
+    }
+
+    fn collect_hits(&mut self, now: Moment) {
+        if let Some(table) = &mut self.table {
+            let buckets = table.buckets().div_ceil(SWEEPS_PER_ROUND).min(MAX_BUCKETS);
+            table.collect_hits(buckets, MAX_MARKS, |id, hits| {
+                self.entries[id.index()].demand.add(now, hits)
+            });
+        }
+    }
+
+    fn remove_expired(&mut self, now: Moment) {
+        let end = self.extent.min(self.expiry_hand + MAX_ENTRIES);
+        for index in self.expiry_hand..end {
+            if self
+                .entries
+                .get(index)
+                .is_some_and(|entry| entry.is_expired(now))
+            {
+                self.remove(EntryId::new(index));
+            }
+        }
+        self.expiry_hand = if end == self.extent { 0 } else { end };
+    }
+
+    fn promote(&mut self, now: Moment) {
+        for _ in 0..MAX_CONTESTS {
+            let Some(id) = self.nominees.pop_front() else {
+                break;
+            };
+            if let Some(entry) = self.entries.get_mut(id.index())
+                && std::mem::take(&mut entry.is_nominee)
+                && entry.place.is_none()
+                && !entry.is_expired(now)
+            {
+                self.contest(now, id);
+            }
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Hands out the memory for records. A page takes the size class of its first record, and is free
+//! for any class again once it is empty.
+
+use std::collections::BTreeSet;
+
+use rand::{RngExt, rngs::SmallRng, seq::IndexedRandom};
+use resolver_common::record::{PAGE_WORDS, Page, Place};
+
+use crate::{memory::Memory, policy::cache::EntryId, report::Occupancy};
+
+/// In words. The steps are finest where most answers are, and each size nearly divides a page.
+const SIZES: [usize; 15] = [8, 9, 10, 12, 14, 16, 20, 25, 32, 42, 56, 73, 102, 128, 170];
+
+/// Rivals drawn for a place. The weakest of eight is in the bottom third 96 times in 100.
+const SAMPLES: usize = 8;
+
+type PageNumber = u32;
+
+#[derive(Debug)]
+pub struct Arena {
+    memory: Memory<Page>,
+    /// The pages that have ever been used.
+    pages: Vec<PageUse>,
+    empty: Vec<PageNumber>,
+    classes: [Class; SIZES.len()],
+    records: u64,
+    words: u64,
+}
+
+#[derive(Debug, Default)]
+struct Class {
+    pages: Vec<PageNumber>,
+    /// Those with a free place. Filling the lowest first lets the others empty.
+    open: BTreeSet<PageNumber>,
+}
+
+#[derive(Debug, Default)]
+struct PageUse {
+    class: usize,
+    /// Its position in its class's `pages`.
+    rank: usize,
+    owners: Box<[Option<EntryId>]>,
+}
+
+fn class_of(words: usize) -> usize {
+    SIZES.partition_point(|&size| size < words)
+}
+
+pub fn records_per_page(words: usize) -> usize {
+    SIZES
+        .get(class_of(words))
+        .map_or(0, |size| PAGE_WORDS / size)
+}
+
+impl Arena {
+    pub fn new(memory: Memory<Page>) -> Self {
+        Self {
+            memory,
+            pages: Vec::new(),
+            empty: Vec::new(),
+            classes: Default::default(),
+            records: 0,
+            words: 0,
+        }
+    }
+
+    pub fn has_room(&self, words: usize) -> bool {
+        let has_free_page = !self.empty.is_empty() || self.pages.len() < self.memory.len();
+        (self.classes.get(class_of(words)))
+            .is_some_and(|class| has_free_page || !class.open.is_empty())
+    }
+
+    pub fn allocate(&mut self, words: usize, owner: EntryId) -> Option<Place> {
+        if !self.has_room(words) {
+            return None;
+        }
+        let class = class_of(words);
+        let page = match self.classes[class].open.first() {
+            Some(&page) => page,
+            None => self.open_page(class),
+        };
+        let owners = &mut self.pages[page as usize].owners;
+        let position = owners.iter().position(Option::is_none)?;
+        owners[position] = Some(owner);
+        if owners[position..].iter().all(Option::is_some) {
+            self.classes[class].open.remove(&page);
+        }
+        self.records += 1;
+        self.words += SIZES[class] as u64;
+        Some(Place::new(page, position * SIZES[class]))
+    }
+
+    fn open_page(&mut self, class: usize) -> PageNumber {
+        let page = self.empty.pop().unwrap_or_else(|| {
+            self.pages.push(PageUse::default());
+            self.pages.len() as PageNumber - 1
+        });
+        let Class { pages, open } = &mut self.classes[class];
+        let owners = vec![None; PAGE_WORDS / SIZES[class]].into();
+        self.pages[page as usize] = PageUse {
+            class,
+            rank: pages.len(),
+            owners,
+        };
+        pages.push(page);
+        open.insert(page);
+        page
+    }
+
+    pub fn free(&mut self, place: Place) {
+        let page = &mut self.pages[place.page() as usize];
+        page.owners[place.word() / SIZES[page.class]] = None;
+        self.records -= 1;
+        self.words -= SIZES[page.class] as u64;
+        let Class { pages, open } = &mut self.classes[page.class];
+        if page.owners.iter().any(Option::is_some) {
+            open.insert(place.page());
+            return;
+        }
+        let rank = std::mem::take(page).rank;
+        open.remove(&place.page());
+        pages.swap_remove(rank);
+        if let Some(&moved) = pages.get(rank) {
+            self.pages[moved as usize].rank = rank;
+        }
+        self.empty.push(place.page());
+    }
+
+    pub fn write(&mut self, place: Place, words: impl Iterator<Item = u64>) {
+        for (cell, word) in self.memory[place.page() as usize].0[place.word()..]
+            .iter()
+            .zip(words)
+        {
+            cell.set(word);
+        }
+    }
+
+    pub fn owner(&self, place: Place) -> Option<EntryId> {
+        let page = self.pages.get(place.page() as usize)?;
+        *page.owners.get(place.word() / SIZES[page.class])?
+    }
+
+    /// A few owners of records in the size class for `words`.
+    pub fn sample(&self, words: usize, rng: &mut SmallRng) -> Vec<EntryId> {
+        let pages = self
+            .classes
+            .get(class_of(words))
+            .map_or(&[][..], |class| &class.pages);
+        (0..SAMPLES)
+            .filter_map(|_| {
+                *self.pages[*pages.choose(rng)? as usize]
+                    .owners
+                    .choose(rng)?
+            })
+            .collect()
+    }
+
+    /// All owners of records in some page.
+    pub fn sample_page(&self, rng: &mut SmallRng) -> Vec<EntryId> {
+        let page = self.pages.get(rng.random_range(0..self.memory.len()));
+        page.iter()
+            .flat_map(|page| page.owners.iter().flatten().copied())
+            .collect()
+    }
+
+    pub fn occupancy(&self) -> Occupancy {
+        Occupancy {
+            entries: self.records,
+            used_bytes: self.words * 8,
+            capacity_bytes: size_of_val(&*self.memory) as u64,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+
+    #[test]
+    fn live_records_never_overlap_and_all_memory_comes_back() {
+        let mut rng = SmallRng::seed_from_u64(3);
+        let mut arena = Arena::new(Memory::private(20).unwrap());
+        let mut live: Vec<(Place, usize, usize)> = Vec::new();
+        let check_and_free = |arena: &mut Arena, (place, words, number): (Place, usize, usize)| {
+            assert_eq!(arena.owner(place), Some(EntryId::new(number)));
+            let cells = &arena.memory[place.page() as usize].0[place.word()..][..words];
+            assert!(cells.iter().all(|cell| cell.get() == number as u64));
+            arena.free(place);
+        };
+        for number in 0..20_000 {
+            let words = rng.random_range(4..=170);
+            match arena.allocate(words, EntryId::new(number)) {
+                Some(place) => {
+                    arena.write(place, std::iter::repeat_n(number as u64, words));
+                    live.push((place, words, number));
+                }
+                None => {
+                    check_and_free(&mut arena, live.swap_remove(rng.random_range(..live.len())))
+                }
+            }
+        }
+        live.into_iter()
+            .for_each(|record| check_and_free(&mut arena, record));
+        assert_eq!((arena.occupancy().used_bytes, arena.empty.len()), (0, 20));
+    }
+}

@@ -1,0 +1,201 @@
+//! Writes the index: a cuckoo hash table in which each key has two buckets.
+
+use resolver_common::{
+    index::{Bucket, Mark, Slot, Tag, WAYS, first_bucket},
+    key::KeyHash,
+    record::Place,
+    shared::Shared,
+};
+
+use crate::memory::Memory;
+
+#[derive(Debug)]
+pub struct Index {
+    buckets: Memory<Bucket>,
+    /// The next bucket whose marks are collected.
+    cursor: usize,
+}
+
+/// One slot and its mark.
+#[derive(Clone, Copy)]
+struct Way<'a> {
+    bucket: u32,
+    slot: &'a Shared<u64>,
+    mark: &'a Shared<u8>,
+}
+
+impl Way<'_> {
+    fn slot(self) -> Slot {
+        Slot(self.slot.get())
+    }
+
+    fn fill(self, tag: Tag, place: Place) {
+        self.slot.set(self.slot().filled(tag, place).0);
+    }
+
+    /// A hit between the load and the store is lost, which an estimate of demand can bear.
+    fn take_mark(self) -> Mark {
+        let mark = Mark(self.mark.get());
+        if mark.0 != 0 {
+            self.mark.set(0);
+        }
+        mark
+    }
+}
+
+impl Index {
+    pub fn new(buckets: Memory<Bucket>) -> Self {
+        Self { buckets, cursor: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.buckets.len()
+    }
+
+    fn ways(&self, bucket: u32) -> impl Iterator<Item = Way<'_>> + Clone {
+        let Bucket { slots, marks } = &self.buckets[bucket as usize];
+        (0..WAYS).map(move |way| Way {
+            bucket,
+            slot: &slots[way],
+            mark: &marks[way],
+        })
+    }
+
+    /// In the order that the program looks at them.
+    fn ways_of(&self, hash: KeyHash) -> impl Iterator<Item = Way<'_>> + Clone {
+        let first = first_bucket(hash, self.len() as u32);
+        let second = Tag::of(hash).other_bucket(first, self.len() as u32);
+        self.ways(first).chain(self.ways(second))
+    }
+
+    fn find(&self, hash: KeyHash, place: Place) -> Option<Way<'_>> {
+        self.ways_of(hash)
+            .find(|way| way.slot().tag() == Tag::of(hash) && way.slot().place() == place)
+    }
+
+    /// The program follows only the first slot with a key's tag, so there may be no other.
+    fn namesake(&self, hash: KeyHash) -> Option<Way<'_>> {
+        self.ways_of(hash)
+            .find(|way| way.slot().tag() == Tag::of(hash))
+    }
+
+    pub fn insert(&mut self, hash: KeyHash, place: Place) -> bool {
+        if self.namesake(hash).is_some() {
+            return false;
+        }
+        let free = (self.ways_of(hash).find(|way| way.slot().is_empty()))
+            .or_else(|| self.ways_of(hash).find(|&way| self.move_aside(way)));
+        free.inspect(|way| {
+            way.take_mark();
+            way.fill(Tag::of(hash), place);
+        })
+        .is_some()
+    }
+
+    /// Copies a slot to its other bucket, if that has room.
+    fn move_aside(&self, from: Way<'_>) -> bool {
+        let slot = from.slot();
+        let other = slot.tag().other_bucket(from.bucket, self.len() as u32);
+        (self.ways(other).find(|way| way.slot().is_empty()))
+            .inspect(|to| {
+                to.mark.set(from.mark.get());
+                to.fill(slot.tag(), slot.place());
+            })
+            .is_some()
+    }
+
+    /// The records of which any one, if removed, would let `hash` in.
+    pub fn obstacles(&self, hash: KeyHash) -> impl Iterator<Item = Place> {
+        let has_namesake = self.namesake(hash).is_some();
+        (self.ways_of(hash).map(Way::slot))
+            .filter(move |slot| !has_namesake || slot.tag() == Tag::of(hash))
+            .map(Slot::place)
+    }
+
+    pub fn repoint(&mut self, hash: KeyHash, from: Place, to: Place) {
+        if let Some(way) = self.find(hash, from) {
+            way.fill(Tag::of(hash), to);
+        }
+    }
+
+    /// Returns the hits on the slot's mark.
+    pub fn remove(&mut self, hash: KeyHash, place: Place) -> u32 {
+        self.find(hash, place).map_or(0, |way| {
+            way.slot.set(way.slot().emptied().0);
+            way.take_mark().hits()
+        })
+    }
+
+    pub fn collect(&mut self, buckets: usize, mut limit: usize, mut hit: impl FnMut(Place, u32)) {
+        for _ in 0..buckets.min(self.len()) {
+            for way in self
+                .ways(self.cursor as u32)
+                .filter(|way| way.mark.get() != 0)
+            {
+                let hits = way.take_mark().hits();
+                if !way.slot().is_empty() {
+                    hit(way.slot().place(), hits);
+                    limit = limit.saturating_sub(1);
+                }
+            }
+            self.cursor = if self.cursor + 1 == self.len() {
+                0
+            } else {
+                self.cursor + 1
+            };
+            if limit == 0 {
+                break;
+            }
+        }
+    }
+
+    #[cfg(test)]
+    pub fn mark(&self, hash: KeyHash, place: Place, dice: u32) {
+        let way = self
+            .find(hash, place)
+            .expect("a published record is in the index");
+        if let Some(mark) = Mark(way.mark.get()).after_hit(dice) {
+            way.mark.set(mark.0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use resolver_common::key::scramble;
+
+    use super::*;
+
+    #[test]
+    fn an_index_takes_every_key_up_to_nine_tenths_of_its_slots() {
+        let mut index = Index::new(Memory::private(1000).unwrap());
+        let keys =
+            (1..=6300).map(|number| (KeyHash(scramble(number)), Place::from_bits(number as u32)));
+        assert!(keys.clone().all(|(hash, place)| index.insert(hash, place)));
+        assert!(
+            keys.clone()
+                .all(|(hash, place)| index.find(hash, place).is_some())
+        );
+        for (hash, place) in keys {
+            index.remove(hash, place);
+        }
+        assert!(
+            (0..1000)
+                .flat_map(|bucket| index.ways(bucket))
+                .all(|way| way.slot().is_empty())
+        );
+    }
+
+    #[test]
+    fn of_two_keys_with_one_tag_the_first_stands_in_the_way() {
+        let mut index = Index::new(Memory::private(1).unwrap());
+        assert!(index.insert(KeyHash(u64::MAX), Place::from_bits(1)));
+        assert!(index.insert(KeyHash(8), Place::from_bits(2)));
+        assert!(!index.insert(KeyHash(9), Place::from_bits(3)));
+        assert!(
+            index
+                .obstacles(KeyHash(9))
+                .all(|place| place == Place::from_bits(2))
+        );
+    }
+}

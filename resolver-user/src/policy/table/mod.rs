@@ -1,0 +1,147 @@
+//! The daemon's side of the answer table that the XDP program reads.
+//!
+//! A record is written to free memory and then published in the index. It leaves the index before
+//! its memory is freed.
+
+mod arena;
+mod index;
+
+use rand::rngs::SmallRng;
+use resolver_common::{
+    index::Bucket,
+    key::{KeyHash, Seed},
+    record::{Head, Page, Place},
+    settings::Geometry,
+};
+
+use self::{arena::Arena, index::Index};
+use super::cache::EntryId;
+use crate::{memory::Memory, report::Occupancy};
+
+/// Divides `bytes` between index and records. An eighth gives the index a slot for each 64 bytes
+/// of records, which is the smallest size class.
+pub fn geometry(bytes: u64, seed: Seed) -> Geometry {
+    let index_bytes = bytes / 8;
+    Geometry {
+        seed,
+        buckets: (index_bytes / size_of::<Bucket>() as u64) as u32,
+        pages: ((bytes - index_bytes) / size_of::<Page>() as u64) as u32,
+    }
+}
+
+/// A record before it is written.
+pub struct Record {
+    pub hash: KeyHash,
+    pub head: Head,
+    /// The name, then the sections.
+    pub body: Vec<u64>,
+}
+
+/// What stands in a record's way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Full {
+    Arena,
+    Index,
+}
+
+#[derive(Debug)]
+pub struct Table {
+    index: Index,
+    arena: Arena,
+}
+
+impl Table {
+    /// The memory must be all zeroes.
+    pub fn new(buckets: Memory<Bucket>, pages: Memory<Page>) -> Self {
+        Self {
+            index: Index::new(buckets),
+            arena: Arena::new(pages),
+        }
+    }
+
+    pub(super) fn has_room(&self, words: usize) -> bool {
+        self.arena.has_room(words)
+    }
+
+    /// Publishes `record`, in one step with the withdrawal of the key's `previous` record.
+    pub(super) fn publish(
+        &mut self,
+        owner: EntryId,
+        record: &Record,
+        previous: Option<Place>,
+    ) -> Result<Place, Full> {
+        let place = self
+            .arena
+            .allocate(record.head.shape.words(), owner)
+            .ok_or(Full::Arena)?;
+        let head: &[u64] = bytemuck::cast_slice(std::slice::from_ref(&record.head));
+        self.arena
+            .write(place, head.iter().chain(&record.body).copied());
+        match previous {
+            Some(previous) => {
+                self.index.repoint(record.hash, previous, place);
+                self.arena.free(previous);
+            }
+            None if self.index.insert(record.hash, place) => {}
+            None => {
+                self.arena.free(place);
+                return Err(Full::Index);
+            }
+        }
+        Ok(place)
+    }
+
+    /// Returns the hits that had not been collected.
+    pub(super) fn withdraw(&mut self, hash: KeyHash, place: Place) -> u32 {
+        let hits = self.index.remove(hash, place);
+        self.arena.free(place);
+        hits
+    }
+
+    /// Entries of which any one, if withdrawn, would make room for `record`.
+    pub(super) fn rivals(&self, record: &Record, full: Full, rng: &mut SmallRng) -> Vec<EntryId> {
+        match full {
+            Full::Arena => self.arena.sample(record.head.shape.words(), rng),
+            Full::Index => (self
+                .index
+                .obstacles(record.hash)
+                .filter_map(|place| self.arena.owner(place)))
+            .collect(),
+        }
+    }
+
+    /// The entries of one page, and how many records like `record` it would hold in their place.
+    pub(super) fn rival_page(&self, record: &Record, rng: &mut SmallRng) -> (Vec<EntryId>, usize) {
+        let words = record.head.shape.words();
+        (self.arena.sample_page(rng), arena::records_per_page(words))
+    }
+
+    /// Hands over and clears the marks in up to `buckets` buckets from where the last call
+    /// stopped, but stops after `limit` marks.
+    pub(super) fn collect_hits(
+        &mut self,
+        buckets: usize,
+        limit: usize,
+        mut hit: impl FnMut(EntryId, u32),
+    ) {
+        self.index.collect(buckets, limit, |place, hits| {
+            if let Some(owner) = self.arena.owner(place) {
+                hit(owner, hits);
+            }
+        });
+    }
+
+    pub(super) fn buckets(&self) -> usize {
+        self.index.len()
+    }
+
+    pub(super) fn occupancy(&self) -> Occupancy {
+        self.arena.occupancy()
+    }
+
+    /// Leaves the mark of a hit on a published key, as the program would.
+    #[cfg(test)]
+    pub(super) fn mark(&self, hash: KeyHash, place: Place, dice: u32) {
+        self.index.mark(hash, place, dice);
+    }
+}

@@ -1,0 +1,229 @@
+//! Queries over UDP, from ports and with IDs that a forger cannot guess (RFC 5452 §9.2).
+//!
+//! Each query draws one of many seats. A seat's socket has a port that the kernel chose at random,
+//! and takes new queries only briefly. So at low rates nearly every query has a port of its own,
+//! and at high rates several share the cost of opening one.
+
+use std::{
+    cell::RefCell,
+    collections::HashMap,
+    io,
+    net::SocketAddr,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use socket2::{Domain, Socket, Type};
+use tokio::{
+    io::Interest,
+    net::UdpSocket,
+    sync::{Notify, oneshot},
+    time::{Instant, sleep_until},
+};
+
+use crate::wire::Request;
+
+const SEATS: usize = 256;
+/// Opening and closing a socket costs about as much as two queries.
+const MAX_QUERIES: u32 = 16;
+/// Too short to find an open port by scanning and then guess an ID on it.
+const MAX_AGE: Duration = Duration::from_millis(100);
+/// Past this many sockets to all upstreams together, queries share those that are open.
+pub const MAX_SOCKETS: usize = 1024;
+/// We ask for at most 1232 bytes. A reply that is cut off here is fetched again over TCP.
+const MAX_REPLY: usize = 4096;
+
+static OPEN_SOCKETS: AtomicUsize = AtomicUsize::new(0);
+
+/// The sockets to one server.
+pub struct Ports {
+    server: SocketAddr,
+    seats: Mutex<Vec<Weak<Port>>>,
+}
+
+struct Port {
+    socket: UdpSocket,
+    retires: Instant,
+    state: Mutex<State>,
+    emptied: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: HashMap<u16, Waiting>,
+    queries: u32,
+    is_closed: bool,
+}
+
+struct Waiting {
+    request: Request,
+    reply: Option<oneshot::Sender<io::Result<Vec<u8>>>>,
+}
+
+/// Holds an ID on a port.
+struct Ticket {
+    port: Arc<Port>,
+    id: u16,
+    reply: oneshot::Receiver<io::Result<Vec<u8>>>,
+}
+
+impl Ports {
+    pub fn new(server: SocketAddr) -> Self {
+        Self {
+            server,
+            seats: Mutex::new(vec![Weak::new(); SEATS]),
+        }
+    }
+
+    /// Sends `request` once, and waits without limit for a reply that matches it.
+    pub async fn exchange(&self, request: &Request) -> io::Result<Vec<u8>> {
+        let mut ticket = self.ticket(request)?;
+        // Straight to the socket: a new one has room, though the runtime does not know it yet.
+        match socket2::SockRef::from(&ticket.port.socket).send(&request.with_id(ticket.id)) {
+            // A full buffer loses the query as a full link would.
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => ticket.port.fail(&error),
+            _ => {}
+        }
+        (&mut ticket.reply).await.map_err(io::Error::other)?
+    }
+
+    fn ticket(&self, request: &Request) -> io::Result<Ticket> {
+        let seat = rand::random_range(0..SEATS);
+        let is_crowded = OPEN_SOCKETS.load(Relaxed) >= MAX_SOCKETS;
+        let share = |seats: usize, any_age| {
+            let all = self.seats.lock();
+            (seat..seat + seats)
+                .find_map(|seat| all[seat % SEATS].upgrade()?.ticket(request, any_age))
+        };
+        if let Some(ticket) = share(if is_crowded { SEATS } else { 1 }, is_crowded) {
+            return Ok(ticket);
+        }
+        let port = match Port::open(self.server) {
+            Ok(port) => Arc::new(port),
+            Err(error) => return share(SEATS, true).ok_or(error),
+        };
+        let ticket = port.clone().ticket(request, true);
+        self.seats.lock()[seat] = Arc::downgrade(&port);
+        tokio::spawn(port.receive());
+        ticket.ok_or_else(|| io::Error::other("a new port has no free ID"))
+    }
+}
+
+impl Port {
+    /// A connected socket hears only its server, and hears of ICMP errors.
+    fn open(server: SocketAddr) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(server), Type::DGRAM.nonblocking(), None)?;
+        socket.connect(&server.into())?;
+        let socket = UdpSocket::from_std(socket.into())?;
+        OPEN_SOCKETS.fetch_add(1, Relaxed);
+        Ok(Self {
+            socket,
+            retires: Instant::now() + MAX_AGE,
+            state: Mutex::default(),
+            emptied: Notify::new(),
+        })
+    }
+
+    fn ticket(self: Arc<Self>, request: &Request, any_age: bool) -> Option<Ticket> {
+        let mut state = self.state.lock();
+        let is_fresh = state.queries < MAX_QUERIES && Instant::now() < self.retires;
+        if state.is_closed || !(is_fresh || any_age) {
+            return None;
+        }
+        let id = (0..8)
+            .map(|_| rand::random())
+            .find(|id| !state.waiting.contains_key(id))?;
+        let (sender, reply) = oneshot::channel();
+        state.waiting.insert(
+            id,
+            Waiting {
+                request: request.clone(),
+                reply: Some(sender),
+            },
+        );
+        state.queries = state.queries.saturating_add(1);
+        drop(state);
+        Some(Ticket {
+            port: self,
+            id,
+            reply,
+        })
+    }
+
+    /// Hands out replies until the port has retired and nobody waits on it.
+    async fn receive(self: Arc<Self>) {
+        let done = async {
+            sleep_until(self.retires).await;
+            while !self.close_if_unused() {
+                self.emptied.notified().await;
+            }
+        };
+        let replies = async {
+            let interest = Interest::READABLE | Interest::ERROR;
+            loop {
+                if let Err(error) = self.socket.async_io(interest, || self.take_reply()).await {
+                    self.fail(&error);
+                }
+            }
+        };
+        tokio::select! { biased; () = done => {}, () = replies => {} }
+    }
+
+    fn close_if_unused(&self) -> bool {
+        let mut state = self.state.lock();
+        state.is_closed = state.waiting.is_empty();
+        state.is_closed
+    }
+
+    /// A datagram that matches no query is ignored, and the queries go on waiting.
+    fn take_reply(&self) -> io::Result<()> {
+        thread_local!(static BUFFER: RefCell<[u8; MAX_REPLY]> = const { RefCell::new([0; MAX_REPLY]) });
+        BUFFER.with_borrow_mut(|buffer| {
+            let len = io::Read::read(&mut &*socket2::SockRef::from(&self.socket), buffer)?;
+            let reply = &buffer[..len];
+            if let Some(&id) = reply.first_chunk()
+                && let Some(waiting) = self.state.lock().waiting.get_mut(&u16::from_be_bytes(id))
+                && waiting.request.is_answered_by(reply)
+            {
+                waiting.end(Ok(reply.to_vec()));
+            }
+            Ok(())
+        })
+    }
+
+    /// An ICMP error does not say which query caused it, and holds for them all.
+    fn fail(&self, error: &io::Error) {
+        for waiting in self.state.lock().waiting.values_mut() {
+            waiting.end(Err(error.kind().into()));
+        }
+    }
+}
+
+impl Waiting {
+    fn end(&mut self, result: io::Result<Vec<u8>>) {
+        if let Some(reply) = self.reply.take() {
+            // The fetch may have ended meanwhile.
+            let _ = reply.send(result);
+        }
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        OPEN_SOCKETS.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut state = self.port.state.lock();
+        state.waiting.remove(&self.id);
+        if state.waiting.is_empty() {
+            self.port.emptied.notify_one();
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! What is kept of an upstream's reply, and for how long.
+
+use std::borrow::Cow;
+
+use hickory_proto::{
+    rr::{self, RecordType},
+    serialize::binary::{BinDecodable, BinDecoder},
+};
+use resolver_common::{
+    dns::{ExtendedError, Flags, HEADER_LEN, MAX_UDP_LIMIT, QUESTION_TAIL_LEN, Rcode},
+    key::Kind,
+    record::{Status, TtlLink},
+};
+
+use super::{
+    Name,
+    records::{self, Record, map_ttls},
+};
+
+/// The answer, authority and additional sections of a reply, without its OPT record.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Answer<'a> {
+    pub summary: Summary,
+    pub sections: Cow<'a, [u8]>,
+}
+
+/// What an answer needs in a reply's header and OPT record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Summary {
+    pub flags: Flags,
+    pub error: ExtendedError,
+    /// Records in each section.
+    pub counts: [u16; 3],
+}
+
+/// The highest TTLs that are passed on, in seconds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct TtlCaps {
+    pub positive: u32,
+    pub negative: u32,
+}
+
+impl Answer<'_> {
+    /// An answer without records.
+    pub const fn bare(flags: Flags, error: ExtendedError) -> Self {
+        Self {
+            summary: Summary {
+                flags,
+                error,
+                counts: [0; 3],
+            },
+            sections: Cow::Borrowed(&[]),
+        }
+    }
+
+    pub const fn failure(error: ExtendedError) -> Self {
+        Self::bare(Rcode::SERV_FAIL.flags(), error)
+    }
+
+    pub fn rcode(&self) -> Rcode {
+        self.summary.flags.rcode()
+    }
+
+    pub(super) fn records(&self) -> impl Iterator<Item = Record> {
+        records::records(&self.sections, 0)
+    }
+
+    /// Caps the TTLs, and returns for how many seconds the answer to `kind` may be cached.
+    ///
+    /// A TTL with its top bit set is a large one, and is capped like any other (RFC 8767 §4).
+    pub fn cap_ttls(&mut self, kind: Kind, caps: TtlCaps) -> u32 {
+        let [answers, authorities, _] = self.summary.counts.map(usize::from);
+        let asked = RecordType::from(kind.record_type());
+        let is_positive = self.rcode() == Rcode::NO_ERROR
+            && (self.records().take(answers))
+                .any(|record| record.record_type == asked || asked == RecordType::ANY);
+        let soa_ttl = (self.records().skip(answers).take(authorities))
+            .find(|record| record.record_type == RecordType::SOA)
+            .and_then(|soa| {
+                let minimum = self.sections[soa.data..soa.end].last_chunk()?;
+                Some(soa.ttl.min(u32::from_be_bytes(*minimum)))
+            });
+        // RFC 2308 §5, and RFC 9077 for the proofs that come with the SOA.
+        let negative_cap = caps.negative.min(soa_ttl.unwrap_or(u32::MAX));
+        let mut smallest = u32::MAX;
+        map_ttls(self.sections.to_mut(), |number, record| {
+            let cap = if is_positive || number < answers {
+                u32::MAX
+            } else {
+                negative_cap
+            };
+            let ttl = record
+                .ttl
+                .min(cap)
+                .min(caps.positive)
+                .min(TtlLink::MAX_EXCESS);
+            smallest = smallest.min(ttl);
+            ttl
+        });
+        let is_negative =
+            matches!(self.rcode(), Rcode::NO_ERROR | Rcode::NX_DOMAIN) && soa_ttl.is_some();
+        if is_positive || is_negative {
+            smallest
+        } else {
+            0
+        }
+    }
+
+    /// Whether the kernel can ever send it as the answer to `kind`.
+    pub fn fits_udp(&self, kind: Kind) -> bool {
+        sections_offset(kind) + self.sections.len() <= MAX_UDP_LIMIT.into()
+    }
+
+    /// The form that the answer table keeps, for an answer that [fits](Self::fits_udp) and whose
+    /// smallest TTL is `ttl`.
+    pub fn linked(&self, kind: Kind, ttl: u32) -> (Status, Vec<u64>) {
+        let mut words: Vec<u64> = records::words(&self.sections).collect();
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
+        // Each link points to the record before it.
+        let mut first_ttl = 0;
+        for record in self.records() {
+            let link = TtlLink::new(record.ttl.saturating_sub(ttl), first_ttl);
+            record.set_ttl(bytes, link.0.swap_bytes());
+            first_ttl = (sections_offset(kind) + record.ttl_offset()) as u16;
+        }
+        let status = Status {
+            first_ttl,
+            counts: self.summary.counts.map(|count| count as u8),
+            ..Status::bare(self.summary.flags, self.summary.error)
+        };
+        (status, words)
+    }
+
+    /// Whether the answer section leads through other names.
+    pub fn is_chain(&self) -> bool {
+        (self.records().take(self.summary.counts[0].into()))
+            .any(|record| matches!(record.record_type, RecordType::CNAME))
+    }
+
+    /// The records of the answer to a question for `name`. Data that hickory cannot read is left
+    /// as bytes.
+    pub fn decoded(&self, name: Name<'_>) -> Vec<rr::Record> {
+        let message = [
+            &[0; HEADER_LEN],
+            name.0,
+            &[0; QUESTION_TAIL_LEN],
+            &self.sections,
+        ]
+        .concat();
+        let decoder = BinDecoder::new(&message);
+        records::records(&message, message.len() - self.sections.len())
+            .filter_map(|record| {
+                let start = u16::try_from(record.start).ok()?;
+                rr::Record::read(&mut decoder.clone(start))
+                    .ok()
+                    .or_else(|| {
+                        let data = rr::RData::Unknown {
+                            code: record.record_type,
+                            rdata: rr::rdata::NULL::with(message[record.data..record.end].into()),
+                        };
+                        let owner = rr::Name::read(&mut decoder.clone(start)).ok()?;
+                        Some(rr::Record::from_rdata(owner, record.ttl, data))
+                    })
+            })
+            .collect()
+    }
+}
+
+/// Where the question ends in a message about `kind`.
+pub(super) fn sections_offset(kind: Kind) -> usize {
+    HEADER_LEN + kind.name_len() + QUESTION_TAIL_LEN
+}

@@ -1,0 +1,110 @@
+//! The key of a cache entry or a fetch.
+
+use std::{fmt, iter};
+
+use hickory_proto::rr;
+use resolver_common::key::{KeyHash, Kind, NAME_WORDS, Seed, lowercase};
+
+use crate::report::DomainName;
+
+/// A well-formed name without compression, as it stands in a message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Name<'a>(pub &'a [u8]);
+
+impl<'a> Name<'a> {
+    /// The name itself, then each of its parents down to the root.
+    pub fn suffixes(self) -> impl Iterator<Item = Name<'a>> {
+        iter::successors(Some(self), |name| {
+            let len = usize::from(*name.0.first()?);
+            name.0.get(1 + len..).filter(|_| len > 0).map(Name)
+        })
+    }
+
+    /// Without the root's.
+    pub fn labels(self) -> impl Iterator<Item = &'a [u8]> {
+        self.suffixes()
+            .filter_map(|name| name.0.get(1..=usize::from(*name.0.first()?)))
+            .filter(|label| !label.is_empty())
+    }
+
+    /// The words of the name, the last one padded with zeroes.
+    pub fn words(self) -> impl Iterator<Item = u64> {
+        super::records::words(self.0)
+    }
+
+    pub fn decoded(self) -> rr::Name {
+        rr::Name::from_labels(self.labels()).unwrap_or_default()
+    }
+
+    /// The bytes of `name` in lower case.
+    pub fn encode(name: &rr::Name) -> Box<[u8]> {
+        name.iter()
+            .flat_map(|label| iter::once(label.len() as u8).chain(label.to_ascii_lowercase()))
+            .chain([0])
+            .collect()
+    }
+}
+
+/// Escaped, as in a zone file.
+impl fmt::Display for Name<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        DomainName::from(self.decoded()).fmt(f)
+    }
+}
+
+/// A name in lower case, a type, a class, DO and CD.
+#[derive(Clone)]
+pub struct Key {
+    hash: KeyHash,
+    kind: Kind,
+    name: [u64; NAME_WORDS],
+}
+
+impl Key {
+    /// `kind` holds the length of `name`.
+    pub fn new(seed: &Seed, kind: Kind, name: Name<'_>) -> Self {
+        let mut words = [0; NAME_WORDS];
+        for (lowered, word) in words.iter_mut().zip(name.words()) {
+            *lowered = lowercase(word);
+        }
+        let hash = seed.hash(kind, words[..kind.name_words()].iter().copied());
+        Self {
+            hash,
+            kind,
+            name: words,
+        }
+    }
+
+    pub fn hash(&self) -> KeyHash {
+        self.hash
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    pub fn name(&self) -> Name<'_> {
+        Name(&bytemuck::bytes_of(&self.name)[..self.kind.name_len()])
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.kind == other.kind && self.name() == other.name()
+    }
+}
+
+impl Eq for Key {}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let record_type = crate::report::CacheEntry::type_label(self.kind.record_type());
+        write!(f, "{} {record_type}", self.name())
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,28 @@
+//! DNS messages: reading queries and upstream replies, and writing replies.
+//!
+//! Records stay in the upstream's bytes. Every reply has the same question as the upstream's, at
+//! the same offset and of the same length, so their compression pointers stay valid.
+
+mod answer;
+mod key;
+mod query;
+mod records;
+mod refusal;
+mod reply;
+#[cfg(test)]
+pub(crate) mod samples;
+#[cfg(test)]
+mod tests;
+mod upstream;
+
+pub use answer::{Answer, Summary, TtlCaps};
+pub use key::{Key, Name};
+pub use query::{Edns, Query};
+pub use refusal::{Fault, Rejection};
+pub use reply::{Transport, Ttls};
+pub use upstream::{Malformed, Request, Response};
+
+/// The big-endian number at `offset`.
+fn number(bytes: &[u8], offset: usize) -> Option<u16> {
+    Some(u16::from_be_bytes(*bytes.get(offset..)?.first_chunk()?))
+}

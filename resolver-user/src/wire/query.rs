@@ -1,0 +1,161 @@
+//! Reads a client's query.
+
+use std::borrow::Cow;
+
+use hickory_proto::{op::OpCode, rr::RecordType};
+use resolver_common::{
+    dns::{Flags, HEADER_LEN, QUESTION_TAIL_LEN},
+    key::{Kind, Seed},
+};
+
+use super::{
+    Fault, Key, Name, Rejection, number,
+    records::{Record, name_end, options},
+};
+
+/// RFC 2930.
+const TKEY: u16 = 249;
+
+/// A plain query, with all that its reply has to echo or heed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Query<'a> {
+    pub id: u16,
+    pub flags: Flags,
+    pub kind: Kind,
+    /// In the letter case it was asked in.
+    pub(super) name: Cow<'a, [u8]>,
+    pub edns: Option<Edns>,
+}
+
+/// What counts of a query's OPT record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Edns {
+    pub udp_size: u16,
+    pub dnssec_ok: bool,
+}
+
+impl<'a> Query<'a> {
+    /// `Err(None)` for what is not a query, and so must not be answered.
+    pub fn parse(message: &'a [u8]) -> Result<Self, Option<Rejection<'a>>> {
+        let header: &[u8; HEADER_LEN] = message.first_chunk().ok_or(None)?;
+        let [id, flags, counts @ ..] = bytemuck::cast::<_, [u16; 6]>(*header).map(u16::from_be);
+        let flags = Flags(flags);
+        if flags.has(Flags::RESPONSE) {
+            return Err(None);
+        }
+        let mut parts = Parts::default();
+        let is_whole = parts.read(message, counts) == Some(message.len());
+        let Parts { question, edns, .. } = parts;
+        let query = question.map(|(name, tail)| Self {
+            id,
+            flags,
+            kind: Kind::new(
+                tail,
+                name.len() as u8,
+                edns.is_some_and(|edns| edns.dnssec_ok),
+                flags.has(Flags::CHECKING_DISABLED),
+            ),
+            name: name.into(),
+            edns,
+        });
+        match (parts.fault(flags, is_whole), query) {
+            (None, Some(query)) => Ok(query),
+            (fault, query) => {
+                let fault = fault.unwrap_or(Fault::Malformed);
+                Err(Some(Rejection {
+                    fault,
+                    query,
+                    id,
+                    flags,
+                    edns,
+                }))
+            }
+        }
+    }
+
+    pub fn name(&self) -> Name<'_> {
+        Name(&self.name)
+    }
+
+    pub fn key(&self, seed: &Seed) -> Key {
+        Key::new(seed, self.kind, self.name())
+    }
+
+    pub fn into_owned(self) -> Query<'static> {
+        Query {
+            name: self.name.into_owned().into(),
+            ..self
+        }
+    }
+}
+
+/// As much of a message as could be read.
+#[derive(Default)]
+struct Parts<'a> {
+    /// Only if there is exactly one.
+    question: Option<(&'a [u8], [u8; QUESTION_TAIL_LEN])>,
+    edns: Option<Edns>,
+    edns_version: u8,
+    is_signed: bool,
+    has_stray_record: bool,
+}
+
+impl<'a> Parts<'a> {
+    /// Returns where the last part ends, or `None` at the first that is broken.
+    fn read(&mut self, message: &'a [u8], counts: [u16; 4]) -> Option<usize> {
+        let [questions, answers, authorities, additionals] = counts.map(usize::from);
+        let mut offset = HEADER_LEN;
+        for _ in 0..questions {
+            let (end, compressed) = name_end(message, offset)?;
+            let tail = *message.get(end..)?.first_chunk()?;
+            if questions == 1 && !compressed {
+                self.question = Some((&message[offset..end], tail));
+            }
+            offset = end + QUESTION_TAIL_LEN;
+        }
+        let first_additional = answers + authorities;
+        for index in 0..first_additional + additionals {
+            let record = Record::at(message, offset)?;
+            match record.record_type {
+                _ if index < first_additional => self.has_stray_record = true,
+                RecordType::OPT => self.read_opt(message, &record)?,
+                RecordType::TSIG | RecordType::SIG => self.is_signed = true,
+                _ => self.has_stray_record = true,
+            }
+            offset = record.end;
+        }
+        Some(offset)
+    }
+
+    /// RFC 6891 §6.1.1: there is at most one, and the root owns it. Even a broken one gets an OPT
+    /// in the reply, which tells the client that EDNS as such is understood (§7).
+    fn read_opt(&mut self, message: &[u8], record: &Record) -> Option<()> {
+        let flags = number(message, record.ttl_offset() + 2)?;
+        let edns = Edns {
+            udp_size: record.class,
+            dnssec_ok: flags & 0x8000 != 0,
+        };
+        let is_first = self.edns.replace(edns).is_none();
+        self.edns_version = (record.ttl >> 16) as u8;
+        let is_sound = options(&message[record.data..record.end]).all(|option| option.is_some());
+        (is_first && record.is_owned_by_root() && is_sound).then_some(())
+    }
+
+    fn fault(&self, flags: Flags, is_whole: bool) -> Option<Fault> {
+        let asked = self
+            .question
+            .map(|(_, [high, low, ..])| u16::from_be_bytes([high, low]).into());
+        match (super::refusal::opcode(flags), asked) {
+            _ if self.edns_version != 0 => Some(Fault::EdnsVersion),
+            (OpCode::Update, _) => Some(Fault::NotServed),
+            (opcode, _) if opcode != OpCode::Query => Some(Fault::Opcode),
+            _ if !is_whole => Some(Fault::Malformed),
+            _ if self.is_signed => Some(Fault::NotServed),
+            (_, Some(RecordType::AXFR | RecordType::IXFR | RecordType::Unknown(TKEY))) => {
+                Some(Fault::NotServed)
+            }
+            (_, None | Some(RecordType::OPT | RecordType::TSIG)) => Some(Fault::Malformed),
+            _ => self.has_stray_record.then_some(Fault::Malformed),
+        }
+    }
+}

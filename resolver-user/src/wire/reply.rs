@@ -1,0 +1,80 @@
+//! Shapes an answer for one client's query.
+
+use resolver_common::dns::{Flags, MIN_UDP_LIMIT, OPT_LEN, reply_opt, udp_limit};
+
+use super::{Answer, Query, answer::sections_offset, records::map_ttls};
+
+/// What a query came over.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+/// What becomes of an answer's TTLs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ttls {
+    /// Each is lower by so many seconds.
+    Aged(u32),
+}
+
+impl Ttls {
+    pub const UNCHANGED: Self = Self::Aged(0);
+
+    pub(super) fn apply(self, sections: &mut [u8]) {
+        match self {
+            Self::UNCHANGED => {}
+            Self::Aged(age) => map_ttls(sections, |_, record| record.ttl.saturating_sub(age)),
+        }
+    }
+}
+
+impl Query<'_> {
+    /// Appends the reply to `out`.
+    pub fn reply(&self, answer: &Answer<'_>, ttls: Ttls, transport: Transport, out: &mut Vec<u8>) {
+        let limit = match transport {
+            Transport::Udp => self
+                .edns
+                .map_or(MIN_UDP_LIMIT, |edns| udp_limit(edns.udp_size)),
+            Transport::Tcp => u16::MAX,
+        };
+        let error = answer.summary.error;
+        let opt_len = self.edns.map_or(0, |_| OPT_LEN + error.option_len());
+        let room = usize::from(limit) - sections_offset(self.kind) - opt_len;
+        let (flags, [answers, authorities, additionals], sections) = fit(answer, room);
+
+        let flags = self.flags.reply(self.kind.dnssec_ok(), flags);
+        let additionals = additionals + u16::from(self.edns.is_some());
+        let header = [self.id, flags.0, 1, answers, authorities, additionals];
+        out.extend_from_slice(header.map(u16::to_be_bytes).as_flattened());
+        out.extend_from_slice(&self.name);
+        out.extend_from_slice(&self.kind.tail());
+        let start = out.len();
+        out.extend_from_slice(sections);
+        ttls.apply(&mut out[start..]);
+        let opt = reply_opt(self.kind.dnssec_ok(), error);
+        out.extend_from_slice(&bytemuck::bytes_of(&opt)[..opt_len]);
+    }
+}
+
+/// The flags, counts and sections of as much of `answer` as may be sent in `room` bytes.
+fn fit<'a>(answer: &'a Answer<'_>, room: usize) -> (Flags, [u16; 3], &'a [u8]) {
+    let (flags, counts) = (answer.summary.flags, answer.summary.counts);
+    if answer.sections.len() <= room {
+        return (flags, counts, &answer.sections);
+    }
+    // Additional records are left out without TC (RFC 2181 §9), but not a referral's glue
+    // (RFC 9471 §3).
+    let [answers, authorities, _] = counts;
+    let first_additional = answer
+        .records()
+        .nth(usize::from(answers) + usize::from(authorities));
+    match first_additional {
+        Some(record) if answers > 0 && record.start <= room => (
+            flags,
+            [answers, authorities, 0],
+            &answer.sections[..record.start],
+        ),
+        _ => (flags.with(Flags::TRUNCATED), [0; 3], &[]),
+    }
+}

@@ -1,0 +1,192 @@
+//! Writes the query for an upstream, and checks what comes back.
+
+use hickory_proto::{
+    op::{self, Message, MessageType, OpCode},
+    rr::{self, RecordType},
+    serialize::binary::{BinDecodable, BinDecoder},
+};
+use resolver_common::{
+    dns::{ExtendedError, Flags, HEADER_LEN, MAX_UDP_LIMIT, OPTION_EXTENDED_ERROR, Rcode},
+    key::Kind,
+};
+
+use super::{
+    Answer, Key, Name, Summary,
+    answer::sections_offset,
+    number,
+    records::{Record, name_end, options},
+};
+
+const CLASS_IN: u16 = 1;
+
+/// A query for an upstream. It depends on the key alone, so nothing of one client's query can
+/// reach the upstream, or shape what other clients get.
+#[derive(Debug, Clone)]
+pub struct Request {
+    kind: Kind,
+    message: Vec<u8>,
+}
+
+/// What an upstream said.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Response {
+    /// Data, or word that there is none.
+    Answer(Answer<'static>),
+    Truncated,
+    /// FORMERR without an OPT record: the server does not know EDNS (RFC 6891 §7).
+    NoEdns,
+    /// SERVFAIL, REFUSED or the like, with the server's reason if it gave one.
+    Failure(ExtendedError),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("the reply cannot be parsed")]
+pub struct Malformed;
+
+pub(super) fn question(name: Name<'_>, kind: Kind) -> op::Query {
+    let mut question = op::Query::query(name.decoded(), kind.record_type().into());
+    question.set_query_class(kind.class().into());
+    question
+}
+
+impl Request {
+    pub fn new(key: &Key) -> Self {
+        let mut edns = op::Edns::new();
+        edns.set_max_payload(MAX_UDP_LIMIT)
+            .set_dnssec_ok(key.kind().dnssec_ok());
+        Self::build(key, Some(edns))
+    }
+
+    pub fn without_edns(key: &Key) -> Self {
+        Self::build(key, None)
+    }
+
+    fn build(key: &Key, edns: Option<op::Edns>) -> Self {
+        let mut message = Message::new(0, MessageType::Query, OpCode::Query);
+        message.metadata.recursion_desired = true;
+        // So that AD comes back for the clients that want it (RFC 6840 §5.7).
+        message.metadata.authentic_data = true;
+        message.metadata.checking_disabled = key.kind().checking_disabled();
+        message.add_query(question(key.name(), key.kind()));
+        message.edns = edns;
+        // A key's name is well formed, so this cannot fail; no reply would match an empty query.
+        Self {
+            kind: key.kind(),
+            message: message.to_vec().unwrap_or_default(),
+        }
+    }
+
+    pub fn with_id(&self, id: u16) -> Vec<u8> {
+        [&id.to_be_bytes(), self.message.get(2..).unwrap_or_default()].concat()
+    }
+
+    /// Whether `reply` is a response to this question (RFC 5452 §9.1). Its ID, address and port
+    /// are for the transport to check.
+    pub fn is_answered_by(&self, reply: &[u8]) -> bool {
+        let question = HEADER_LEN..sections_offset(self.kind);
+        let (Some(asked), Some(echoed)) = (self.message.get(question.clone()), reply.get(question))
+        else {
+            return false;
+        };
+        let (name, tail) = echoed.split_at(self.kind.name_len());
+        let kind_of_message = Flags::RESPONSE.with(Flags::OPCODE).0;
+        number(reply, 2).is_some_and(|flags| flags & kind_of_message == Flags::RESPONSE.0)
+            && number(reply, 4) == Some(1)
+            && name.eq_ignore_ascii_case(&asked[..name.len()])
+            && tail == self.kind.tail()
+    }
+
+    pub fn read(&self, reply: &[u8]) -> Result<Response, Malformed> {
+        self.is_answered_by(reply)
+            .then(|| self.sections(reply))
+            .flatten()
+            .ok_or(Malformed)
+    }
+
+    fn sections(&self, reply: &[u8]) -> Option<Response> {
+        let flags = Flags(number(reply, 2)?);
+        if flags.has(Flags::TRUNCATED) {
+            return Some(Response::Truncated);
+        }
+        let mut counts = [number(reply, 6)?, number(reply, 8)?, number(reply, 10)?];
+        let first_additional = usize::from(counts[0]) + usize::from(counts[1]);
+        let start = sections_offset(self.kind);
+        let (mut end, mut opt) = (start, None);
+        for index in 0..first_additional + usize::from(counts[2]) {
+            let record = Record::at(reply, end)?;
+            if record.record_type == RecordType::OPT {
+                // What follows is only additional, and cutting the OPT out would move it from
+                // under the pointers to it.
+                counts[2] = index.checked_sub(first_additional)? as u16;
+                opt = Some(record);
+                break;
+            }
+            check(reply, &record)?;
+            end = record.end;
+        }
+
+        let has_extended_rcode = opt.is_some_and(|opt| opt.ttl >> 24 != 0);
+        Some(match flags.rcode() {
+            Rcode::NO_ERROR | Rcode::NX_DOMAIN | Rcode::YX_DOMAIN if !has_extended_rcode => {
+                Response::Answer(Answer {
+                    summary: Summary {
+                        flags: flags.kept(),
+                        error: ExtendedError::NONE,
+                        counts,
+                    },
+                    sections: reply[start..end].to_vec().into(),
+                })
+            }
+            Rcode::FORM_ERR if opt.is_none() => Response::NoEdns,
+            _ => Response::Failure(
+                opt.and_then(|opt| reason(reply, &opt))
+                    .unwrap_or(ExtendedError::NONE),
+            ),
+        })
+    }
+}
+
+fn reason(reply: &[u8], opt: &Record) -> Option<ExtendedError> {
+    let (_, value) = options(&reply[opt.data..opt.end])
+        .flatten()
+        .find(|(code, _)| *code == OPTION_EXTENDED_ERROR)?;
+    number(value, 0).map(ExtendedError)
+}
+
+/// Checks the owner of any record, and the data of the types that may hold compressed names or
+/// have one size. Other data is opaque (RFC 3597 §3), and is not held to hickory's reading of it.
+fn check(reply: &[u8], record: &Record) -> Option<()> {
+    check_name(reply, record.start)?;
+    let end = match record.record_type {
+        RecordType::TSIG => return None,
+        RecordType::A if record.class == CLASS_IN => record.data + 4,
+        RecordType::AAAA if record.class == CLASS_IN => record.data + 16,
+        RecordType::NS | RecordType::CNAME | RecordType::PTR => check_name(reply, record.data)?,
+        RecordType::MX => check_name(reply, record.data + 2)?,
+        RecordType::SOA => check_name(reply, check_name(reply, record.data)?)? + 20,
+        _ => record.end,
+    };
+    (end == record.end).then_some(())
+}
+
+/// Returns where the name at `start` ends.
+fn check_name(reply: &[u8], start: usize) -> Option<usize> {
+    const POINTER_OFFSET: u16 = 0x3fff;
+    let (end, compressed) = name_end(reply, start)?;
+    if compressed {
+        let target = usize::from(number(reply, end - 2)? & POINTER_OFFSET);
+        // The header differs from one client to the next.
+        if target < HEADER_LEN {
+            return None;
+        }
+        // The usual owner is the question's name, which has been checked.
+        if target == HEADER_LEN && end == start + 2 {
+            return Some(end);
+        }
+    }
+    rr::Name::read(
+        &mut BinDecoder::new(reply).clone(start.try_into().ok().filter(|_| start < reply.len())?),
+    )
+    .ok()?;
+    Some(end)
+}

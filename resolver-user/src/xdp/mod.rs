@@ -1,0 +1,120 @@
+//! Loads the XDP program, and maps its memory into the daemon.
+
+mod settings;
+
+use std::{io, os::fd::AsFd};
+
+use anyhow::{Context, Result, bail};
+use aya::{
+    Ebpf, EbpfLoader,
+    maps::{Map, MapData, PerCpuArray},
+    programs::Xdp,
+};
+use aya_log::EbpfLogger;
+use bytemuck::Zeroable;
+use resolver_common::{counters::Counters, key::Seed};
+
+pub use self::settings::{Endpoint, Interface, SettingsWriter};
+use crate::{
+    memory::Memory,
+    policy::{Table, geometry},
+};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EBPF_OBJECT"));
+const ENTRY_POINT: &str = "xdpdns";
+
+/// The program's diagnostics, which go to the log when flushed.
+pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;
+
+/// The loaded program, attached to nothing yet.
+pub struct Loaded {
+    pub program: Program,
+    pub settings: SettingsWriter,
+    pub table: Table,
+    pub diagnostics: Option<Diagnostics>,
+}
+
+pub struct Program {
+    object: Ebpf,
+}
+
+/// With `debug` off, the verifier removes the program's diagnostics as dead code.
+pub fn load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
+    try_load(table_bytes, seed, debug).map_err(|error| {
+        let code = error
+            .chain()
+            .find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+        match code {
+            Some(libc::EPERM) => anyhow::anyhow!(
+                "cannot load the XDP program: permission denied; run as root, or with CAP_BPF, \
+                 CAP_NET_ADMIN and CAP_PERFMON, or leave out --interface to serve on sockets alone"
+            ),
+            Some(libc::ENOMEM) => {
+                error.context("cannot allocate the answer table; lower xdp.cache-size")
+            }
+            _ => error.context("cannot load the XDP program"),
+        }
+    })
+}
+
+fn try_load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
+    let geometry = geometry(table_bytes, seed);
+    let level = if debug {
+        aya_log::Level::Debug as u8
+    } else {
+        0
+    };
+    let mut object = EbpfLoader::new()
+        // The program reads no kernel structure, so it needs none of the kernel's types.
+        .btf(None)
+        .override_global("GEOMETRY", bytemuck::bytes_of(&geometry), true)
+        .override_global(aya_log::LEVEL, &level, true)
+        .map_max_entries("INDEX", geometry.buckets)
+        .map_max_entries("PAGES", geometry.pages)
+        .load(OBJECT)?;
+    let entry_point = object
+        .program_mut(ENTRY_POINT)
+        .context("the object has no entry point")?;
+    <&mut Xdp>::try_from(entry_point)?.load()?;
+    Ok(Loaded {
+        settings: SettingsWriter::new(memory(&object, "SETTINGS", 1)?),
+        table: Table::new(
+            memory(&object, "INDEX", geometry.buckets)?,
+            memory(&object, "PAGES", geometry.pages)?,
+        ),
+        diagnostics: debug.then(|| EbpfLogger::init(&mut object)).transpose()?,
+        program: Program { object },
+    })
+}
+
+fn memory<T: Zeroable + Sync>(object: &Ebpf, name: &str, len: u32) -> Result<Memory<T>> {
+    let Some(Map::Array(array)) = object.map(name) else {
+        bail!("the object has no array {name}");
+    };
+    Memory::map(array.fd().as_fd(), len as usize).with_context(|| format!("cannot map {name}"))
+}
+
+/// [`Counters`] in a form that aya knows to be plain data.
+type CounterWords = [u64; size_of::<Counters>() / 8];
+
+impl Program {
+    pub fn xdp(&self) -> Result<&Xdp> {
+        let entry_point = self
+            .object
+            .program(ENTRY_POINT)
+            .context("the object has no entry point")?;
+        Ok(entry_point.try_into()?)
+    }
+
+    /// The sums over all CPUs.
+    pub fn counters(&self) -> Result<Counters> {
+        let map = self
+            .object
+            .map("COUNTERS")
+            .context("the object has no counters")?;
+        let per_cpu = PerCpuArray::<&MapData, CounterWords>::try_from(map)?.get(&0, 0)?;
+        let sums: CounterWords =
+            std::array::from_fn(|index| per_cpu.iter().map(|cpu| cpu[index]).sum());
+        Ok(bytemuck::cast(sums))
+    }
+}

@@ -1,0 +1,99 @@
+//! Tells the program where the daemon listens, on which interfaces, and for whom.
+
+use std::net::SocketAddr;
+
+use resolver_common::{
+    address::Address,
+    settings::{self, Bank, LINK_SLOTS, LISTENER_SLOTS, Listener, PROBES, Settings},
+};
+
+use crate::{host::LinkIndex, memory::Memory, policy::Access};
+
+/// One address on which the daemon takes UDP. A link-local one has its interface as its scope.
+pub type Endpoint = SocketAddr;
+
+/// What the program must know of an interface.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Interface {
+    pub index: LinkIndex,
+    pub mtu: u32,
+    pub loopback: bool,
+    /// Its own address, and that of the bridge or bond it belongs to or else its own again.
+    pub macs: [[u8; 6]; 2],
+}
+
+#[derive(Debug)]
+pub struct SettingsWriter(Memory<Settings>);
+
+impl SettingsWriter {
+    pub(super) fn new(memory: Memory<Settings>) -> Self {
+        Self(memory)
+    }
+
+    /// Replaces all settings at a stroke. Returns how many endpoints and interfaces found no
+    /// room; the daemon answers their queries itself.
+    pub fn publish(
+        &mut self,
+        endpoints: &[Endpoint],
+        interfaces: &[Interface],
+        access: &Access,
+    ) -> usize {
+        let settings = &self.0[0];
+        let next = settings.generation.get() + 1;
+        let bank = settings.bank(next);
+        bank.listeners
+            .iter()
+            .for_each(|listener| listener.port.set(0));
+        bank.links.iter().for_each(|link| link.index.set(0));
+        let left_out = endpoints
+            .iter()
+            .filter(|endpoint| add_endpoint(bank, endpoint).is_none())
+            .count()
+            + interfaces
+                .iter()
+                .filter(|interface| add_interface(bank, interface).is_none())
+                .count();
+        for (cell, branch) in bank
+            .clients
+            .as_flattened()
+            .iter()
+            .zip(access.nodes().as_flattened())
+        {
+            cell.set(branch.0);
+        }
+        settings.generation.set(next);
+        left_out
+    }
+}
+
+fn add_endpoint(bank: &Bank, endpoint: &Endpoint) -> Option<()> {
+    let address = Address::from(endpoint.ip());
+    let home = Listener::home(address, endpoint.port());
+    let slot = (0..PROBES)
+        .map(|probe| &bank.listeners[home.wrapping_add(probe) % LISTENER_SLOTS])
+        .find(|slot| slot.port.get() == 0)?;
+    slot.address
+        .iter()
+        .zip(address.0)
+        .for_each(|(cell, word)| cell.set(word));
+    slot.scope.set(match endpoint {
+        SocketAddr::V4(_) => 0,
+        SocketAddr::V6(v6) => v6.scope_id(),
+    });
+    slot.port.set(endpoint.port().into());
+    Some(())
+}
+
+fn add_interface(bank: &Bank, interface: &Interface) -> Option<()> {
+    let slot = (0..PROBES)
+        .map(|probe| &bank.links[(interface.index.0 as usize + probe) % LINK_SLOTS])
+        .find(|slot| slot.index.get() == 0)?;
+    slot.mtu.set(interface.mtu.try_into().unwrap_or(u16::MAX));
+    slot.loopback.set(interface.loopback.into());
+    slot.macs
+        .iter()
+        .zip(interface.macs)
+        .for_each(|(cell, mac)| cell.set(settings::mac(mac)));
+    slot.index.set(interface.index.0);
+    Some(())
+}
