@@ -6,6 +6,7 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::{
+    config::{Assignment, InterfaceName, ListenAddress, Server, Sources},
     control::{FlushScope, Limit},
     report::DomainName,
 };
@@ -35,6 +36,12 @@ pub(super) struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub(super) enum Command {
+    /// Serve DNS until SIGTERM or SIGINT
+    Run(SourceArgs),
+    /// Validate a configuration, and exit
+    // No file is read by default, so a bare `check` would approve of one that it never saw.
+    #[command(mut_group("sources", |group| group.required(true)))]
+    Check(SourceArgs),
     /// Show what the daemon is running on
     Status,
     /// Show the daemon's counters
@@ -44,6 +51,39 @@ pub(super) enum Command {
     Cache(CacheCommand),
     /// Print a completion script for a shell
     Completions { shell: Shell },
+}
+
+#[derive(Debug, Args)]
+#[group(id = "sources")]
+pub(super) struct SourceArgs {
+    /// The TOML file to read; flags override it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Answer cache hits from XDP on this interface (repeatable)
+    #[arg(long, value_name = "NAME")]
+    interface: Vec<InterfaceName>,
+    /// Serve UDP and TCP on this address (repeatable)
+    #[arg(long, value_name = "ADDR[:PORT]")]
+    listen: Vec<ListenAddress>,
+    /// Fetch answers from this resolver (repeatable)
+    #[arg(long, value_name = "SERVER")]
+    upstream: Vec<Server>,
+    /// Set any key of the file, such as cache.size=1GiB (repeatable)
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<Assignment>,
+}
+
+impl SourceArgs {
+    pub fn into_sources(self, control: Option<PathBuf>) -> Sources {
+        Sources {
+            file: self.config,
+            interfaces: self.interface,
+            listen: self.listen,
+            upstreams: self.upstream,
+            set: self.set,
+            control,
+        }
+    }
 }
 
 #[derive(Debug, Subcommand)]
@@ -107,6 +147,24 @@ mod tests {
             let cli = parse(line).unwrap();
             assert_eq!((cli.json, cli.control), (true, Some("c".into())));
         }
+    }
+
+    #[test]
+    fn every_flag_of_run_reaches_the_configuration() {
+        let line = "run --config f --interface a --interface b --listen 127.0.0.1:5300 --upstream 192.0.2.53 --set cache.size=1GiB --control c";
+        let cli = parse(line).unwrap();
+        let Command::Run(args) = cli.command else {
+            panic!("not run")
+        };
+        let expected = Sources {
+            file: Some("f".into()),
+            interfaces: vec!["a".parse().unwrap(), "b".parse().unwrap()],
+            listen: vec!["127.0.0.1:5300".parse().unwrap()],
+            upstreams: vec!["192.0.2.53".parse().unwrap()],
+            set: vec!["cache.size=1GiB".parse().unwrap()],
+            control: Some("c".into()),
+        };
+        assert_eq!(args.into_sources(cli.control), expected);
     }
 
     #[test]

@@ -17,7 +17,7 @@ use self::{
     args::{CacheCommand, Cli, Command},
     remote::Remote,
 };
-use crate::control::Request;
+use crate::{control::Request, daemon, logging};
 
 /// Exits with 0 on success and 1 on failure; clap exits with 2 on wrong usage.
 pub fn main() -> ExitCode {
@@ -40,8 +40,25 @@ fn execute(
         command,
     }: Cli,
 ) -> anyhow::Result<String> {
-    let remote = Remote::new(control, json);
+    let remote = Remote::new(control.clone(), json);
     match command {
+        Command::Run(args) => {
+            let sources = args.into_sources(control);
+            let config = sources.load()?;
+            logging::init(config.log.level)?;
+            daemon::run(sources, config)?;
+            Ok(String::new())
+        }
+        Command::Check(args) => {
+            let config = args.into_sources(control).load()?;
+            logging::init(config.log.level)?;
+            daemon::check(&config)?;
+            if json {
+                output::json(&serde_json::json!({ "valid": true }))
+            } else {
+                Ok("the configuration is valid\n".to_owned())
+            }
+        }
         Command::Status => remote.show(&Request::Status, status::render),
         Command::Stats => remote.show(&Request::Stats, stats::render),
         Command::Cache(CacheCommand::Show { name, limit }) => {
