@@ -25,7 +25,7 @@ impl<'a> Frame<'a> {
 
     #[inline(always)]
     pub fn len(&self) -> usize {
-        opaque(self.0.data_end()) - opaque(self.0.data())
+        opaque(self.0.data_end() - self.0.data())
     }
 
     /// `N` bytes from `offset`, if the frame has them.

@@ -1,5 +1,6 @@
-//! Barriers that keep the compiler's output provable, and cheap to prove. None emits an
-//! instruction on x86.
+//! Barriers that keep the compiler's output provable, and cheap to prove. Each is a jump
+//! to the next instruction, which the kernel removes. Empty assembly would give two source lines
+//! one address, and the kernel refuses such debug information.
 #![expect(unsafe_code, reason = "inline assembly")]
 
 use core::arch::asm;
@@ -11,16 +12,16 @@ use core::arch::asm;
 /// so the ways join again here.
 #[inline(always)]
 pub fn rejoin() {
-    // SAFETY: the assembly is empty.
-    unsafe { asm!("", options(nostack, preserves_flags)) }
+    // SAFETY: the jump does nothing.
+    unsafe { asm!("goto +0", options(nostack, preserves_flags)) }
 }
 
 /// Hides a value's range from the compiler, which would otherwise remove a mask or a check that
 /// it can prove needless and the verifier cannot.
 #[inline(always)]
 pub fn opaque(mut value: usize) -> usize {
-    // SAFETY: the assembly is only a comment.
-    unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack, preserves_flags)) }
+    // SAFETY: the jump does nothing.
+    unsafe { asm!("goto +0 /* {0} */", inout(reg) value, options(nomem, nostack, preserves_flags)) }
     value
 }
 

@@ -8,11 +8,12 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::{info, warn};
 
 use super::{engine::Engine, tcp, udp};
-use crate::socket::{bind_tcp, bind_udp};
+use crate::socket::{UdpSocket, bind_tcp, bind_udp};
 
 pub struct Listeners {
     engine: Arc<Engine>,
-    open: BTreeMap<SocketAddr, DropGuard>,
+    /// By configured address, which differs from the bound one when its port is 0.
+    open: BTreeMap<SocketAddr, (SocketAddr, DropGuard)>,
 }
 
 impl Listeners {
@@ -26,7 +27,8 @@ impl Listeners {
     /// Listens for TCP, and for UDP with a socket for each core.
     pub fn open(&mut self, address: SocketAddr) -> Result<()> {
         let sockets = bind_udp(address, Handle::current().metrics().num_workers())?;
-        let listener = bind_tcp(address)?;
+        let bound = sockets.first().map_or(address, UdpSocket::local_addr);
+        let listener = bind_tcp(bound)?;
         let (engine, closed) = (&self.engine, CancellationToken::new());
         for socket in sockets {
             engine
@@ -36,8 +38,8 @@ impl Listeners {
         engine
             .tasks
             .spawn(tcp::serve(engine.clone(), listener, closed.clone()));
-        self.open.insert(address, closed.drop_guard());
-        info!("listening on {address}");
+        self.open.insert(address, (bound, closed.drop_guard()));
+        info!("listening on {bound}");
         Ok(())
     }
 
@@ -64,6 +66,6 @@ impl Listeners {
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.open.keys().copied().collect()
+        self.open.values().map(|&(bound, _)| bound).collect()
     }
 }

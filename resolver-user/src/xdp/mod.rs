@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Map, MapData, PerCpuArray},
-    programs::Xdp,
+    programs::{ProgramError, Xdp},
 };
 use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
@@ -75,7 +75,7 @@ fn try_load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
     let entry_point = object
         .program_mut(ENTRY_POINT)
         .context("the object has no entry point")?;
-    <&mut Xdp>::try_from(entry_point)?.load()?;
+    <&mut Xdp>::try_from(entry_point)?.load().map_err(abridge)?;
     Ok(Loaded {
         settings: SettingsWriter::new(memory(&object, "SETTINGS", 1)?),
         table: Table::new(
@@ -85,6 +85,22 @@ fn try_load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
         diagnostics: debug.then(|| EbpfLogger::init(&mut object)).transpose()?,
         program: Program { object },
     })
+}
+
+/// A verifier's log can run to megabytes, and the reason is at its end.
+fn abridge(error: ProgramError) -> anyhow::Error {
+    const LINES: usize = 12;
+    let ProgramError::LoadError {
+        io_error,
+        verifier_log,
+    } = error
+    else {
+        return error.into();
+    };
+    let log = verifier_log.to_string();
+    let lines: Vec<&str> = log.lines().collect();
+    let end = lines[lines.len().saturating_sub(LINES)..].join("\n");
+    anyhow::Error::from(io_error).context(format!("the kernel's verifier says:\n{end}\n"))
 }
 
 fn memory<T: Zeroable + Sync>(object: &Ebpf, name: &str, len: u32) -> Result<Memory<T>> {
