@@ -16,7 +16,7 @@ const DENY_WARNINGS: [&str; 3] = ["--", "-D", "warnings"];
 pub fn run() -> Result<()> {
     setup::ensure(&[Purpose::Lint])?;
     cargo(&["fmt", "--all", "--check"]).run()?;
-    // Clippy makes every check of `cargo check` on the way.
+    cargo(&["check", "--locked", "--workspace"]).run()?;
     cargo(&["clippy", "--locked", "--workspace", "--all-targets"])
         .args(DENY_WARNINGS)
         .run()?;

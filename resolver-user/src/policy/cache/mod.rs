@@ -9,7 +9,7 @@ mod sweep;
 use std::collections::VecDeque;
 
 use hashbrown::HashTable;
-use rand::{SeedableRng, rngs::SmallRng};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use resolver_common::{
     key::{KeyHash, Seed},
     time::Moment,
@@ -27,8 +27,9 @@ use crate::{
     wire::{Answer, Key, Ttls},
 };
 
-/// Entries compared for each eviction, as in the table.
-const EVICTION_SAMPLES: usize = 8;
+/// Entries compared for each eviction. Even when half of the cache is in demand, a scan then
+/// takes such an entry only once in 65,536 evictions.
+const EVICTION_SAMPLES: usize = 16;
 
 #[derive(Debug)]
 pub struct Cache {
@@ -163,16 +164,22 @@ impl Cache {
         self.used_bytes -= entry.cost();
     }
 
-    /// Removes the entry least in demand among the next few, other than `spared`. A new entry
-    /// takes the number of the last one removed, so it has a whole turn of the hand to prove itself.
+    /// Removes the entry least in demand among a few, other than `spared`.
     fn evict(&mut self, now: Moment, spared: EntryId) -> bool {
-        let candidates: Vec<EntryId> = (self.eviction_hand..self.extent)
-            .chain(0..self.eviction_hand)
-            .filter(|&index| index != spared.index() && self.entries.contains(index))
-            .map(EntryId::new)
-            .take(EVICTION_SAMPLES)
-            .collect();
-        self.eviction_hand = candidates.last().map_or(0, |last| last.index() + 1);
+        let is_candidate = |&index: &usize| index != spared.index() && self.entries.contains(index);
+        // Draws mostly miss once large answers have taken the place of many small ones.
+        let draws = (0..EVICTION_SAMPLES * 16).map(|_| self.rng.random_range(..self.extent));
+        let mut candidates: Vec<usize> =
+            draws.filter(is_candidate).take(EVICTION_SAMPLES).collect();
+        if candidates.is_empty() {
+            candidates.extend(
+                (self.eviction_hand..self.extent)
+                    .chain(0..self.eviction_hand)
+                    .find(is_candidate),
+            );
+            self.eviction_hand = candidates.first().copied().unwrap_or(0);
+        }
+        let candidates = candidates.into_iter().map(EntryId::new);
         let Some((weakest, _)) = self.weakest(now, candidates) else {
             return false;
         };

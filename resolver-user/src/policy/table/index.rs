@@ -9,6 +9,9 @@ use resolver_common::{
 
 use crate::memory::Memory;
 
+/// Slots moved to let one key in. Two reach a hundred buckets, and fill the index to over 90%.
+const MAX_MOVES: usize = 2;
+
 #[derive(Debug)]
 pub struct Index {
     buckets: Memory<Bucket>,
@@ -83,8 +86,10 @@ impl Index {
         if self.namesake(hash).is_some() {
             return false;
         }
-        let free = (self.ways_of(hash).find(|way| way.slot().is_empty()))
-            .or_else(|| self.ways_of(hash).find(|&way| self.move_aside(way)));
+        let free = (self.ways_of(hash).find(|way| way.slot().is_empty())).or_else(|| {
+            (0..MAX_MOVES)
+                .find_map(|moves| self.ways_of(hash).find(|&way| self.move_aside(way, moves)))
+        });
         free.inspect(|way| {
             way.take_mark();
             way.fill(Tag::of(hash), place);
@@ -92,16 +97,23 @@ impl Index {
         .is_some()
     }
 
-    /// Copies a slot to its other bucket, if that has room.
-    fn move_aside(&self, from: Way<'_>) -> bool {
+    /// Copies a slot to its other bucket, moving up to `further` more slots to make room there.
+    fn move_aside(&self, from: Way<'_>, further: usize) -> bool {
         let slot = from.slot();
         let other = slot.tag().other_bucket(from.bucket, self.len() as u32);
-        (self.ways(other).find(|way| way.slot().is_empty()))
-            .inspect(|to| {
-                to.mark.set(from.mark.get());
-                to.fill(slot.tag(), slot.place());
-            })
-            .is_some()
+        let is_free = |&way: &Way<'_>| match further {
+            0 => way.slot().is_empty(),
+            _ => self.move_aside(way, further - 1),
+        };
+        (self
+            .ways(other)
+            .filter(|_| other != from.bucket)
+            .find(is_free))
+        .inspect(|to| {
+            to.mark.set(from.mark.get());
+            to.fill(slot.tag(), slot.place());
+        })
+        .is_some()
     }
 
     /// The records of which any one, if removed, would let `hash` in.

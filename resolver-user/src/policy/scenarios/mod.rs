@@ -1,0 +1,188 @@
+//! The resolver on a simulated clock, with the test as its clients, upstream and kernel.
+
+mod caching;
+mod table;
+
+use std::{net::SocketAddr, time::Duration};
+
+use hickory_proto::{
+    op::{Message, ResponseCode},
+    rr::Record,
+};
+use resolver_common::{counters::Outcome, key::scramble, time::Moment};
+
+use super::*;
+use crate::{
+    config::{Config, Sources},
+    memory::Memory,
+    report::Stats,
+    wire::{Answer, Key, Request, Response, Transport, samples::*},
+};
+
+struct Sim {
+    now: Moment,
+    resolver: Resolver<Client>,
+    /// Begun and not yet ended, oldest first.
+    fetches: Vec<(FetchId, Key)>,
+    /// To clients that waited.
+    replies: Vec<(Client, Message)>,
+    events: u64,
+}
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn config(settings: &[&str]) -> Config {
+    let set = settings
+        .iter()
+        .map(|setting| setting.parse().unwrap())
+        .collect();
+    Sources {
+        set,
+        ..Sources::default()
+    }
+    .load()
+    .unwrap()
+}
+
+fn client(port: u16) -> Client {
+    Client {
+        address: SocketAddr::from(([10, 0, 0, 1], port)),
+        transport: Transport::Udp,
+    }
+}
+
+fn answer_of(
+    key: &Key,
+    code: ResponseCode,
+    answers: Vec<Record>,
+    authorities: Vec<Record>,
+) -> Answer<'static> {
+    match Request::new(key).read(&response(key, code, answers, authorities).to_vec().unwrap()) {
+        Ok(Response::Answer(answer)) => answer,
+        other => panic!("{other:?}"),
+    }
+}
+
+impl Sim {
+    fn new(settings: &[&str]) -> Self {
+        let config = config(&[&["xdp.cache-size=1MiB"], settings].concat());
+        let geometry = geometry(config.xdp.cache_size.bytes(), seed());
+        let table = Table::new(
+            Memory::private(geometry.buckets as usize).unwrap(),
+            Memory::private(geometry.pages as usize).unwrap(),
+        );
+        Self {
+            now: Moment::BOOT + secs(1000),
+            resolver: Resolver::new(Rules::new(&config).unwrap(), seed(), Some(table)),
+            fetches: Vec::new(),
+            replies: Vec::new(),
+            events: 0,
+        }
+    }
+
+    fn collect(&mut self) {
+        for action in self.resolver.take_actions() {
+            match action {
+                Action::Fetch(id, key) => self.fetches.push((id, *key)),
+                Action::Reply(client, reply) => self
+                    .replies
+                    .push((client, Message::from_vec(&reply).unwrap())),
+            }
+        }
+    }
+
+    /// Returns the reply too, if it came at once.
+    fn send(&mut self, client: Client, query: &Message) -> (Step, Option<Message>) {
+        let mut out = Vec::new();
+        let step = self.resolver.query(
+            self.now,
+            client,
+            &query.to_vec().unwrap(),
+            || client,
+            &mut out,
+        );
+        self.collect();
+        (step, Message::from_vec(&out).ok())
+    }
+
+    /// From a client that has not been seen lately.
+    fn ask(&mut self, name: &str) -> Option<Message> {
+        self.events += 1;
+        self.send(client(self.events as u16 | 0x8000), &query(name))
+            .1
+    }
+
+    /// Whether the kernel answers, as far as its table goes.
+    fn ask_kernel(&mut self, name: &str) -> bool {
+        self.events += 1;
+        self.resolver.cache.hit_in_kernel(
+            self.now,
+            &key(&query(name)),
+            scramble(self.events) as u32,
+        )
+    }
+
+    /// Ends the oldest fetch with these records.
+    fn respond(&mut self, code: ResponseCode, answers: Vec<Record>, authorities: Vec<Record>) {
+        let (id, key) = self.fetches.remove(0);
+        self.resolver.finish(
+            self.now,
+            id,
+            Ok(answer_of(&key, code, answers, authorities)),
+        );
+        self.collect();
+    }
+
+    /// Ends the oldest fetch with one address.
+    fn answer(&mut self, ttl: u32) {
+        let owner = self.fetches[0].1.name().to_string();
+        self.respond(ResponseCode::NoError, vec![a(&owner, ttl, 1)], vec![]);
+    }
+
+    /// Ends the oldest fetch as a silent upstream would.
+    fn time_out(&mut self) {
+        let (id, _) = self.fetches.remove(0);
+        let error = resolver_common::dns::ExtendedError::NO_REACHABLE_AUTHORITY;
+        self.resolver.finish(self.now, id, Err(error));
+        self.collect();
+    }
+
+    /// Asks the kernel, then the daemon, then an upstream that answers at once. Returns whether
+    /// the kernel answered.
+    fn resolve(&mut self, name: &str, ttl: u32) -> bool {
+        let in_kernel = self.ask_kernel(name);
+        if !in_kernel && self.ask(name).is_none() {
+            self.answer(ttl);
+            self.replies.clear();
+        }
+        in_kernel
+    }
+
+    /// Lets time pass, tick by tick.
+    fn wait(&mut self, span: Duration) {
+        let end = self.now + span;
+        while self.now < end {
+            self.now = end.min(self.now + Resolver::<Client>::TICK);
+            self.resolver.tick(self.now);
+        }
+        self.collect();
+    }
+
+    fn flush(&mut self, scope: &Scope) -> u64 {
+        let (mut next, mut removed) = (Some(self.resolver.begin_flush(scope)), 0);
+        while let Some(cursor) = next {
+            next = self.resolver.flush(scope, cursor, &mut removed);
+        }
+        removed
+    }
+
+    fn stats(&self) -> Stats {
+        self.resolver.stats()
+    }
+
+    fn count(&self, outcome: Outcome) -> u64 {
+        self.stats().queries.daemon.get(outcome.label())
+    }
+}
