@@ -1,14 +1,22 @@
 //! Access to the frame's bytes, in the form that the verifier accepts.
 #![expect(unsafe_code, reason = "the frame is a pair of raw pointers")]
 
-use aya_ebpf::helpers::bpf_xdp_adjust_tail;
+use aya_ebpf::helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail};
 use aya_ebpf::programs::XdpContext;
 use bytemuck::Pod;
 
+use crate::headers::{ethernet, ipv6, udp};
 use crate::verifier::opaque;
 
 /// Offsets wrap at this power of two, which bounds them for the verifier. No reply reaches it.
 const SPAN: usize = 4096;
+
+/// How much of the 256 bytes before a frame a reply may take. The kernel keeps 40 of them, and
+/// virtio needs 20 more to send it.
+const HEADROOM: usize = 192;
+
+/// The longest headers of a reply: Ethernet, a tag, IPv6 and UDP.
+const MAX_HEADERS_LEN: usize = ethernet::LEN + ethernet::TAG_LEN + ipv6::LEN + udp::LEN;
 
 pub struct Frame<'a>(&'a XdpContext);
 
@@ -35,12 +43,48 @@ impl<'a> Frame<'a> {
         (opaque(start + N) <= self.0.data_end()).then_some(Window(start as *mut u8))
     }
 
-    /// Makes the frame `len` bytes long. When that fails, the frame is unchanged.
+    /// Makes the frame `len` bytes long, and keeps its first `headers_len`. When that fails, the
+    /// frame is unchanged.
     #[inline(always)]
-    pub fn resize(&self, len: usize) -> bool {
-        let growth = len.wrapping_sub(self.len()) as i32;
+    pub fn resize(&self, len: usize, headers_len: usize) -> bool {
+        if self.move_end_to(len) {
+            return true;
+        }
+        // A veth or generic XDP fits the buffer to the query, but the room in front is there.
+        if !self.move_start(-(HEADROOM as i32)) {
+            return false;
+        }
+        let is_resized = self.copy_to_start(headers_len).is_some() && self.move_end_to(len);
+        if !is_resized {
+            self.move_start(HEADROOM as i32);
+        }
+        is_resized
+    }
+
+    /// Copies from where the frame used to start. A DNS header follows, so the last word is whole.
+    #[inline(always)]
+    fn copy_to_start(&self, len: usize) -> Option<()> {
+        for offset in (0..MAX_HEADERS_LEN).step_by(8) {
+            if offset >= len {
+                break;
+            }
+            let word: u64 = self.window::<8>(HEADROOM + offset)?.get(0);
+            self.window::<8>(offset)?.set(0, word);
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn move_start(&self, by: i32) -> bool {
         // SAFETY: the context is the program's own. The verifier rejects any later use of a window
         // from before the call.
+        unsafe { bpf_xdp_adjust_head(self.0.ctx, by) == 0 }
+    }
+
+    #[inline(always)]
+    fn move_end_to(&self, len: usize) -> bool {
+        let growth = len.wrapping_sub(self.len()) as i32;
+        // SAFETY: as in `move_start`.
         unsafe { bpf_xdp_adjust_tail(self.0.ctx, growth) == 0 }
     }
 }

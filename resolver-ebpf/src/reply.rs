@@ -64,9 +64,11 @@ pub fn finish(scratch: &mut Scratch) -> Result<(), PassReason> {
 /// Turns the frame round, with the reply in it.
 #[inline(always)]
 pub fn send(frame: &Frame, scratch: &Scratch, outcome: Outcome) -> Result<Verdict, PassReason> {
-    if !frame.resize(scratch.datagram.udp + udp::LEN + scratch.reply_len) {
+    let headers_len = scratch.datagram.udp + udp::LEN;
+    if !frame.resize(headers_len + scratch.reply_len, headers_len) {
         return Err(PassReason::NoRoom);
     }
+    rejoin();
     // The frame now has room for every write. The verifier cannot know that, and should one fail
     // all the same, the frame is no longer fit to be passed.
     Ok(match write(frame, scratch) {
