@@ -1,0 +1,10 @@
+//! The real XDP program, loaded in this process and given one frame at a time.
+
+mod addresses;
+mod answers;
+mod frames;
+mod links;
+mod packet;
+mod parity;
+mod queries;
+mod rig;
