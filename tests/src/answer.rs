@@ -119,6 +119,15 @@ impl Answer {
         self
     }
 
+    /// The same answer, `seconds` later.
+    pub fn aged(&self, seconds: u32) -> Self {
+        let mut aged = self.clone();
+        for record in aged.sections.iter_mut().flatten() {
+            record.ttl = record.ttl.saturating_sub(seconds);
+        }
+        aged
+    }
+
     /// The reply to `query`, with an OPT record if that had one.
     pub fn to(&self, query: &Query) -> Vec<u8> {
         let flags = self.flags | flag::QR | flag::RA | (query.flags & (flag::RD | flag::CD));

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
+use socket2::{Domain, Type};
 
 use crate::{Netns, PATIENCE, Query};
 
@@ -64,11 +65,7 @@ pub struct Client(Socket);
 
 impl Client {
     pub fn udp(netns: &Netns, server: SocketAddr) -> Result<Self> {
-        let any = match server {
-            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-        };
-        Self::udp_from(netns, any, server)
+        Self::udp_from(netns, any_source(server), server)
     }
 
     pub fn udp_from(netns: &Netns, source: IpAddr, server: SocketAddr) -> Result<Self> {
@@ -78,7 +75,15 @@ impl Client {
     }
 
     pub fn tcp(netns: &Netns, server: SocketAddr) -> Result<Self> {
-        let stream = netns.run(|| Ok(TcpStream::connect_timeout(&server, PATIENCE)?))?;
+        Self::tcp_from(netns, any_source(server), server)
+    }
+
+    pub fn tcp_from(netns: &Netns, source: IpAddr, server: SocketAddr) -> Result<Self> {
+        let domain = Domain::for_address(server);
+        let socket = netns.run(|| Ok(socket2::Socket::new(domain, Type::STREAM, None)?))?;
+        socket.bind(&SocketAddr::new(source, 0).into())?;
+        socket.connect_timeout(&server.into(), PATIENCE)?;
+        let stream = TcpStream::from(socket);
         stream.set_nodelay(true)?;
         Ok(Self(Socket::Tcp(stream)))
     }
@@ -124,6 +129,13 @@ impl Client {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
             other => Reply::parse(other?).map(Some),
         }
+    }
+}
+
+fn any_source(server: SocketAddr) -> IpAddr {
+    match server {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     }
 }
 

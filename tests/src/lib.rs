@@ -26,7 +26,7 @@ pub use metrics::{Metrics, Sample};
 pub use netns::Netns;
 pub use nix::sys::signal::Signal;
 pub use process::{Output, Process};
-pub use program::{Attached, Program};
+pub use program::{Attached, Program, pad_frames};
 pub use query::{Opt, Query, flag, wire_name};
 pub use upstream::{Request, Transport, Upstream};
 pub use wait::{PATIENCE, wait_for, wait_until};

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::PerCpuArray;
-use aya::programs::{Xdp, XdpMode};
+use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 
 use crate::End;
 
@@ -29,7 +29,7 @@ impl Program {
             Self::Reflect => "reflect",
             Self::Tally => "tally",
         };
-        let mut object = Ebpf::load(aya::include_bytes_aligned!(env!("EBPF_OBJECT")))?;
+        let mut object = load()?;
         let program = object.program_mut(name).context("no such program")?;
         let program: &mut Xdp = program.try_into()?;
         program.load()?;
@@ -38,6 +38,25 @@ impl Program {
             .with_context(|| format!("cannot attach {name} to {}", end.interface))?;
         Ok(Attached(object))
     }
+}
+
+/// Pads the frames that leave `end`. A veth cuts each buffer to its frame, where a network card
+/// has room for a full one, so only padded queries get large replies from the kernel.
+pub fn pad_frames(end: &End) -> Result<Attached> {
+    let mut object = load()?;
+    let program = object.program_mut("pad").context("no such program")?;
+    let program: &mut SchedClassifier = program.try_into()?;
+    program.load()?;
+    end.netns
+        .run(|| Ok(program.attach(&end.interface, TcAttachType::Egress)?))
+        .with_context(|| format!("cannot attach pad to {}", end.interface))?;
+    Ok(Attached(object))
+}
+
+fn load() -> Result<Ebpf> {
+    Ok(Ebpf::load(aya::include_bytes_aligned!(env!(
+        "EBPF_OBJECT"
+    )))?)
 }
 
 /// A program on an interface, detached on drop.

@@ -136,6 +136,11 @@ impl Query {
         self.option(10, &rand::random::<[u8; 8]>())
     }
 
+    /// Adds EDNS padding (RFC 7830).
+    pub fn padded(self, length: usize) -> Self {
+        self.option(12, &vec![0; length])
+    }
+
     /// The question section.
     pub fn question(&self) -> Vec<u8> {
         let mut question = wire_name(&self.name);

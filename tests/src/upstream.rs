@@ -30,6 +30,7 @@ pub struct Request {
     /// With the name as it was spelt, without the final dot. OPT options are in `message` only.
     pub query: Query,
     pub message: Message,
+    pub bytes: Vec<u8>,
     pub source: SocketAddr,
     pub at: Instant,
     channel: Channel,
@@ -56,6 +57,7 @@ impl Request {
         Some(Self {
             query,
             message,
+            bytes: bytes.to_vec(),
             source,
             at: Instant::now(),
             channel,

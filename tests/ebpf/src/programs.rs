@@ -2,10 +2,13 @@
 
 use core::mem::swap;
 
+use aya_ebpf::EbpfContext;
+use aya_ebpf::bindings::TC_ACT_OK;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
-use aya_ebpf::macros::{map, xdp};
+use aya_ebpf::helpers::bpf_skb_change_tail;
+use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::PerCpuArray;
-use aya_ebpf::programs::XdpContext;
+use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::{LOAD_PORT, RCODES, SAMPLE_ONE_IN};
 
@@ -93,6 +96,18 @@ pub fn tally(mut context: XdpContext) -> u32 {
     } else {
         XDP_DROP
     }
+}
+
+/// Pads each outgoing frame after its IP packet, as Ethernet does with short ones.
+#[classifier]
+pub fn pad(context: TcContext) -> i32 {
+    // With the room in front of a frame, this holds a reply of 1232 bytes over IPv6.
+    const LENGTH: u32 = 1150;
+    if context.len() < LENGTH {
+        // SAFETY: the context is the program's own, and no pointer into the packet is held.
+        unsafe { bpf_skb_change_tail(context.as_ptr().cast(), LENGTH, 0) };
+    }
+    TC_ACT_OK as i32
 }
 
 #[panic_handler]

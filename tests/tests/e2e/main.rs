@@ -1,0 +1,14 @@
+//! The real binary, seen only from outside: by its clients, its upstream and its operator.
+
+mod access;
+mod behaviour;
+mod caching;
+mod control;
+mod fetches;
+mod interfaces;
+mod kernel_table;
+mod lifecycle;
+mod protocol;
+mod real_peers;
+mod site;
+mod tcp;
