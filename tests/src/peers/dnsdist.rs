@@ -12,7 +12,7 @@ pub static DNSDIST: Peer = Peer {
     configuration,
 };
 
-fn configuration(Settings { listen, upstream }: &Settings, _: &Path) -> String {
+fn configuration(Settings { listen, upstream }: &Settings, _: &Path, extra: &str) -> String {
     format!(
         r#"
 setSecurityPollSuffix("")
@@ -21,6 +21,7 @@ newServer({{address = "{upstream}"}})
 getPool(""):setCache(newPacketCache(200000))
 setUDPMultipleMessagesVectorSize(64)
 setUDPSocketBufferSizes({SOCKET_BUFFER_BYTES}, {SOCKET_BUFFER_BYTES})
+{extra}
 "#
     )
 }

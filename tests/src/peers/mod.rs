@@ -1,5 +1,6 @@
 //! Other DNS servers, each set up as a fast one-threaded cache in front of one upstream.
 
+mod bind;
 mod dnsdist;
 mod unbound;
 
@@ -14,6 +15,7 @@ use tempfile::TempDir;
 
 use crate::{Client, Netns, Output, Process, Query, wait_until};
 
+pub use bind::BIND;
 pub use dnsdist::DNSDIST;
 pub use unbound::UNBOUND;
 
@@ -36,8 +38,9 @@ pub struct Peer {
     version_flag: &'static str,
     /// Keep it in the foreground. The path of the configuration follows them.
     arguments: &'static [&'static str],
-    /// The text of the configuration, for a server that keeps its files in the given folder.
-    configuration: fn(&Settings, &Path) -> String,
+    /// The text of the configuration, for a server that keeps its files in the given folder,
+    /// with the given extra options.
+    configuration: fn(&Settings, &Path, &str) -> String,
 }
 
 /// A running peer, killed on drop.
@@ -58,9 +61,20 @@ impl Peer {
 
     /// Starts it through `wrapper`, such as `taskset -c 1`, and waits until it replies.
     pub fn start(&self, netns: &Netns, wrapper: &str, settings: &Settings) -> Result<RunningPeer> {
+        self.start_with(netns, wrapper, settings, "")
+    }
+
+    /// The same, with `extra` among its global options, such as `clients-per-query 5;` for BIND.
+    pub fn start_with(
+        &self,
+        netns: &Netns,
+        wrapper: &str,
+        settings: &Settings,
+        extra: &str,
+    ) -> Result<RunningPeer> {
         let folder = TempDir::new()?;
         let file = folder.path().join("peer.conf");
-        fs::write(&file, (self.configuration)(settings, folder.path()))?;
+        fs::write(&file, (self.configuration)(settings, folder.path(), extra))?;
         let mut command = netns.command("env");
         command.args(wrapper.split_whitespace()).arg(self.program);
         command.args(self.arguments).arg(file);

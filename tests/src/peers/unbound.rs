@@ -13,7 +13,7 @@ pub static UNBOUND: Peer = Peer {
 };
 
 /// Without the validator, since xdpdns does not validate either.
-fn configuration(Settings { listen, upstream }: &Settings, folder: &Path) -> String {
+fn configuration(Settings { listen, upstream }: &Settings, folder: &Path, extra: &str) -> String {
     let [listen, upstream] = [listen, upstream].map(|a| format!("{}@{}", a.ip(), a.port()));
     let folder = folder.display();
     format!(
@@ -40,6 +40,7 @@ server:
     key-cache-slabs: 1
     outgoing-range: 8192
     num-queries-per-thread: 4096
+    {extra}
 remote-control:
     control-enable: no
 forward-zone:

@@ -35,6 +35,7 @@ const KDIG: Need = tool("kdig", "knot-dnsutils");
 const NSD: Need = tool("nsd", "nsd");
 const UNBOUND: Need = tool("unbound", "unbound");
 const DNSDIST: Need = tool("dnsdist", "dnsdist");
+const NAMED: Need = tool("named", "bind9");
 
 impl Purpose {
     /// What it needs beyond the means to build.
@@ -48,7 +49,7 @@ impl Purpose {
             ],
             Self::Test => &[IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
-            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST],
+            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED],
         }
     }
 }
