@@ -4,6 +4,7 @@
 //! whole at a stroke.
 
 use crate::address::Address;
+use crate::counters::RateLimit;
 
 pub const FANOUT: usize = 16;
 /// Room for at least 2,000 IPv4 or 500 IPv6 prefixes, and for far more when they are neighbours.
@@ -18,6 +19,11 @@ pub struct Rights(u16);
 impl Rights {
     pub const QUERY: Self = Self(1);
     const ALL: Self = Self(7);
+
+    #[inline(always)]
+    pub const fn exempt_from(limit: RateLimit) -> Self {
+        Self(2 << limit as u16)
+    }
 
     #[inline(always)]
     pub const fn has(self, right: Self) -> bool {

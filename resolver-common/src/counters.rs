@@ -36,8 +36,16 @@ labelled! {
         Malformed = "malformed",
         /// Answered with NOTIMP or BADVERS.
         Unsupported = "unsupported",
-        /// Answered with SERVFAIL because too many clients are waiting.
+        /// Answered with SERVFAIL because of a limit on waiting clients or on fetches.
         Overloaded = "overloaded",
+        /// Answered from expired data.
+        Stale = "stale",
+        /// Dropped, because the same query from the same client is still waiting.
+        Duplicate = "duplicate",
+        /// Dropped, because its fetch has as many clients as `clients-per-query` allows.
+        OverLimit = "over_limit",
+        /// Dropped, or answered with TC, because its client is over a rate limit.
+        RateLimited = "rate_limited",
     }
 }
 
@@ -64,6 +72,14 @@ labelled! {
     }
 }
 
+labelled! {
+    /// What a rate limit counts.
+    RateLimit {
+        Queries = "queries",
+        Misses = "misses",
+    }
+}
+
 /// Slots for each kind of counter. The spare ones keep the layout when a name is added.
 pub const SLOTS: usize = 16;
 
@@ -77,6 +93,8 @@ pub struct Counters {
     pub passed: [u64; SLOTS],
     /// By response code.
     pub responses: [u64; SLOTS],
+    /// Queries over each [`RateLimit`], in a dry run too.
+    pub over_rate: [u64; RateLimit::ALL.len()],
 }
 
 const _: () = assert!(Outcome::ALL.len() <= SLOTS && PassReason::ALL.len() <= SLOTS);

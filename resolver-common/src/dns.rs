@@ -97,10 +97,17 @@ impl ExtendedError {
     /// The last code of the range for private use stands for no error.
     pub const NONE: Self = Self(u16::MAX);
     pub const OTHER: Self = Self(0);
+    pub const STALE_ANSWER: Self = Self(3);
+    pub const CACHED_ERROR: Self = Self(13);
     pub const PROHIBITED: Self = Self(18);
     pub const NOT_SUPPORTED: Self = Self(21);
     pub const NO_REACHABLE_AUTHORITY: Self = Self(22);
     pub const NETWORK_ERROR: Self = Self(23);
+
+    /// Whether a validator found fault with the data.
+    pub const fn is_about_dnssec(self) -> bool {
+        matches!(self.0, 1 | 2 | 5..=12 | 25 | 27)
+    }
 
     #[inline(always)]
     pub const fn option_len(self) -> usize {

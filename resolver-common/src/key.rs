@@ -93,7 +93,7 @@ pub struct Seed {
 impl Seed {
     /// `name` is in lower case, and padded with zeroes to whole words.
     pub fn hash(&self, kind: Kind, name: impl Iterator<Item = u64>) -> KeyHash {
-        let start = Hasher::default().with(kind.bits(), self.kind);
+        let start = Hasher::EMPTY.with(kind.bits(), self.kind);
         name.zip(self.name)
             .fold(start, |hasher, (word, seed)| hasher.with(word, seed))
             .finish()
@@ -102,10 +102,12 @@ impl Seed {
 
 /// NH, the universal hash of UMAC (RFC 4418 §5.2.2). It needs one multiplication a word, and none
 /// wider than BPF has.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub struct Hasher(u64);
 
 impl Hasher {
+    pub const EMPTY: Self = Self(0);
+
     #[inline(always)]
     #[must_use]
     pub const fn with(self, word: u64, seed: u64) -> Self {

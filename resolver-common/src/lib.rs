@@ -3,18 +3,23 @@
 //!
 //! Memory that both sides touch at once is made of [`shared::Shared`] integers, and all zeroes is its empty state.
 #![cfg_attr(not(test), no_std)]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 pub mod address;
+pub mod census;
 pub mod checksum;
 pub mod clients;
 pub mod counters;
 pub mod dns;
 pub mod index;
 pub mod key;
+pub mod rate;
 pub mod record;
 pub mod settings;
 pub mod shared;
+pub mod signal;
 pub mod time;
+pub mod waits;
 
 #[cfg(target_endian = "big")]
 compile_error!("names and checksums are handled in little-endian words");

@@ -98,6 +98,12 @@ pub struct Status {
 }
 
 impl Status {
+    /// Only expired data has both this error and records.
+    #[inline(always)]
+    pub const fn is_stale(self) -> bool {
+        self.error.0 == ExtendedError::STALE_ANSWER.0 && self.counts[0] | self.counts[1] != 0
+    }
+
     /// A reply without records.
     #[inline(always)]
     pub const fn bare(flags: Flags, error: ExtendedError) -> Self {

@@ -8,6 +8,7 @@ use bytemuck::Zeroable;
 
 use crate::address::Address;
 use crate::clients::{FANOUT, MAX_NODES};
+use crate::counters::RateLimit;
 use crate::key::{Seed, scramble};
 use crate::shared::Shared;
 
@@ -43,6 +44,8 @@ impl Settings {
 #[derive(Debug, Zeroable)]
 #[repr(C)]
 pub struct Bank {
+    /// Each [`RateLimit`]'s [`RateRule`](crate::rate::RateRule).
+    pub rates: [[Shared<u64>; 2]; RateLimit::ALL.len()],
     pub listeners: [Listener; LISTENER_SLOTS],
     pub links: [Link; LINK_SLOTS],
     pub clients: [[Shared<u16>; FANOUT]; MAX_NODES],

@@ -55,3 +55,52 @@ macro_rules! accesses {
 }
 
 accesses!(u8: AtomicU8, u16: AtomicU16, u32: AtomicU32, u64: AtomicU64);
+
+#[cfg(target_arch = "bpf")]
+impl Shared<u64> {
+    /// Stores `new` if the value is still `seen`, and says whether it was. A full barrier.
+    #[inline(always)]
+    pub fn replace(&self, seen: u64, new: u64) -> bool {
+        let found: u64;
+        // SAFETY: the instruction touches only this cell, and does so atomically.
+        unsafe {
+            core::arch::asm!(
+                "r0 = cmpxchg_64({cell} + 0, r0, {new})",
+                cell = in(reg) self.0.get(),
+                new = in(reg) new,
+                inout("r0") seen => found,
+                options(nostack),
+            );
+        }
+        found == seen
+    }
+
+    #[inline(always)]
+    pub fn add(&self, amount: u64) {
+        // SAFETY: as in `replace`.
+        unsafe {
+            core::arch::asm!(
+                "lock *(u64 *)({cell} + 0) += {amount}",
+                cell = in(reg) self.0.get(),
+                amount = in(reg) amount,
+                options(nostack),
+            );
+        }
+    }
+}
+
+#[cfg(not(target_arch = "bpf"))]
+impl Shared<u64> {
+    /// Stores `new` if the value is still `seen`, and says whether it was.
+    pub fn replace(&self, seen: u64, new: u64) -> bool {
+        use core::sync::atomic::Ordering::{AcqRel, Acquire};
+        self.atomic()
+            .compare_exchange(seen, new, AcqRel, Acquire)
+            .is_ok()
+    }
+
+    pub fn add(&self, amount: u64) {
+        self.atomic()
+            .fetch_add(amount, core::sync::atomic::Ordering::AcqRel);
+    }
+}

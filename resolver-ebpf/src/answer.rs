@@ -1,7 +1,7 @@
 //! From a key to the sections of its answer, with their TTLs counted down.
 
-use resolver_common::counters::PassReason;
-use resolver_common::dns::MAX_UDP_LIMIT;
+use resolver_common::counters::{Outcome, PassReason};
+use resolver_common::dns::{Flags, MAX_UDP_LIMIT};
 use resolver_common::index::{Bucket, Mark, Slot, Tag, WAYS, first_bucket};
 use resolver_common::key::{NAME_WORDS, scramble};
 use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, TtlLink};
@@ -18,16 +18,24 @@ pub fn find(scratch: &mut Scratch) -> Result<(), PassReason> {
     locate(scratch)?;
     order_loads();
     let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
-    let head = record.head();
-    if head.shape.kind() != scratch.query.kind || !record.has_name(scratch) {
+    if !record.has_name(scratch) {
         return Err(PassReason::Miss);
     }
-    scratch.now = maps::now();
-    if scratch.now >= head.expires {
+    rejoin();
+    scratch.head = record.head();
+    let Head {
+        shape,
+        expires,
+        status,
+    } = scratch.head;
+    if shape.kind() != scratch.query.kind {
+        return Err(PassReason::Miss);
+    }
+    if scratch.now >= expires {
         return Err(PassReason::Expired);
     }
-    scratch.status = head.status;
-    scratch.reply_len = scratch.query.end + head.shape.sections_len();
+    scratch.flags = Flags(status.flags.into());
+    scratch.reply_len = scratch.query.end + shape.sections_len();
     rejoin();
     record.copy_sections(scratch);
 
@@ -39,8 +47,13 @@ pub fn find(scratch: &mut Scratch) -> Result<(), PassReason> {
     }
     mark(bucket, way, scratch);
     rejoin();
-    count_down(scratch, scratch.now.ttl_until(head.expires));
+    count_down(scratch, scratch.now.ttl_until(scratch.head.expires));
     rejoin();
+    scratch.outcome = if scratch.head.status.is_stale() {
+        Outcome::Stale
+    } else {
+        Outcome::Hit
+    };
     Ok(())
 }
 
@@ -103,14 +116,9 @@ impl Record {
     #[inline(always)]
     fn has_name(&self, scratch: &Scratch) -> bool {
         let words = opaque(scratch.query.kind.name_words());
-        let mut difference = 0;
-        for index in 0..NAME_WORDS {
-            if index >= words {
-                break;
-            }
-            difference |= self.word(HEAD_WORDS + index) ^ scratch.name[index];
-        }
-        difference == 0
+        (0..NAME_WORDS)
+            .take_while(|&index| index < words)
+            .all(|index| self.word(HEAD_WORDS + index) == scratch.name[opaque(index) % NAME_WORDS])
     }
 
     #[inline(always)]
@@ -137,7 +145,7 @@ fn mark(bucket: &Bucket, way: usize, scratch: &Scratch) {
 
 #[inline(always)]
 fn count_down(scratch: &mut Scratch, smallest: u32) {
-    let mut offset = usize::from(scratch.status.first_ttl);
+    let mut offset = usize::from(scratch.head.status.first_ttl);
     for _ in 0..TtlLink::MAX_COUNT {
         if offset == 0 {
             break;

@@ -1,7 +1,8 @@
 //! Whether a datagram is for this host, and what its sender may do.
 
 use resolver_common::clients::{self, Branch, FANOUT, MAX_NODES};
-use resolver_common::counters::PassReason;
+use resolver_common::counters::{PassReason, RateLimit};
+use resolver_common::rate::RateRule;
 use resolver_common::settings::{
     Bank, LINK_SLOTS, LISTENER_SLOTS, Link, Listener, PROBES, Settings,
 };
@@ -110,6 +111,12 @@ impl Host {
         scratch.link_limit = usize::from(link.mtu.get()).saturating_sub(headers);
         rejoin();
         Ok(())
+    }
+
+    #[inline(always)]
+    pub fn rate_rule(&self, limit: RateLimit) -> RateRule {
+        let [first, second] = &self.bank().rates[limit as usize];
+        bytemuck::cast([first.get(), second.get()])
     }
 
     #[inline(always)]

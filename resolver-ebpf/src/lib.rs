@@ -5,7 +5,6 @@
 #![no_std]
 #![cfg(target_arch = "bpf")]
 #![feature(asm_experimental_arch)]
-#![cfg_attr(not(bpf_target_arch = "x86_64"), feature(core_intrinsics))]
 
 mod answer;
 mod datagram;
@@ -14,8 +13,10 @@ mod headers;
 mod host;
 mod maps;
 mod query;
+mod rate;
 mod reply;
 mod scratch;
+mod storm;
 mod verifier;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
@@ -23,12 +24,14 @@ use aya_ebpf::{macros::xdp, programs::XdpContext};
 use aya_log_ebpf::debug;
 use resolver_common::clients::Rights;
 use resolver_common::counters::{Outcome, PassReason, SLOTS};
-use resolver_common::dns::{ExtendedError, Rcode};
-use resolver_common::record::Status;
+use resolver_common::dns::{ExtendedError, Flags, Rcode};
+use resolver_common::rate::Admission;
 
 use crate::frame::Frame;
 use crate::host::Host;
 use crate::scratch::Scratch;
+use crate::storm::Miss;
+use crate::verifier::{opaque, rejoin};
 
 /// How a query ended, when it did not go up to the daemon.
 enum Verdict {
@@ -37,6 +40,7 @@ enum Verdict {
 }
 
 #[xdp]
+#[inline(always)]
 pub fn xdpdns(context: XdpContext) -> u32 {
     let frame = Frame::new(&context);
     let Some((scratch, host)) = ours(&frame) else {
@@ -48,18 +52,18 @@ pub fn xdpdns(context: XdpContext) -> u32 {
     };
     match verdict {
         Ok(Verdict::Reply(outcome)) => {
-            counters.outcomes[outcome as usize % SLOTS] += 1;
-            counters.responses[usize::from(scratch.status.flags) % SLOTS] += 1;
+            counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
+            counters.responses[usize::from(scratch.head.status.flags) % SLOTS] += 1;
             debug!(&context, "replied with outcome {}", outcome as u8);
             XDP_TX
         }
         Ok(Verdict::Drop(outcome)) => {
-            counters.outcomes[outcome as usize % SLOTS] += 1;
+            counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
             debug!(&context, "dropped with outcome {}", outcome as u8);
             XDP_DROP
         }
         Err(reason) => {
-            counters.passed[reason as usize % SLOTS] += 1;
+            counters.passed[opaque(reason as usize) % SLOTS] += 1;
             debug!(&context, "passed up with reason {}", reason as u8);
             XDP_PASS
         }
@@ -82,20 +86,47 @@ fn serve(frame: &Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, P
     query::parse(scratch)?;
 
     host.look_up_client(scratch);
-    let outcome = if scratch.rights.has(Rights::QUERY) {
-        answer::find(scratch)?;
-        Outcome::Hit
-    } else {
+    if !scratch.rights.has(Rights::QUERY) {
         reply::bare(
             scratch,
-            Status::bare(Rcode::REFUSED.flags(), ExtendedError::PROHIBITED),
+            Outcome::Refused,
+            Rcode::REFUSED.flags(),
+            ExtendedError::PROHIBITED,
         );
-        Outcome::Refused
-    };
+    } else {
+        look_up(scratch);
+        match rate::admit(scratch, host) {
+            Admission::Drop => return Ok(Verdict::Drop(Outcome::RateLimited)),
+            Admission::Slip => reply::bare(
+                scratch,
+                Outcome::RateLimited,
+                Flags::TRUNCATED,
+                ExtendedError::NONE,
+            ),
+            Admission::Within => {}
+        }
+    }
+    rejoin();
+    if let Err(reason) = scratch.reply {
+        let shed = scratch.miss.and_then(|miss| miss.shed(scratch));
+        return shed.map(Verdict::Drop).ok_or(reason);
+    }
 
-    reply::finish(scratch)?;
+    reply::check_size(scratch)?;
     host.confirm()?;
-    reply::send(frame, scratch, outcome)
+    reply::send(frame, scratch)
+}
+
+/// Finds an answer that can be sent, or else what is known of the miss.
+#[inline(always)]
+fn look_up(scratch: &mut Scratch) {
+    scratch.now = maps::now();
+    scratch.reply = answer::find(scratch).and_then(|()| reply::check_size(scratch));
+    rejoin();
+    let is_miss = matches!(scratch.reply, Err(PassReason::Miss | PassReason::Expired));
+    scratch.miss = is_miss.then(|| Miss::of(scratch));
+    scratch.ends_here = scratch.reply.is_ok() || scratch.miss.is_some_and(Miss::is_shed);
+    rejoin();
 }
 
 #[panic_handler]

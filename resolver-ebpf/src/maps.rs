@@ -7,12 +7,16 @@
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::helpers::bpf_ktime_get_boot_ns;
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, PerCpuArray};
+use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
+use resolver_common::census::Census;
 use resolver_common::counters::Counters;
 use resolver_common::index::Bucket;
+use resolver_common::rate::Rates;
 use resolver_common::record::Page;
 use resolver_common::settings::{Geometry, Settings};
+use resolver_common::signal::{RawSignal, Signal};
 use resolver_common::time::Moment;
+use resolver_common::waits::Waits;
 
 use crate::scratch::Scratch;
 use crate::verifier::opaque;
@@ -26,6 +30,19 @@ pub static INDEX: Array<Bucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub static PAGES: Array<Page> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static CENSUS: Array<Census> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static WAITS: Array<Waits> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+#[map]
+pub static RATES: Array<Rates> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// Holds 8,192 signals.
+#[map]
+static SIGNALS: RingBuf = RingBuf::with_byte_size(256 * 1024, 0);
 
 #[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
@@ -64,4 +81,10 @@ pub fn counters() -> Option<&'static mut Counters> {
 pub fn now() -> Moment {
     // SAFETY: the helper takes no arguments.
     Moment::from_nanos(unsafe { bpf_ktime_get_boot_ns() })
+}
+
+/// Returns whether the ring had room.
+#[inline(always)]
+pub fn signal(signal: Signal) -> bool {
+    SIGNALS.output::<RawSignal>(signal.raw(), 0).is_ok()
 }

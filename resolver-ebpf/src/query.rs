@@ -135,7 +135,7 @@ fn key(scratch: &mut Scratch) {
         query.dnssec_ok,
         query.flags.has(Flags::CHECKING_DISABLED),
     );
-    let mut hasher = Hasher::default().with(query.kind.bits(), seed.kind);
+    let mut hasher = Hasher::EMPTY.with(query.kind.bits(), seed.kind);
     let name_len = opaque(query.kind.name_len());
     for index in 0..NAME_WORDS {
         let start = index * 8;

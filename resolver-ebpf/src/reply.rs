@@ -2,8 +2,8 @@
 
 use resolver_common::checksum::Sum;
 use resolver_common::counters::{Outcome, PassReason};
-use resolver_common::dns::{Flags, MAX_UDP_LIMIT, OPT_LEN, reply_opt};
-use resolver_common::record::Status;
+use resolver_common::dns::{ExtendedError, Flags, MAX_UDP_LIMIT, OPT_LEN, reply_opt};
+use resolver_common::record::{Head, Status};
 
 use crate::Verdict;
 use crate::datagram::{Datagram, ipv4_sum};
@@ -17,43 +17,29 @@ const HOP_LIMIT: u8 = 64;
 
 /// Makes the reply one without records.
 #[inline(always)]
-pub fn bare(scratch: &mut Scratch, status: Status) {
+pub fn bare(scratch: &mut Scratch, outcome: Outcome, flags: Flags, error: ExtendedError) {
     // As one word: field by field, the compiler calls `memset` for the counts.
-    scratch.status = bytemuck::cast(opaque(bytemuck::cast(status)));
+    scratch.head.status = bytemuck::cast(opaque(bytemuck::cast(Status::bare(flags, error))));
+    scratch.flags = flags;
+    scratch.outcome = outcome;
+    scratch.reply = Ok(());
     scratch.reply_len = scratch.query.end;
 }
 
-/// Completes the DNS message with its header and OPT record.
 #[inline(always)]
-pub fn finish(scratch: &mut Scratch) -> Result<(), PassReason> {
-    rejoin();
-    let Scratch {
-        query,
-        status,
-        message,
-        reply_len,
-        link_limit,
-        ..
-    } = scratch;
-    let [answers, authorities, additionals] = status.counts;
-    let flags = query
-        .flags
-        .reply(query.dnssec_ok, Flags(status.flags.into()));
-    message.set(2, flags.0.to_be());
-    let additionals = additionals.wrapping_add(query.edns.into());
-    message.set(
-        4,
-        u64::from_le_bytes([0, 1, 0, answers, 0, authorities, 0, additionals]),
-    );
-    if query.edns {
-        let [first, second, third] = reply_opt(query.dnssec_ok, status.error);
-        message.set(*reply_len, first);
-        message.set(*reply_len + 8, second);
-        message.set(*reply_len + 16, third);
-        *reply_len += OPT_LEN + status.error.option_len();
+fn opt_len(scratch: &Scratch) -> usize {
+    if scratch.query.edns {
+        OPT_LEN + scratch.head.status.error.option_len()
+    } else {
+        0
     }
-    let fits = *reply_len <= query.udp_limit.into() && *reply_len <= *link_limit;
+}
+
+#[inline(always)]
+pub fn check_size(scratch: &Scratch) -> Result<(), PassReason> {
     rejoin();
+    let len = scratch.reply_len + opt_len(scratch);
+    let fits = len <= scratch.query.udp_limit.into() && len <= scratch.link_limit;
     if fits {
         Ok(())
     } else {
@@ -61,9 +47,37 @@ pub fn finish(scratch: &mut Scratch) -> Result<(), PassReason> {
     }
 }
 
+/// Completes the DNS message with its header and OPT record.
+#[inline(always)]
+fn finish(scratch: &mut Scratch) {
+    rejoin();
+    let end = scratch.reply_len;
+    scratch.reply_len += opt_len(scratch);
+    let Scratch {
+        query,
+        head: Head { status, .. },
+        flags,
+        message,
+        ..
+    } = scratch;
+    message.set(2, query.flags.reply(query.dnssec_ok, *flags).0.to_be());
+    let [answers, authorities, additionals] = status.counts;
+    let additionals = additionals.wrapping_add(query.edns.into());
+    let counts = [0, 1, 0, answers, 0, authorities, 0, additionals];
+    message.set(4, u64::from_le_bytes(counts));
+    if query.edns {
+        let [first, second, third] = reply_opt(query.dnssec_ok, status.error);
+        message.set(end, first);
+        message.set(end + 8, second);
+        message.set(end + 16, third);
+    }
+    rejoin();
+}
+
 /// Turns the frame round, with the reply in it.
 #[inline(always)]
-pub fn send(frame: &Frame, scratch: &Scratch, outcome: Outcome) -> Result<Verdict, PassReason> {
+pub fn send(frame: &Frame, scratch: &mut Scratch) -> Result<Verdict, PassReason> {
+    finish(scratch);
     let headers_len = scratch.datagram.udp + udp::LEN;
     if !frame.resize(headers_len + scratch.reply_len, headers_len) {
         return Err(PassReason::NoRoom);
@@ -72,7 +86,7 @@ pub fn send(frame: &Frame, scratch: &Scratch, outcome: Outcome) -> Result<Verdic
     // The frame now has room for every write. The verifier cannot know that, and should one fail
     // all the same, the frame is no longer fit to be passed.
     Ok(match write(frame, scratch) {
-        Some(()) => Verdict::Reply(outcome),
+        Some(()) => Verdict::Reply(scratch.outcome),
         None => Verdict::Drop(Outcome::Malformed),
     })
 }

@@ -3,13 +3,16 @@
 
 use bytemuck::Pod;
 use resolver_common::clients::Rights;
+use resolver_common::counters::{Outcome, PassReason};
+use resolver_common::dns::Flags;
 use resolver_common::index::Slot;
 use resolver_common::key::NAME_WORDS;
-use resolver_common::record::Status;
+use resolver_common::record::Head;
 use resolver_common::time::Moment;
 
 use crate::datagram::Datagram;
 use crate::query::Query;
+use crate::storm::Miss;
 use crate::verifier::opaque;
 
 #[repr(C)]
@@ -21,7 +24,18 @@ pub struct Scratch {
     pub rights: Rights,
     pub now: Moment,
     pub found: Found,
-    pub status: Status,
+    /// Whether there is a reply to send, and if so its outcome.
+    pub reply: Result<(), PassReason>,
+    pub outcome: Outcome,
+    pub miss: Option<Miss>,
+    /// Whether the query is answered or dropped here, rather than passed up.
+    pub ends_here: bool,
+    /// The answer's part of the reply's flags.
+    pub flags: Flags,
+    /// Of the answer. A reply without records uses only its status.
+    pub head: Head,
+    /// Kept from frame to frame.
+    pub next_limited_signal: u64,
     pub reply_len: usize,
     /// The query's name in lower case.
     pub name: [u64; NAME_WORDS],

@@ -29,17 +29,7 @@ pub fn opaque(mut value: usize) -> usize {
 #[inline(always)]
 pub fn order_loads() {
     rejoin();
-    // x86 never reorders loads. Elsewhere, an atomic exchange is a full barrier.
+    // x86 never reorders loads.
     #[cfg(not(bpf_target_arch = "x86_64"))]
-    {
-        use core::intrinsics::{AtomicOrdering, atomic_xchg};
-        let mut word = 0u64;
-        // SAFETY: the pointer is to a local.
-        unsafe {
-            atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(
-                opaque(&raw mut word as usize) as *mut u64,
-                1,
-            )
-        };
-    }
+    resolver_common::shared::Shared::<u64>::default().replace(0, 1);
 }

@@ -1,15 +1,11 @@
 //! The accept loop of the control and metrics listeners.
 
-use std::{
-    convert::Infallible,
-    io,
-    time::{Duration, Instant},
-};
+use std::{convert::Infallible, io, time::Duration};
 
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use crate::logging::Throttle;
+use crate::{clock, logging::Throttle};
 
 /// Out of descriptors, a listener stays readable, so retrying at once would spin. Ten tries a
 /// second cost nothing and add no delay that a person notices.
@@ -34,7 +30,7 @@ where
         let stream = match accept().await {
             Ok(stream) => stream,
             Err(error) => {
-                if let Some(suppressed) = failures.admit(Instant::now()) {
+                if let Some(suppressed) = failures.admit(clock::now()) {
                     warn!(suppressed, "cannot accept a {listener} connection: {error}");
                 }
                 tokio::time::sleep(PAUSE).await;
@@ -45,7 +41,7 @@ where
         if connections.len() < limit {
             connections.spawn(serve(stream));
         } else {
-            if let Some(suppressed) = refusals.admit(Instant::now()) {
+            if let Some(suppressed) = refusals.admit(clock::now()) {
                 warn!(
                     suppressed,
                     "refused a {listener} connection: {limit} are open already"

@@ -2,10 +2,11 @@
 
 use std::{
     io::{self, IsTerminal},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use anyhow::Context;
+use resolver_common::time::Moment;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
@@ -47,7 +48,7 @@ fn filter(level: LogLevel) -> Targets {
 #[derive(Debug, Clone)]
 pub struct Throttle {
     interval: Duration,
-    last: Option<Instant>,
+    last: Option<Moment>,
     suppressed: u64,
 }
 
@@ -61,10 +62,10 @@ impl Throttle {
     }
 
     /// If the line may be written now, how many were suppressed since it last was.
-    pub fn admit(&mut self, now: Instant) -> Option<u64> {
+    pub fn admit(&mut self, now: Moment) -> Option<u64> {
         if self
             .last
-            .is_some_and(|last| now.saturating_duration_since(last) < self.interval)
+            .is_some_and(|last| now.since(last) < self.interval)
         {
             self.suppressed += 1;
             return None;
@@ -89,7 +90,7 @@ mod tests {
 
     #[test]
     fn a_throttle_admits_one_line_an_interval_and_counts_the_rest() {
-        let start = Instant::now();
+        let start = Moment::BOOT;
         let mut throttle = Throttle::new(Duration::from_secs(10));
         let admitted = [0, 1, 9, 10, 19, 60, 70]
             .map(|second| throttle.admit(start + Duration::from_secs(second)));

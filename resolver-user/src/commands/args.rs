@@ -46,6 +46,12 @@ pub(super) enum Command {
     Status,
     /// Show the daemon's counters
     Stats,
+    /// List the fetches in flight, oldest first
+    Fetches {
+        /// The most fetches to list
+        #[arg(long, value_name = "N", default_value_t)]
+        limit: Limit,
+    },
     /// Show or remove cached answers
     #[command(subcommand)]
     Cache(CacheCommand),

@@ -41,12 +41,16 @@ fn entries(listing: &CacheListing) -> String {
     ]);
     for entry in &listing.entries {
         table.row([
-            &entry.name,
-            &entry.class,
-            &entry.record_type,
-            &flags(entry).unwrap_or("-"),
+            &entry.question.name,
+            &entry.question.class,
+            &entry.question.record_type,
+            &entry.question.flags().unwrap_or("-"),
             &entry.rcode,
-            &entry.ttl_seconds,
+            &if entry.stale {
+                "stale".to_owned()
+            } else {
+                entry.ttl_seconds.to_string()
+            },
             &entry.size_bytes,
             &if entry.in_kernel { "yes" } else { "no" },
         ]);
@@ -54,22 +58,13 @@ fn entries(listing: &CacheListing) -> String {
     table.render()
 }
 
-fn flags(entry: &CacheEntry) -> Option<&'static str> {
-    match (entry.dnssec_ok, entry.checking_disabled) {
-        (true, true) => Some("DO,CD"),
-        (true, false) => Some("DO"),
-        (false, true) => Some("CD"),
-        (false, false) => None,
-    }
-}
-
 fn records(entry: &CacheEntry) -> String {
     let question = format!(
         "; {} {} {} {}",
-        entry.name,
-        entry.class,
-        entry.record_type,
-        flags(entry).unwrap_or_default()
+        entry.question.name,
+        entry.question.class,
+        entry.question.record_type,
+        entry.question.flags().unwrap_or_default()
     );
     let lines = [question.trim_end()]
         .into_iter()

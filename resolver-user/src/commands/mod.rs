@@ -2,6 +2,7 @@
 
 mod args;
 mod cache;
+mod fetches;
 mod output;
 mod remote;
 mod stats;
@@ -61,6 +62,7 @@ fn execute(
         }
         Command::Status => remote.show(&Request::Status, status::render),
         Command::Stats => remote.show(&Request::Stats, stats::render),
+        Command::Fetches { limit } => remote.show(&Request::Fetches { limit }, fetches::render),
         Command::Cache(CacheCommand::Show { name, limit }) => {
             let render = if name.is_some() {
                 cache::render_with_records

@@ -14,8 +14,10 @@ use crate::report::{ByPath, Counts, Histogram, Stats, StoreStats, UpstreamStats}
 pub(super) fn render(stats: &Stats) -> String {
     sections([
         by_path("QUERIES", &stats.queries),
-        passed(&stats.xdp_passed),
+        seen("PASSED UP BY XDP", &stats.xdp_passed),
         by_path("RESPONSES", &stats.responses),
+        by_path("OVER RATE LIMIT", &stats.over_rate),
+        seen("ENDED BY LIMIT", &stats.fetches.limited),
         stores(stats),
         upstreams(&stats.upstreams),
         activity(stats),
@@ -37,8 +39,9 @@ fn by_path(title: &str, counts: &ByPath) -> String {
     table.render()
 }
 
-fn passed(reasons: &Counts) -> String {
-    let mut table = Table::new([("PASSED UP BY XDP", Left), ("QUERIES", Right)]);
+/// Only the counts above zero.
+fn seen(title: &str, reasons: &Counts) -> String {
+    let mut table = Table::new([(title, Left), ("QUERIES", Right)]);
     for (reason, count) in reasons.iter().filter(|&(_, count)| count > 0) {
         table.row([&reason, &count]);
     }
@@ -118,6 +121,8 @@ fn errors(classes: &Counts) -> String {
 fn activity(stats: &Stats) -> String {
     let mut table = Table::new([("ACTIVITY", Left), ("NOW", Right), ("TOTAL", Right)]);
     table.row([&"fetches", &stats.fetches.in_flight, &stats.fetches.total]);
+    table.row([&"waiting clients", &stats.fetches.waiters, &"-"]);
+    table.row([&"clients-per-query", &stats.clients_per_query, &"-"]);
     table.row([
         &"TCP connections",
         &stats.tcp_connections.open,
@@ -144,6 +149,12 @@ RESPONSES  XDP  DAEMON  TOTAL
 NOERROR    899       0    899
 NXDOMAIN     0      99     99
 
+OVER RATE LIMIT  XDP  DAEMON  TOTAL
+misses            24       0     24
+
+ENDED BY LIMIT    QUERIES
+fetches_per_zone       22
+
 STORE  ENTRIES     USED   CAPACITY  EVICTIONS
 cache       11  2.0 KiB  256.0 MiB         12
 table       13  1.5 KiB   64.0 MiB         14
@@ -151,9 +162,11 @@ table       13  1.5 KiB   64.0 MiB         14
 UPSTREAM       ATTEMPTS     MEDIAN        99%  ERRORS
 192.0.2.53:53        17  <= 2.5 ms  <= 2.5 ms  timeout 18
 
-ACTIVITY         NOW  TOTAL
-fetches           15     16
-TCP connections   19     20
+ACTIVITY           NOW  TOTAL
+fetches             15     16
+waiting clients     21      -
+clients-per-query   25      -
+TCP connections     19     20
 ";
         assert_eq!(render(&Stats::sample()), expected);
     }

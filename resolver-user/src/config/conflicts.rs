@@ -43,6 +43,14 @@ impl Draft {
         if self.origins.contains_key("cache.max-negative-ttl") {
             self.check("cache.max-negative-ttl", negative_ttl)?;
         }
+        if self.origins.contains_key("limits.max-clients-per-query") {
+            self.check("limits.max-clients-per-query", clients_per_query)?;
+        }
+        let limits = &mut self.config.limits;
+        if limits.max_clients_per_query != 0 {
+            limits.max_clients_per_query =
+                limits.max_clients_per_query.max(limits.clients_per_query);
+        }
         let cache = &mut self.config.cache;
         cache.max_negative_ttl = cache.max_negative_ttl.min(cache.max_ttl);
         Ok(self.config)
@@ -118,6 +126,16 @@ fn negative_ttl(config: &Config) -> Option<String> {
             render_duration(cache.max_negative_ttl),
             render_duration(cache.max_ttl),
         )
+    })
+}
+
+fn clients_per_query(config: &Config) -> Option<String> {
+    let (start, ceiling) = (
+        config.limits.clients_per_query,
+        config.limits.max_clients_per_query,
+    );
+    (ceiling != 0 && ceiling < start).then(|| {
+        format!("{ceiling} is below limits.clients-per-query ({start}); raise it, or write 0 for no ceiling")
     })
 }
 

@@ -67,7 +67,7 @@ impl<K: TextKind> Kind for K {
     }
 }
 
-fn blame(value: &Value, why: impl std::fmt::Display) -> InvalidValue {
+pub(super) fn blame(value: &Value, why: impl std::fmt::Display) -> InvalidValue {
     let mut error = InvalidValue::new(format!("invalid value {}: {why}", show(value)));
     error.offset = value.span().map(|span| span.start);
     error
@@ -196,17 +196,16 @@ impl TextKind for Size {
     }
 }
 
-pub(super) struct Ttl;
+/// Whole seconds, up to this duration.
+pub(super) struct Ttl(pub Duration);
 
 impl TextKind for Ttl {
     type Parsed = Duration;
 
     fn parse_text(&self, text: &str) -> Result<Duration, InvalidValue> {
-        // The cap that RFC 8767 §4 recommends.
-        const LONGEST: Duration = Duration::from_hours(7 * 24);
         match parse_duration(text)? {
-            ttl if ttl > LONGEST => {
-                refuse!("a TTL must be at most \"{}\"", render_duration(LONGEST))
+            ttl if ttl > self.0 => {
+                refuse!("a TTL must be at most \"{}\"", render_duration(self.0))
             }
             ttl if ttl.subsec_nanos() != 0 => refuse!(
                 "a TTL counts whole seconds; did you mean \"{}s\"?",

@@ -10,8 +10,10 @@ mod error;
 mod file;
 mod interface;
 mod kinds;
+mod limits;
 mod model;
 mod prefix;
+mod scalars;
 mod server;
 mod settings;
 mod sources;
@@ -26,6 +28,7 @@ pub use address::ListenAddress;
 pub use assignment::Assignment;
 pub use error::{ConfigError, InvalidValue};
 pub use interface::InterfaceName;
+pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
 pub use model::{
     AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogLevel, MetricsConfig,
     MetricsListen, UpstreamConfig, XdpConfig, XdpMode, default_control_socket,

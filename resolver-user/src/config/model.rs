@@ -8,7 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use nix::unistd::Uid;
 
-use super::{ByteSize, InterfaceName, Server};
+use super::{ByteSize, InterfaceName, LimitsConfig, RateLimitConfig, Server};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
@@ -17,6 +17,8 @@ pub struct Config {
     pub xdp: XdpConfig,
     pub access: AccessConfig,
     pub cache: CacheConfig,
+    pub limits: LimitsConfig,
+    pub rate_limit: RateLimitConfig,
     pub upstream: UpstreamConfig,
     pub control: ControlConfig,
     pub metrics: MetricsConfig,
@@ -81,6 +83,10 @@ pub struct CacheConfig {
     pub max_ttl: Duration,
     /// Whole seconds, and never above `max_ttl` once loaded.
     pub max_negative_ttl: Duration,
+    /// Whole seconds.
+    pub servfail_ttl: Duration,
+    /// For how long past its expiry data may be served.
+    pub serve_stale: Option<Duration>,
 }
 
 impl Default for CacheConfig {
@@ -89,6 +95,8 @@ impl Default for CacheConfig {
             size: ByteSize::mib(256),
             max_ttl: Duration::from_hours(24),
             max_negative_ttl: Duration::from_hours(1),
+            servfail_ttl: Duration::from_secs(1),
+            serve_stale: None,
         }
     }
 }

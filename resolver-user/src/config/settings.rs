@@ -1,11 +1,15 @@
 //! The table of settings. The file, the flags, the hints and the check of the manual all read it.
 
+use std::time::Duration;
+
+use resolver_common::rate::{MAX_BURST, MAX_RATE, MAX_SLIP};
 use toml_edit::Value;
 
 use super::kinds::{
     Choice, FilePath, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional, PREFIX, SERVER,
     Size, Ttl,
 };
+use super::scalars::{Number, OrFalse, Span, Switch};
 use super::{ByteSize, Config, InvalidValue, LogLevel, XdpMode, suggest};
 
 /// Builds the table from entries of the form `"key" => field: kind, "description";`.
@@ -23,6 +27,14 @@ macro_rules! settings {
 
 /// Holds one DNS message of the largest size.
 const SMALLEST_CACHE: ByteSize = ByteSize::kib(64);
+
+/// The cap that RFC 8767 §4 recommends.
+const LONGEST_TTL: Duration = Duration::from_hours(7 * 24);
+/// RFC 9520 §3.2.
+const LONGEST_FAILURE: Duration = Duration::from_mins(5);
+const SECOND: Duration = Duration::from_secs(1);
+/// Only catches a slip of the keyboard.
+const COUNT: Number<u32> = Number(0..=1_000_000);
 
 /// Every setting, in the order of the manual.
 pub static SETTINGS: &[Setting] = settings! {
@@ -43,11 +55,55 @@ pub static SETTINGS: &[Setting] = settings! {
     // The ceiling only catches a mistaken unit.
     "cache.size" => cache.size: Size { min: SMALLEST_CACHE, max: ByteSize::gib(1024) },
         "Memory for the daemon's cache";
-    "cache.max-ttl" => cache.max_ttl: Ttl,
+    "cache.max-ttl" => cache.max_ttl: Ttl(LONGEST_TTL),
         "The longest that an answer is kept";
-    "cache.max-negative-ttl" => cache.max_negative_ttl: Ttl,
+    "cache.max-negative-ttl" => cache.max_negative_ttl: Ttl(LONGEST_TTL),
         "The longest that NXDOMAIN or NODATA is kept";
 
+    "cache.servfail-ttl" => cache.servfail_ttl: Ttl(LONGEST_FAILURE),
+        "How long a failed fetch is remembered";
+    "cache.serve-stale" => cache.serve_stale: OrFalse(Span(SECOND..=LONGEST_TTL), "\"1d\""),
+        "How long past its expiry data is served when no upstream renews it";
+    "limits.clients-per-query" => limits.clients_per_query: COUNT,
+        "The clients that may wait for one fetch, at first";
+    "limits.max-clients-per-query" => limits.max_clients_per_query: COUNT,
+        "How far that limit may rise";
+    "limits.clients-per-query-decay" => limits.clients_per_query_decay: Span(Duration::from_millis(1)..=LONGEST_TTL),
+        "The time without a rise after which that limit falls by one";
+    "limits.recursive-clients" => limits.recursive_clients: Number(1..=1_000_000),
+        "The clients that may wait for all fetches together";
+    "limits.fetches-per-zone" => limits.fetches_per_zone: COUNT,
+        "The fetches in flight for names under one domain";
+    "limits.fetches-per-server" => limits.fetches_per_server: COUNT,
+        "The most fetches in flight to one upstream address";
+    "rate-limit.queries" => rate_limit.queries.per_second: Number(0..=MAX_RATE),
+        "UDP queries a second for each client";
+    "rate-limit.queries-burst" => rate_limit.queries.burst: Optional(Number(1..=MAX_BURST)),
+        "The queries that a rested client may send at once";
+    "rate-limit.queries-ipv4-prefix" => rate_limit.queries.ipv4_prefix: Number(0..=32),
+        "IPv4 addresses that share this many bits are one client";
+    "rate-limit.queries-ipv6-prefix" => rate_limit.queries.ipv6_prefix: Number(0..=128),
+        "IPv6 addresses that share this many bits are one client";
+    "rate-limit.queries-exempt" => rate_limit.queries.exempt: List(PREFIX),
+        "Prefixes without this limit";
+    "rate-limit.queries-slip" => rate_limit.queries.slip: Number(0..=MAX_SLIP),
+        "Every so many limited queries get TC";
+    "rate-limit.queries-dry-run" => rate_limit.queries.dry_run: Switch,
+        "Only count and log what is over the limit";
+    "rate-limit.misses" => rate_limit.misses.per_second: Number(0..=MAX_RATE),
+        "UDP cache misses a second for each client";
+    "rate-limit.misses-burst" => rate_limit.misses.burst: Optional(Number(1..=MAX_BURST)),
+        "The cache misses that a rested client may send at once";
+    "rate-limit.misses-ipv4-prefix" => rate_limit.misses.ipv4_prefix: Number(0..=32),
+        "IPv4 addresses that share this many bits are one client";
+    "rate-limit.misses-ipv6-prefix" => rate_limit.misses.ipv6_prefix: Number(0..=128),
+        "IPv6 addresses that share this many bits are one client";
+    "rate-limit.misses-exempt" => rate_limit.misses.exempt: List(PREFIX),
+        "Prefixes without this limit";
+    "rate-limit.misses-slip" => rate_limit.misses.slip: Number(0..=MAX_SLIP),
+        "Every so many limited queries get TC";
+    "rate-limit.misses-dry-run" => rate_limit.misses.dry_run: Switch,
+        "Only count and log what is over the limit";
     "upstream.servers" => upstream.servers: List(SERVER),
         "Recursive resolvers to fetch from";
 

@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::report::{CacheListing, DomainName, Flushed, Stats, Status};
+use crate::report::{CacheListing, DomainName, FetchListing, Flushed, Stats, Status};
 
 /// Rises only when a request or a reply changes its meaning. Additions keep it.
 pub(super) const VERSION: u32 = 1;
@@ -22,6 +22,10 @@ pub enum Request {
         limit: Limit,
     },
     CacheFlush(FlushScope),
+    Fetches {
+        #[serde(default)]
+        limit: Limit,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -31,6 +35,7 @@ pub enum Response {
     Stats(Box<Stats>),
     CacheShow(CacheListing),
     CacheFlush(Flushed),
+    Fetches(FetchListing),
 }
 
 /// The most entries that a listing may hold.

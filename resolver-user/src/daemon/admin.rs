@@ -70,6 +70,7 @@ impl Admin {
         };
         stats.queries.xdp = Counts::outcomes(&counters.outcomes);
         stats.xdp_passed = Counts::pass_reasons(&counters.passed);
+        stats.over_rate.xdp = Counts::rate_limits(&counters.over_rate);
         stats.responses.xdp = Counts::rcodes(&counters.responses);
         Ok(stats)
     }
@@ -108,9 +109,9 @@ impl Admin {
                 .with(|resolver, now| resolver.list(now, &scope, cursor, limit, &mut listing));
             yield_now().await;
         }
-        listing.entries.sort_by(|one, other| {
-            (&one.name, &one.record_type).cmp(&(&other.name, &other.record_type))
-        });
+        listing
+            .entries
+            .sort_by(|one, other| one.question.cmp(&other.question));
         listing
     }
 
@@ -141,6 +142,10 @@ impl Handler for Admin {
             Request::CacheShow { name, limit } => {
                 Response::CacheShow(self.list(name, limit.get()).await)
             }
+            Request::Fetches { limit } => Response::Fetches(
+                self.engine
+                    .with(|resolver, now| resolver.list_fetches(now, limit.get())),
+            ),
             Request::CacheFlush(scope) => Response::CacheFlush(self.flush(scope).await),
         })
     }

@@ -1,16 +1,16 @@
 //! Runs the resolver: gives it the time, and carries out its actions.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
-use tokio::{sync::mpsc::UnboundedSender, time::MissedTickBehavior};
+use tokio::{sync::mpsc::UnboundedSender, task::AbortHandle, time::MissedTickBehavior};
 use tokio_util::task::TaskTracker;
 
 use super::tcp::Connections;
 use crate::{
     clock,
-    policy::{Action, Resolver},
+    policy::{Action, FetchId, Resolver},
     socket::{Peer, UdpSocket},
     upstream::Upstreams,
 };
@@ -27,6 +27,7 @@ pub struct Engine {
     /// One lock, taken once for each batch of queries. A query spends a few per cent of its time
     /// under it, and the rest in system calls.
     resolver: Mutex<Resolver<Route>>,
+    fetches: Mutex<HashMap<FetchId, AbortHandle>>,
     pub upstreams: Upstreams,
     pub connections: Connections,
     /// The tasks that may still owe a client a reply.
@@ -37,6 +38,7 @@ impl Engine {
     pub fn start(resolver: Resolver<Route>, upstreams: Upstreams) -> Arc<Self> {
         let engine = Arc::new(Self {
             resolver: Mutex::new(resolver),
+            fetches: Mutex::default(),
             upstreams,
             connections: Connections::default(),
             tasks: TaskTracker::new(),
@@ -68,11 +70,22 @@ impl Engine {
         match action {
             Action::Fetch(id, key) => {
                 let engine = self.clone();
-                self.tasks.spawn(async move {
+                // Held until the handle is in, so that the task cannot end first.
+                let mut fetches = self.fetches.lock();
+                let task = self.tasks.spawn(async move {
                     let result = engine.upstreams.fetch(&key).await;
+                    engine.fetches.lock().remove(&id);
                     engine.with(|resolver, now| resolver.finish(now, id, result));
                 });
+                fetches.insert(id, task.abort_handle());
             }
+            // A fetch that another thread has yet to spawn runs its course, and is ignored.
+            Action::Cancel(id) => self
+                .fetches
+                .lock()
+                .remove(&id)
+                .iter()
+                .for_each(AbortHandle::abort),
             // A client that cannot be reached any more will ask again, or has gone.
             Action::Reply(Route::Datagram(socket, peer), reply) => {
                 drop(socket.send_one(peer, &reply))

@@ -1,17 +1,19 @@
 //! The XDP program on its interfaces.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, io, iter, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use resolver_common::key::Seed;
+use resolver_common::{key::Seed, signal::Signal};
 use tracing::{info, warn};
 
+use super::engine::Engine;
 use crate::{
     config::{Config, InterfaceName, LogLevel},
     host::{self, Attachment, Host, Link, LinkIndex},
-    policy::{Access, Table},
+    policy::{ClientRules, Maps},
     report::{AttachMode, InterfaceStatus},
-    xdp::{self, Diagnostics, Endpoint, Interface, Loaded, Program, SettingsWriter},
+    socket::register_reader,
+    xdp::{self, Diagnostics, Endpoint, Interface, Loaded, Program, SettingsWriter, Signals},
 };
 
 /// The program's ring holds about a thousand lines, so this bounds the rate of its diagnostics.
@@ -32,7 +34,11 @@ struct Attached {
 impl Kernel {
     /// Attaches to the configured interfaces, if any. The program passes everything until the
     /// first [`publish`](Self::publish).
-    pub fn start(config: &Config, host: &Host, seed: Seed) -> Result<Option<(Self, Table)>> {
+    pub fn start(
+        config: &Config,
+        host: &Host,
+        seed: Seed,
+    ) -> Result<Option<(Self, Maps, Signals)>> {
         let names = &config.xdp.interfaces;
         let links: Vec<&Link> = names
             .iter()
@@ -44,7 +50,8 @@ impl Kernel {
         let Loaded {
             program,
             settings,
-            table,
+            maps,
+            signals,
             diagnostics,
         } = xdp::load(
             config.xdp.cache_size.bytes(),
@@ -73,7 +80,8 @@ impl Kernel {
                 settings,
                 attached,
             },
-            table,
+            maps,
+            signals,
         )))
     }
 
@@ -81,13 +89,13 @@ impl Kernel {
         self.program.clone()
     }
 
-    pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], access: &Access) {
+    pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], clients: &ClientRules) {
         let interfaces: Vec<Interface> = self
             .attached
             .iter()
             .filter_map(|attached| describe(host, attached.index))
             .collect();
-        let left_out = self.settings.publish(endpoints, &interfaces, access);
+        let left_out = self.settings.publish(endpoints, &interfaces, clients);
         if left_out > 0 {
             warn!(
                 "the XDP program has no room for {left_out} addresses or interfaces; the daemon serves them"
@@ -128,5 +136,29 @@ async fn relay(mut diagnostics: Diagnostics) {
     loop {
         tokio::time::sleep(DIAGNOSTICS_INTERVAL).await;
         diagnostics.flush();
+    }
+}
+
+/// Hands the program's signals to the resolver.
+pub async fn listen(engine: Arc<Engine>, signals: Signals) -> io::Result<Infallible> {
+    /// Bounds the time for which the resolver is held.
+    const BATCH: usize = 256;
+    let mut ring = register_reader(signals)?;
+    loop {
+        let mut ready = ring.readable_mut().await?;
+        let ring = ready.get_inner_mut();
+        let batch: Vec<_> = iter::from_fn(|| ring.next().map(|item| Signal::read(&item)))
+            .take(BATCH)
+            .collect();
+        if batch.len() < BATCH {
+            ready.clear_ready();
+        }
+        engine.with(|resolver, now| {
+            batch
+                .into_iter()
+                .flatten()
+                .for_each(|signal| resolver.signal(now, signal))
+        });
+        tokio::task::yield_now().await;
     }
 }

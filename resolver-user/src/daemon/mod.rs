@@ -23,7 +23,7 @@ use crate::{
     control,
     host::{Host, Watcher},
     metrics,
-    policy::{Access, Resolver, Rules},
+    policy::{ClientRules, Maps, Resolver, Rules},
     report::State,
     upstream::{self, Upstreams},
 };
@@ -61,14 +61,19 @@ async fn serve(config: Config) -> Result<()> {
     let host = watcher.snapshot().await?;
     let servers = upstreams(&config, &host)?;
     let rules = Rules::new(&config)?;
-    let access = rules.access.clone();
+    let clients = rules.clients.clone();
 
     let seed = Seed {
         kind: rand::random(),
         name: rand::random(),
     };
-    let (kernel, table) = Kernel::start(&config, &host, seed)?.unzip();
-    let engine = Engine::start(Resolver::new(rules, seed, table), Upstreams::new(&servers));
+    let (kernel, maps, signals) = match Kernel::start(&config, &host, seed)? {
+        Some((kernel, maps, signals)) => (Some(kernel), maps, Some(signals)),
+        None => (None, Maps::private(seed)?, None),
+    };
+    let upstreams = Upstreams::new(&servers, config.limits.fetches_per_server);
+    let engine = Engine::start(Resolver::new(rules, maps), upstreams);
+    let signals = if_any(signals.map(|signals| kernel::listen(engine.clone(), signals)));
     let mut listeners = Listeners::new(engine.clone());
     for address in addresses::wanted(&config, &host) {
         listeners.open(address)?;
@@ -79,7 +84,7 @@ async fn serve(config: Config) -> Result<()> {
     ));
     let mut daemon = Daemon {
         config,
-        access,
+        clients,
         listeners,
         kernel,
         admin: admin.clone(),
@@ -88,12 +93,7 @@ async fn serve(config: Config) -> Result<()> {
 
     let control = control::Listener::bind(&daemon.config.control.socket)?.serve(admin.clone());
     let metrics = bind_metrics(daemon.config.metrics.listen)?;
-    let metrics = async {
-        match metrics {
-            Some(listener) => listener.serve(admin.clone()).await,
-            None => std::future::pending().await,
-        }
-    };
+    let metrics = if_any(metrics.map(|listener| listener.serve(admin.clone())));
     let life = async {
         admin.set_state(State::Ready);
         let names: Vec<String> = servers.iter().map(Server::to_string).collect();
@@ -121,14 +121,23 @@ async fn serve(config: Config) -> Result<()> {
     tokio::select! {
         result = life => result,
         Err(error) = control => Err(error).context("the control socket failed"),
+        Err(error) = signals => Err(error).context("cannot hear the XDP program"),
         Err(error) = metrics => Err(error).context("the metrics listener failed"),
+    }
+}
+
+/// Without a task, never ends.
+async fn if_any<T>(task: Option<impl Future<Output = T>>) -> T {
+    match task {
+        Some(task) => task.await,
+        None => std::future::pending().await,
     }
 }
 
 /// What changes with the host's interfaces and addresses.
 struct Daemon {
     config: Config,
-    access: Access,
+    clients: ClientRules,
     listeners: Listeners,
     kernel: Option<Kernel>,
     admin: Arc<Admin>,
@@ -143,7 +152,7 @@ impl Daemon {
             warn!("listening nowhere until an interface has an address; name one with --listen");
         }
         if let Some(kernel) = &mut self.kernel {
-            kernel.publish(host, &addresses::endpoints(&listening, host), &self.access);
+            kernel.publish(host, &addresses::endpoints(&listening, host), &self.clients);
         }
         self.admin.set_network(
             listening,

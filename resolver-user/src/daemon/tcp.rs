@@ -64,7 +64,7 @@ pub async fn serve(engine: Arc<Engine>, listener: TcpListener, closed: Cancellat
                 });
             }
             Err(error) => {
-                if let Some(suppressed) = failures.admit(std::time::Instant::now()) {
+                if let Some(suppressed) = failures.admit(crate::clock::now()) {
                     warn!(suppressed, "cannot accept a TCP connection: {error}");
                 }
                 tokio::time::sleep(crate::accept::PAUSE).await;

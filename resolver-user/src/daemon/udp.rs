@@ -1,12 +1,13 @@
 //! Serves one UDP socket.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::engine::{Engine, Route};
 use crate::{
+    clock,
     logging::Throttle,
     policy::{Client, Step},
     socket::{Inbox, Outbox, UdpSocket},
@@ -25,7 +26,7 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
             received = socket.recv(&mut inbox) => received,
         };
         if let Err(error) = received {
-            if let Some(suppressed) = trouble.admit(Instant::now()) {
+            if let Some(suppressed) = trouble.admit(clock::now()) {
                 warn!(
                     suppressed,
                     "cannot receive on {}: {error}",
@@ -50,7 +51,7 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
         });
         let unsent = socket.send(&mut outbox);
         if unsent > 0
-            && let Some(suppressed) = trouble.admit(Instant::now())
+            && let Some(suppressed) = trouble.admit(clock::now())
         {
             warn!(
                 suppressed,

@@ -9,7 +9,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::report::{Histogram, Stats, StoreStats};
+use crate::report::{ByPath, Counts, Histogram, Stats, StoreStats};
 
 pub(super) fn encode(stats: Stats) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("xdpdns");
@@ -36,33 +36,25 @@ impl Collector for Snapshot {
             "Time since the daemon started.",
             Gauge(stats.uptime_seconds),
         )?;
-        out.labelled(
+        out.by_path(
             "queries",
             "Each query once, where it ended.",
-            ["path", "outcome"],
-            stats
-                .queries
-                .iter()
-                .map(|(path, outcome, n)| ([path, outcome], Counter(n))),
+            "outcome",
+            &stats.queries,
         )?;
-        out.labelled(
+        out.counts(
             "xdp_passed",
             "Queries that XDP passed up to the daemon.",
-            ["reason"],
-            stats
-                .xdp_passed
-                .iter()
-                .map(|(reason, n)| ([reason], Counter(n))),
+            "reason",
+            &stats.xdp_passed,
         )?;
-        out.labelled(
+        out.by_path(
             "responses",
             "Replies to clients.",
-            ["path", "rcode"],
-            stats
-                .responses
-                .iter()
-                .map(|(path, rcode, n)| ([path, rcode], Counter(n))),
+            "rcode",
+            &stats.responses,
         )?;
+
         out.store("cache", "the daemon's cache", &stats.cache)?;
         if let Some(table) = &stats.table {
             out.store("table", "the kernel's table", table)?;
@@ -73,6 +65,29 @@ impl Collector for Snapshot {
             "Fetches waiting for an upstream.",
             Gauge(stats.fetches.in_flight),
         )?;
+        out.single(
+            "waiters",
+            "Clients waiting for a fetch.",
+            Gauge(stats.fetches.waiters),
+        )?;
+        out.single(
+            "clients_per_query",
+            "The limit in force; 0 is none.",
+            Gauge(stats.clients_per_query),
+        )?;
+        out.counts(
+            "fetch_limited",
+            "Waits and fetches that a limit ended.",
+            "limit",
+            &stats.fetches.limited,
+        )?;
+        out.by_path(
+            "over_rate",
+            "Queries over a rate limit, in a dry run too.",
+            "limit",
+            &stats.over_rate,
+        )?;
+
         let upstreams = || {
             stats
                 .upstreams
@@ -95,6 +110,12 @@ impl Collector for Snapshot {
                     .iter()
                     .map(move |(class, n)| ([server, class], Counter(n)))
             }),
+        )?;
+        out.labelled(
+            "upstream_quota",
+            "Fetches that an upstream may have in flight; 0 is no limit.",
+            ["server"],
+            upstreams().map(|(server, upstream)| ([server], Gauge(upstream.quota))),
         )?;
         out.labelled(
             "upstream_latency_seconds",
@@ -134,6 +155,22 @@ impl Families<'_> {
             let labels: Vec<_> = keys.into_iter().zip(values).collect();
             sample.encode(family.encode_family(&labels)?)
         })
+    }
+
+    fn counts(&mut self, name: &str, help: &str, key: &str, counts: &Counts) -> fmt::Result {
+        self.labelled(
+            name,
+            help,
+            [key],
+            counts.iter().map(|(label, n)| ([label], Counter(n))),
+        )
+    }
+
+    fn by_path(&mut self, name: &str, help: &str, key: &str, counts: &ByPath) -> fmt::Result {
+        let rows = counts
+            .iter()
+            .map(|(path, label, n)| ([path, label], Counter(n)));
+        self.labelled(name, help, ["path", key], rows)
     }
 
     fn store(&mut self, prefix: &str, place: &str, store: &StoreStats) -> fmt::Result {

@@ -3,13 +3,22 @@
 mod access;
 mod cache;
 mod fetches;
+mod limiter;
+mod maps;
+mod quota;
 mod resolver;
+mod rules;
 #[cfg(test)]
 mod scenarios;
 mod table;
+mod tuner;
+mod zones;
 
 pub use access::{Access, TooManyPrefixes};
 pub use cache::{Cursor, Scope};
 pub use fetches::FetchId;
-pub use resolver::{Action, Client, Resolver, Rules, Step};
+pub use maps::Maps;
+pub use quota::Quota;
+pub use resolver::{Action, Client, Failure, Resolver, Step};
+pub use rules::{CacheRules, ClientRules, Rules};
 pub use table::{Table, geometry};

@@ -2,10 +2,14 @@
 
 use std::fmt::{self, Write};
 
-use hickory_proto::rr::{Name, RData, Record, RecordType};
+use hickory_proto::rr::{Name, RData, Record};
 use serde::{Deserialize, Serialize};
 
-use super::{DomainName, name::write_escaped};
+use super::{
+    DomainName, Question,
+    name::write_escaped,
+    question::{class_label, type_label},
+};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CacheListing {
@@ -16,42 +20,19 @@ pub struct CacheListing {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CacheEntry {
-    pub name: DomainName,
-    /// From [`CacheEntry::type_label`].
-    #[serde(rename = "type")]
-    pub record_type: String,
-    /// From [`CacheEntry::class_label`].
-    pub class: String,
-    pub dnssec_ok: bool,
-    pub checking_disabled: bool,
+    #[serde(flatten)]
+    pub question: Question,
     /// From [`rcode_label`](super::rcode_label).
     pub rcode: String,
     /// How long it has left.
     pub ttl_seconds: u32,
+    /// Expired, and kept for `cache.serve-stale`.
+    #[serde(default)]
+    pub stale: bool,
     pub size_bytes: u64,
     pub in_kernel: bool,
     /// From [`record_text`].
     pub records: Vec<String>,
-}
-
-impl CacheEntry {
-    /// The mnemonic of a type, or its generic form (RFC 3597 section 5).
-    pub fn type_label(code: u16) -> String {
-        match RecordType::from(code) {
-            RecordType::Unknown(_) | RecordType::ZERO => format!("TYPE{code}"),
-            known => known.to_string(),
-        }
-    }
-
-    /// The mnemonic of a class, or its generic form (RFC 3597 section 5).
-    pub fn class_label(code: u16) -> String {
-        match code {
-            1 => "IN".to_owned(),
-            3 => "CH".to_owned(),
-            4 => "HS".to_owned(),
-            _ => format!("CLASS{code}"),
-        }
-    }
 }
 
 /// What a flush removed.
@@ -66,8 +47,8 @@ pub fn record_text(record: &Record) -> String {
         "{} {} {} {} ",
         shown(&record.name),
         record.ttl,
-        CacheEntry::class_label(record.dns_class.into()),
-        CacheEntry::type_label(record.record_type().into()),
+        class_label(record.dns_class.into()),
+        type_label(record.record_type().into()),
     );
     if write_data(&mut text, &record.data).is_err() {
         text.push_str("; cannot be shown");

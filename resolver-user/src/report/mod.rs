@@ -2,14 +2,18 @@
 //! be added, but never renamed or removed.
 
 mod cache;
+mod fetches;
 mod histogram;
 mod name;
+mod question;
 mod stats;
 mod status;
 
 pub use cache::{CacheEntry, CacheListing, Flushed, record_text};
+pub use fetches::{FetchEntry, FetchListing};
 pub use histogram::{Bucket, Histogram};
 pub use name::{DomainName, NameError};
+pub use question::{Question, type_label};
 pub use stats::{
     Build, ByPath, Connections, Counts, Fetches, Stats, StoreStats, UpstreamStats, rcode_label,
 };

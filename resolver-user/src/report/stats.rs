@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use resolver_common::counters::{Outcome, PassReason};
+use resolver_common::counters::{Outcome, PassReason, RateLimit};
 use serde::{Deserialize, Serialize};
 
 use super::{Histogram, Occupancy, VERSION};
@@ -19,6 +19,10 @@ pub struct Stats {
     pub xdp_passed: Counts,
     /// By response code.
     pub responses: ByPath,
+    /// Queries over a rate limit, in a dry run too, by limit.
+    pub over_rate: ByPath,
+    /// The limit in force. Zero is none.
+    pub clients_per_query: u64,
     pub cache: StoreStats,
     /// The kernel's answer table; `None` without XDP.
     pub table: Option<StoreStats>,
@@ -74,6 +78,14 @@ impl Counts {
         PassReason::ALL
             .iter()
             .map(|&reason| (reason.label(), slot(slots, reason as usize)))
+            .collect()
+    }
+
+    /// From counters indexed by [`RateLimit`].
+    pub fn rate_limits(slots: &[u64]) -> Self {
+        RateLimit::ALL
+            .iter()
+            .map(|&limit| (limit.label(), slot(slots, limit as usize)))
             .collect()
     }
 
@@ -147,8 +159,13 @@ pub struct StoreStats {
     pub evictions: u64,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Fetches {
+    /// Clients that wait now.
+    pub waiters: u64,
+    /// How often each limit ended a wait or a fetch.
+    pub limited: Counts,
     pub in_flight: u64,
     pub total: u64,
 }
@@ -162,6 +179,9 @@ pub struct UpstreamStats {
     /// By class.
     pub errors: Counts,
     pub latency: Histogram,
+    /// The fetches that it may have in flight now. Zero is no limit.
+    #[serde(default)]
+    pub quota: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -198,17 +218,25 @@ impl Stats {
                 xdp: Counts::from_iter([("NOERROR", 899)]),
                 daemon: Counts::from_iter([("NXDOMAIN", 99)]),
             },
+            over_rate: ByPath {
+                xdp: Counts::from_iter([("misses", 24)]),
+                daemon: Counts::default(),
+            },
+            clients_per_query: 25,
             cache: store(11, 2048, 1 << 28, 12),
             table: Some(store(13, 1536, 1 << 26, 14)),
             fetches: Fetches {
                 in_flight: 15,
                 total: 16,
+                waiters: 21,
+                limited: Counts::from_iter([("fetches_per_zone", 22)]),
             },
             upstreams: vec![UpstreamStats {
                 server: "192.0.2.53:53".into(),
                 attempts: 17,
                 errors: Counts::from_iter([("timeout", 18)]),
                 latency,
+                quota: 23,
             }],
             tcp_connections: Connections {
                 open: 19,
@@ -236,7 +264,9 @@ mod tests {
             "responses": {"xdp": {"NOERROR": 899}, "daemon": {"NXDOMAIN": 99}},
             "cache": {"entries": 11, "used_bytes": 2048, "capacity_bytes": 1 << 28, "evictions": 12},
             "table": {"entries": 13, "used_bytes": 1536, "capacity_bytes": 1 << 26, "evictions": 14},
-            "fetches": {"in_flight": 15, "total": 16},
+            "fetches": {"in_flight": 15, "total": 16, "waiters": 21, "limited": {"fetches_per_zone": 22}},
+            "over_rate": {"xdp": {"misses": 24}, "daemon": {}},
+            "clients_per_query": 25,
             "upstreams": [],
             "tcp_connections": {"open": 19, "total": 20},
         });

@@ -4,7 +4,7 @@ use std::{
     io,
     mem::{self, MaybeUninit},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
-    os::fd::{AsRawFd as _, BorrowedFd, OwnedFd},
+    os::fd::{AsRawFd as _, BorrowedFd},
     ptr,
 };
 
@@ -189,11 +189,12 @@ pub(super) fn send<'a, const N: usize>(
     check(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr().cast(), count, 0) })
 }
 
-/// Registers a non-blocking socket with the runtime, for reading only: interest in writing would
-/// wake the reactor each time a datagram leaves.
-pub(crate) fn register_reader(socket: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
-    // SAFETY: an `OwnedFd` stays open until it is dropped, and no caller replaces it.
-    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+/// Registers the owner of a descriptor with the runtime, for reading only: interest in writing
+/// would wake the reactor each time a datagram leaves.
+pub(crate) fn register_reader<T: std::os::fd::AsRawFd>(owner: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: each caller passes what keeps its descriptor open until it is dropped, and none
+    // replaces it.
+    Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE) }?)
 }
 
 pub(super) fn set_option(

@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep_until};
 use self::udp::Ports;
 use crate::{
     config::Server,
+    policy::{Failure, Quota},
     report::UpstreamStats,
     wire::{Answer, Key, Malformed, Request, Response},
 };
@@ -29,14 +30,31 @@ pub struct Upstreams(Vec<Upstream>);
 struct Upstream {
     address: SocketAddr,
     ports: Ports,
+    quota: Mutex<Quota>,
     stats: Mutex<UpstreamStats>,
 }
 
+/// One fetch's share of a server's quota.
+struct Permit<'a> {
+    quota: &'a Mutex<Quota>,
+    taken: Instant,
+    has_ended: bool,
+}
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        self.quota
+            .lock()
+            .release(!self.has_ended && self.taken.elapsed() >= FIRST_RETRANSMIT);
+    }
+}
+
 impl Upstreams {
-    pub fn new(servers: &[Server]) -> Self {
+    pub fn new(servers: &[Server], quota: u32) -> Self {
         let upstream = |server: &Server| Upstream {
             address: server.address(),
             ports: Ports::new(server.address()),
+            quota: Mutex::new(Quota::new(quota)),
             stats: Mutex::new(UpstreamStats {
                 server: server.to_string(),
                 ..Default::default()
@@ -48,32 +66,44 @@ impl Upstreams {
     pub fn stats(&self) -> Vec<UpstreamStats> {
         self.0
             .iter()
-            .map(|upstream| upstream.stats.lock().clone())
+            .map(|upstream| UpstreamStats {
+                quota: upstream.quota.lock().limit().into(),
+                ..upstream.stats.lock().clone()
+            })
             .collect()
     }
 
     /// Asks the servers in turn. Every attempt stays open to the end, so a late reply counts.
-    pub async fn fetch(&self, key: &Key) -> Result<Answer<'static>, ExtendedError> {
+    pub async fn fetch(&self, key: &Key) -> Result<Answer<'static>, Failure> {
         let deadline = Instant::now() + DEADLINE;
         let mut turns =
             (0..ROUNDS).flat_map(|round| (0..self.0.len()).map(move |server| (round, server)));
-        let mut failed = vec![false; self.0.len()];
-        let mut error = ExtendedError::NO_REACHABLE_AUTHORITY;
+        let mut permits: Vec<Option<Permit<'_>>> = self.0.iter().map(|_| None).collect();
+        let mut failure = Failure::OverQuota;
         let mut attempts = FuturesUnordered::new();
         loop {
             let mut wake = deadline;
-            if let Some((round, server)) = turns.find(|&(_, server)| !failed[server]) {
+            let may_ask = |&(_, server): &(u32, usize)| {
+                permits[server] = permits[server].take().or_else(|| self.0[server].permit());
+                permits[server]
+                    .as_ref()
+                    .is_some_and(|permit| !permit.has_ended)
+            };
+            if let Some((round, server)) = turns.find(may_ask) {
                 attempts.push(async move { (server, self.0[server].ask(key).await) });
                 wake = deadline.min(Instant::now() + FIRST_RETRANSMIT * 2u32.pow(round));
             }
             tokio::select! {
-                ended = attempts.next() => match ended {
-                    Some((_, Ok(answer))) => return Ok(answer),
-                    Some((server, Err(reason))) => (failed[server], error) = (true, reason),
-                    None => return Err(error),
-                },
+                ended = attempts.next() => {
+                    let (server, result) = ended.ok_or(failure)?;
+                    permits[server].iter_mut().for_each(|permit| permit.has_ended = true);
+                    match result {
+                        Ok(answer) => return Ok(answer),
+                        Err(reason) => failure = Failure::Upstream(reason),
+                    }
+                }
                 () = sleep_until(wake) => if wake == deadline {
-                    return Err(error);
+                    return Err(Failure::Upstream(ExtendedError::NO_REACHABLE_AUTHORITY));
                 },
             }
         }
@@ -81,6 +111,15 @@ impl Upstreams {
 }
 
 impl Upstream {
+    fn permit(&self) -> Option<Permit<'_>> {
+        let has_room = self.quota.lock().try_acquire();
+        has_room.then(|| Permit {
+            quota: &self.quota,
+            taken: Instant::now(),
+            has_ended: false,
+        })
+    }
+
     async fn ask(&self, key: &Key) -> Result<Answer<'static>, ExtendedError> {
         let started = Instant::now();
         self.stats.lock().attempts += 1;

@@ -75,7 +75,7 @@ impl Ports {
     pub fn new(server: SocketAddr) -> Self {
         Self {
             server,
-            seats: Mutex::new(vec![Weak::new(); SEATS]),
+            seats: Mutex::new((0..SEATS).map(|_| Weak::new()).collect()),
         }
     }
 

@@ -123,12 +123,28 @@ impl Answer<'_> {
             record.set_ttl(bytes, link.0.swap_bytes());
             first_ttl = (sections_offset(kind) + record.ttl_offset()) as u16;
         }
-        let status = Status {
-            first_ttl,
-            counts: self.summary.counts.map(|count| count as u8),
+        (
+            Status {
+                first_ttl,
+                ..self.status()
+            },
+            words,
+        )
+    }
+
+    /// As [`linked`](Self::linked), with TTLs that do not count down.
+    pub fn with_fixed_ttl(&self, ttl: u32) -> (Status, Vec<u64>) {
+        let mut sections = self.sections.to_vec();
+        map_ttls(&mut sections, |_, _| ttl);
+        (self.status(), records::words(&sections).collect())
+    }
+
+    fn status(&self) -> Status {
+        let counts = self.summary.counts.map(|count| count as u8);
+        Status {
+            counts,
             ..Status::bare(self.summary.flags, self.summary.error)
-        };
-        (status, words)
+        }
     }
 
     /// Whether the answer section leads through other names.

@@ -5,7 +5,7 @@ use std::{fmt, iter};
 use hickory_proto::rr;
 use resolver_common::key::{KeyHash, Kind, NAME_WORDS, Seed, lowercase};
 
-use crate::report::DomainName;
+use crate::report::{DomainName, type_label};
 
 /// A well-formed name without compression, as it stands in a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,7 +98,7 @@ impl Eq for Key {}
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let record_type = crate::report::CacheEntry::type_label(self.kind.record_type());
+        let record_type = type_label(self.kind.record_type());
         write!(f, "{} {record_type}", self.name())
     }
 }

@@ -16,6 +16,7 @@ pub enum Transport {
 pub enum Ttls {
     /// Each is lower by so many seconds.
     Aged(u32),
+    Fixed(u32),
 }
 
 impl Ttls {
@@ -24,6 +25,7 @@ impl Ttls {
     pub(super) fn apply(self, sections: &mut [u8]) {
         match self {
             Self::UNCHANGED => {}
+            Self::Fixed(ttl) => map_ttls(sections, |_, _| ttl),
             Self::Aged(age) => map_ttls(sections, |_, record| record.ttl.saturating_sub(age)),
         }
     }

@@ -7,7 +7,7 @@ use std::{io, os::fd::AsFd};
 use anyhow::{Context, Result, bail};
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{Map, MapData, PerCpuArray},
+    maps::{Map, MapData, PerCpuArray, RingBuf},
     programs::{ProgramError, Xdp},
 };
 use aya_log::EbpfLogger;
@@ -17,7 +17,7 @@ use resolver_common::{counters::Counters, key::Seed};
 pub use self::settings::{Endpoint, Interface, SettingsWriter};
 use crate::{
     memory::Memory,
-    policy::{Table, geometry},
+    policy::{Maps, Table, geometry},
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EBPF_OBJECT"));
@@ -26,11 +26,15 @@ const ENTRY_POINT: &str = "xdpdns";
 /// The program's diagnostics, which go to the log when flushed.
 pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;
 
+/// Holds a [`Signal`](resolver_common::signal::Signal) in each item.
+pub type Signals = RingBuf<MapData>;
+
 /// The loaded program, attached to nothing yet.
 pub struct Loaded {
     pub program: Program,
     pub settings: SettingsWriter,
-    pub table: Table,
+    pub maps: Maps,
+    pub signals: Signals,
     pub diagnostics: Option<Diagnostics>,
 }
 
@@ -78,10 +82,20 @@ fn try_load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
     <&mut Xdp>::try_from(entry_point)?.load().map_err(abridge)?;
     Ok(Loaded {
         settings: SettingsWriter::new(memory(&object, "SETTINGS", 1)?),
-        table: Table::new(
-            memory(&object, "INDEX", geometry.buckets)?,
-            memory(&object, "PAGES", geometry.pages)?,
-        ),
+        maps: Maps {
+            seed,
+            table: Some(Table::new(
+                memory(&object, "INDEX", geometry.buckets)?,
+                memory(&object, "PAGES", geometry.pages)?,
+                memory(&object, "CENSUS", 1)?,
+            )),
+            waits: memory(&object, "WAITS", 1)?,
+            rates: memory(&object, "RATES", 1)?,
+        },
+        signals: object
+            .take_map("SIGNALS")
+            .context("the object has no signals")?
+            .try_into()?,
         diagnostics: debug.then(|| EbpfLogger::init(&mut object)).transpose()?,
         program: Program { object },
     })

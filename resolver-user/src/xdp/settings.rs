@@ -7,7 +7,7 @@ use resolver_common::{
     settings::{self, Bank, LINK_SLOTS, LISTENER_SLOTS, Listener, PROBES, Settings},
 };
 
-use crate::{host::LinkIndex, memory::Memory, policy::Access};
+use crate::{host::LinkIndex, memory::Memory, policy::ClientRules};
 
 /// One address on which the daemon takes UDP. A link-local one has its interface as its scope.
 pub type Endpoint = SocketAddr;
@@ -36,7 +36,7 @@ impl SettingsWriter {
         &mut self,
         endpoints: &[Endpoint],
         interfaces: &[Interface],
-        access: &Access,
+        clients: &ClientRules,
     ) -> usize {
         let settings = &self.0[0];
         let next = settings.generation.get() + 1;
@@ -57,10 +57,16 @@ impl SettingsWriter {
             .clients
             .as_flattened()
             .iter()
-            .zip(access.nodes().as_flattened())
+            .zip(clients.access.nodes().as_flattened())
         {
             cell.set(branch.0);
         }
+        let rates: &[u64] = bytemuck::cast_slice(&clients.rates);
+        bank.rates
+            .as_flattened()
+            .iter()
+            .zip(rates)
+            .for_each(|(cell, &word)| cell.set(word));
         settings.generation.set(next);
         left_out
     }

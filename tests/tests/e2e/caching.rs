@@ -57,7 +57,10 @@ fn some_answers_are_relayed_but_never_cached() -> Result<()> {
             _ => Answer::a(300).with(flag::TC),
         });
     };
-    let site = Site::new(script, native)?;
+    // A reply that is truncated over TCP too is a failure, which would be remembered.
+    let site = Site::new(script, |launch, link| {
+        native(launch, link).set("cache.servfail-ttl", "0s")
+    })?;
     for name in ["zero", "one-zero", "nxdomain", "nodata", "truncated"] {
         let query = Query::a(&format!("{name}.test"));
         assert_eq!(

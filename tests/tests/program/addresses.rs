@@ -7,7 +7,7 @@ use resolver_common::clients::Rights;
 use resolver_common::counters::{Outcome, PassReason};
 use resolver_common::settings::LINK_SLOTS;
 use xdpdns::host::LinkIndex;
-use xdpdns::policy::Access;
+use xdpdns::policy::{Access, ClientRules};
 use xdpdns::xdp::Interface;
 
 use crate::packet::Packet;
@@ -29,13 +29,17 @@ fn from(client: &str, query: &Query) -> Packet {
     between(client, server).with(|p| p.payload = query.bytes())
 }
 
-fn allowing(prefixes: &[&str]) -> Access {
-    Access::new(
+fn allowing(prefixes: &[&str]) -> ClientRules {
+    let access = Access::new(
         prefixes
             .iter()
             .map(|prefix| (prefix.parse().unwrap(), Rights::QUERY)),
     )
-    .unwrap()
+    .unwrap();
+    ClientRules {
+        access,
+        rates: Default::default(),
+    }
 }
 
 #[track_caller]
@@ -107,7 +111,7 @@ fn an_interface_is_not_taken_for_one_that_shares_its_slot() {
     rig.describe(&[SERVER_V4], other);
     rig.expect_pass(&packet, PassReason::UnusualAddress);
     rig.settings
-        .publish(&[packet.to], &[other, INGRESS], &rig.access);
+        .publish(&[packet.to], &[other, INGRESS], &rig.clients);
     rig.expect_hit(&packet, &known());
 }
 
@@ -215,7 +219,7 @@ fn a_stranger_is_refused_whether_or_not_the_answer_is_known() {
 #[test]
 fn the_access_list_holds_to_the_bit() {
     let mut rig = Rig::warm();
-    rig.access = allowing(&[
+    rig.clients = allowing(&[
         "192.0.2.64/27",
         "198.51.100.9/32",
         "2001:db8::9/128",

@@ -80,7 +80,7 @@ fn passed_for_lack_of_room(mode: XdpMode, growth: usize) -> Result<u64> {
         ..INGRESS
     };
     let servers = Family::BOTH.map(|family| link.server.dns(family));
-    rig.settings.publish(&servers, &[interface], &rig.access);
+    rig.settings.publish(&servers, &[interface], &rig.clients);
     let (netns, program) = (&link.server.netns, rig.program.xdp()?);
     let _attachment = netns.run(|| host::attach(program, &card, mode))?;
 

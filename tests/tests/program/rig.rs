@@ -11,7 +11,7 @@ use resolver_common::time::Moment;
 use xdpdns::clock;
 use xdpdns::config::Config;
 use xdpdns::host::LinkIndex;
-use xdpdns::policy::{Access, Action, Client, Resolver, Rules, Scope, Step};
+use xdpdns::policy::{Action, Client, ClientRules, Resolver, Rules, Scope, Step};
 use xdpdns::wire::{Request, Response, Transport};
 use xdpdns::xdp::{self, Interface, Program, SettingsWriter};
 
@@ -108,7 +108,7 @@ pub enum Fate {
 pub struct Rig {
     pub program: Program,
     pub settings: SettingsWriter,
-    pub access: Access,
+    pub clients: ClientRules,
     resolver: Resolver<()>,
     /// When the answers were learned.
     pub epoch: Moment,
@@ -129,8 +129,8 @@ impl Rig {
         let mut rig = Self {
             program: loaded.program,
             settings: loaded.settings,
-            access: rules.access.clone(),
-            resolver: Resolver::new(rules, seed, Some(loaded.table)),
+            clients: rules.clients.clone(),
+            resolver: Resolver::new(rules, loaded.maps),
             epoch: clock::now(),
         };
         rig.describe(&[SERVER_V4, SERVER_V6], INGRESS);
@@ -147,7 +147,7 @@ impl Rig {
         let listeners: Vec<_> = listeners.iter().copied().map(socket).collect();
         let left_out = self
             .settings
-            .publish(&listeners, &[interface], &self.access);
+            .publish(&listeners, &[interface], &self.clients);
         assert_eq!(left_out, 0);
     }
 

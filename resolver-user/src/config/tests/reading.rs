@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{assert_says, load, parsed};
 use crate::config::*;
 
-const EVERY_SETTING: &str = r#"# café
+const EVERY_SECTION: &str = r#"# café
 listen = ["0.0.0.0", "::", "127.0.0.1:5300"]
 [xdp]
 interfaces = ["eth0", "eth1.100"]
@@ -19,6 +19,15 @@ allow = ["192.0.2.0/24", "192.0.2.7", "::1"]
 size = "64 KiB"
 max-ttl = "7d"
 max-negative-ttl = "90s"
+servfail-ttl = "5m"
+serve-stale = "1d"
+[limits]
+clients-per-query = 200
+[rate-limit]
+queries-burst = 7
+misses = 50
+misses-burst = 9
+misses-dry-run = true
 [upstream]
 servers = ["192.0.2.53", "[2001:db8::53]:5300", "fe80::1%lo", "::ffff:192.0.2.54"]
 [control]
@@ -29,7 +38,7 @@ listen = "::1"
 level = "debug"
 "#;
 
-fn every_setting() -> Config {
+fn every_section() -> Config {
     let servers = [
         "192.0.2.53:53",
         "[2001:db8::53]:5300",
@@ -50,6 +59,25 @@ fn every_setting() -> Config {
             size: "65536B".parse().unwrap(),
             max_ttl: Duration::from_secs(604_800),
             max_negative_ttl: Duration::from_secs(90),
+            servfail_ttl: Duration::from_secs(300),
+            serve_stale: Some(Duration::from_secs(86_400)),
+        },
+        limits: LimitsConfig {
+            clients_per_query: 200,
+            max_clients_per_query: 200,
+            ..LimitsConfig::default()
+        },
+        rate_limit: RateLimitConfig {
+            queries: RateConfig {
+                burst: Some(7),
+                ..RateConfig::default()
+            },
+            misses: RateConfig {
+                per_second: 50,
+                burst: Some(9),
+                dry_run: true,
+                ..RateConfig::default()
+            },
         },
         upstream: UpstreamConfig {
             servers: parsed::<std::net::SocketAddr>(&servers)
@@ -80,22 +108,22 @@ fn an_empty_file_gives_the_defaults() {
 }
 
 #[test]
-fn every_setting_is_read_whatever_the_encoding_and_line_ends() {
-    let marked = format!("\u{feff}{EVERY_SETTING}").replace('\n', "\r\n");
+fn every_section_is_read_whatever_the_encoding_and_line_ends() {
+    let marked = format!("\u{feff}{EVERY_SECTION}").replace('\n', "\r\n");
     for content in [
-        EVERY_SETTING.into(),
-        EVERY_SETTING.replace('\n', "\r").into_bytes(),
+        EVERY_SECTION.into(),
+        EVERY_SECTION.replace('\n', "\r").into_bytes(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         marked.into_bytes(),
     ] {
-        assert_eq!(load(content), Ok(every_setting()));
+        assert_eq!(load(content), Ok(every_section()));
     }
 }
 
 #[test]
-fn every_setting_reads_back_what_it_renders() {
-    let config = every_setting();
+fn every_section_reads_back_what_it_renders() {
+    let config = every_section();
     let line =
         |setting: &Setting| format!("{} = {}\n", setting.key, setting.to_toml(&config).unwrap());
     assert_eq!(
@@ -149,7 +177,7 @@ fn a_file_that_is_not_text_names_the_cause() {
             "xdpdns.toml:2: byte 0xe9 is not UTF-8",
         ),
         (
-            utf16(EVERY_SETTING, u16::to_le_bytes),
+            utf16(EVERY_SECTION, u16::to_le_bytes),
             "UTF-16 without a byte-order mark",
         ),
         (b"\xff\xfe#\0 ".to_vec(), "UTF-16 but is damaged"),

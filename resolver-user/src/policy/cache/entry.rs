@@ -3,6 +3,8 @@
 use std::{num::NonZeroU32, time::Duration};
 
 use resolver_common::{
+    counters::Outcome,
+    dns::{ExtendedError, Rcode},
     key::{KeyHash, Kind, Seed},
     record::{Head, Place, Shape},
     time::Moment,
@@ -28,6 +30,35 @@ impl EntryId {
     }
 }
 
+/// RFC 8767 §4.
+const STALE_TTL: u32 = 30;
+
+/// An answer as a client is to get it.
+#[derive(Debug)]
+pub struct Served<'a> {
+    pub answer: Answer<'a>,
+    pub ttls: Ttls,
+    pub outcome: Outcome,
+}
+
+impl Served<'_> {
+    pub const fn failure(error: ExtendedError, outcome: Outcome) -> Self {
+        Self {
+            answer: Answer::failure(error),
+            ttls: Ttls::UNCHANGED,
+            outcome,
+        }
+    }
+
+    pub fn into_owned(self) -> Served<'static> {
+        let answer = Answer {
+            sections: self.answer.sections.into_owned().into(),
+            ..self.answer
+        };
+        Served { answer, ..self }
+    }
+}
+
 #[derive(Debug)]
 pub struct Entry {
     pub kind: Kind,
@@ -37,6 +68,8 @@ pub struct Entry {
     /// The smallest TTL in the sections, in seconds.
     ttl: u32,
     expires: Moment,
+    /// Until then it is served without a fetch: its expiry, or the next recheck of stale data.
+    served_until: Moment,
     pub demand: Demand,
     /// Its record in the kernel's table.
     pub place: Option<Place>,
@@ -45,12 +78,14 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(now: Moment, key: &Key, answer: &Answer<'_>, ttl: u32) -> Self {
+        let expires = now + Duration::from_secs(ttl.into());
         Self {
             kind: key.kind(),
             bytes: [key.name().0, &answer.sections].concat().into(),
             summary: answer.summary,
             ttl,
-            expires: now + Duration::from_secs(ttl.into()),
+            expires,
+            served_until: expires,
             demand: Demand::default(),
             place: None,
             is_nominee: false,
@@ -83,8 +118,29 @@ impl Entry {
         }
     }
 
-    pub fn is_expired(&self, now: Moment) -> bool {
-        now >= self.expires
+    pub fn expires(&self) -> Moment {
+        self.expires
+    }
+
+    /// Whether a client that asks for it now causes a fetch.
+    pub fn is_lapsed(&self, now: Moment) -> bool {
+        now >= self.served_until
+    }
+
+    /// When it is of no use any more. A failure is never served stale.
+    pub fn kept_until(&self, stale_window: Duration) -> Moment {
+        match self.summary.flags.rcode() {
+            Rcode::SERV_FAIL => self.expires,
+            _ => self.expires + stale_window,
+        }
+    }
+
+    pub fn serve_stale_until(&mut self, recheck: Moment) {
+        self.served_until = recheck;
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.served_until > self.expires
     }
 
     pub fn ttl_left(&self, now: Moment) -> u32 {
@@ -95,13 +151,31 @@ impl Entry {
         self.ttl.saturating_sub(self.ttl_left(now))
     }
 
-    pub fn ttls(&self, now: Moment) -> Ttls {
-        Ttls::Aged(self.age(now))
+    /// For an entry that has not lapsed.
+    pub fn served(&self, now: Moment) -> Served<'_> {
+        if self.is_stale() {
+            return self.stale();
+        }
+        Served {
+            answer: self.answer(),
+            ttls: Ttls::Aged(self.age(now)),
+            outcome: Outcome::Hit,
+        }
+    }
+
+    pub fn stale(&self) -> Served<'_> {
+        let mut answer = self.answer();
+        answer.summary.error = ExtendedError::STALE_ANSWER;
+        Served {
+            answer,
+            ttls: Ttls::Fixed(STALE_TTL),
+            outcome: Outcome::Stale,
+        }
     }
 
     /// What is lost with this entry.
     pub fn worth(&self, now: Moment) -> f32 {
-        if self.is_expired(now) {
+        if self.is_lapsed(now) {
             -1.0
         } else {
             self.demand.at(now)
@@ -124,12 +198,15 @@ impl Entry {
 
     pub fn record(&self, seed: &Seed) -> Option<Record> {
         let shape = self.shape()?;
-        let (status, sections) = self.answer().linked(self.kind, self.ttl);
+        let (status, sections) = match self.is_stale() {
+            true => self.stale().answer.with_fixed_ttl(STALE_TTL),
+            false => self.answer().linked(self.kind, self.ttl),
+        };
         Some(Record {
             hash: self.hash(seed),
             head: Head {
                 shape,
-                expires: self.expires,
+                expires: self.served_until,
                 status,
             },
             body: self.name().words().chain(sections).collect(),

@@ -2,6 +2,7 @@
 
 mod demand;
 mod entry;
+mod failure;
 mod residence;
 mod scan;
 mod sweep;
@@ -18,13 +19,13 @@ use slab::Slab;
 
 use self::entry::Entry;
 pub use self::{
-    entry::EntryId,
+    entry::{EntryId, Served},
     scan::{Cursor, Scope},
 };
-use super::Table;
+use super::{CacheRules, Table};
 use crate::{
     report::{Occupancy, StoreStats},
-    wire::{Answer, Key, Ttls},
+    wire::{Answer, Key},
 };
 
 /// Entries compared for each eviction. Even when half of the cache is in demand, a scan then
@@ -39,7 +40,7 @@ pub struct Cache {
     extent: usize,
     by_key: HashTable<Pointer>,
     used_bytes: u64,
-    capacity_bytes: u64,
+    rules: CacheRules,
     evictions: u64,
     eviction_hand: usize,
     expiry_hand: usize,
@@ -68,14 +69,14 @@ impl Pointer {
 }
 
 impl Cache {
-    pub fn new(seed: Seed, capacity_bytes: u64, table: Option<Table>) -> Self {
+    pub fn new(seed: Seed, rules: CacheRules, table: Option<Table>) -> Self {
         Self {
             seed,
             entries: Slab::new(),
             extent: 0,
             by_key: HashTable::new(),
             used_bytes: 0,
-            capacity_bytes,
+            rules,
             evictions: 0,
             eviction_hand: 0,
             expiry_hand: 0,
@@ -97,24 +98,24 @@ impl Cache {
             .map(|pointer| pointer.id)
     }
 
-    /// The fresh answer for a client that asks for `key`.
-    pub fn hit(&mut self, now: Moment, key: &Key) -> Option<(Answer<'_>, Ttls)> {
+    /// What a client that asks for `key` gets without a fetch.
+    pub fn hit(&mut self, now: Moment, key: &Key) -> Option<Served<'_>> {
         let id = self.find(key)?;
         let entry = &mut self.entries[id.index()];
-        if entry.is_expired(now) {
+        if entry.is_lapsed(now) {
             return None;
         }
         entry.demand.add(now, 1);
         self.nominate(id);
-        let entry = &self.entries[id.index()];
-        Some((entry.answer(), entry.ttls(now)))
+        Some(self.entries[id.index()].served(now))
     }
 
-    /// Keeps an answer that `clients` have asked for, in place of any earlier one.
+    /// Keeps an answer that `clients` have asked for, in place of any earlier one. With a
+    /// `ttl` of zero, only the earlier one goes.
     pub fn insert(&mut self, now: Moment, key: &Key, answer: &Answer<'_>, ttl: u32, clients: u32) {
         let mut entry = Entry::new(now, key, answer, ttl);
         // One answer may not push out much of a small cache.
-        if entry.cost() > self.capacity_bytes / 4 {
+        if ttl == 0 || entry.cost() > self.rules.capacity_bytes / 4 {
             return self.forget(key);
         }
         self.used_bytes += entry.cost();
@@ -129,6 +130,9 @@ impl Cache {
             None => {
                 let id = EntryId::new(self.entries.insert(entry));
                 self.extent = self.extent.max(id.index() + 1);
+                if let Some(table) = &self.table {
+                    table.census().add(key.hash());
+                }
                 let pointer = Pointer {
                     half_hash: key.hash().0 as u32,
                     id,
@@ -139,11 +143,11 @@ impl Cache {
             }
         };
         self.entries[id.index()].demand.add(now, clients);
-        while self.used_bytes > self.capacity_bytes && self.evict(now, id) {}
+        while self.used_bytes > self.rules.capacity_bytes && self.evict(now, id) {}
         self.publish_new(now, id);
     }
 
-    pub fn forget(&mut self, key: &Key) {
+    fn forget(&mut self, key: &Key) {
         if let Some(id) = self.find(key) {
             self.remove(id);
         }
@@ -152,8 +156,11 @@ impl Cache {
     fn remove(&mut self, id: EntryId) {
         let entry = self.entries.remove(id.index());
         let hash = entry.hash(&self.seed);
-        if let (Some(table), Some(place)) = (&mut self.table, entry.place) {
-            table.withdraw(hash, place);
+        if let Some(table) = &mut self.table {
+            table.census().remove(hash);
+            if let Some(place) = entry.place {
+                table.withdraw(hash, place);
+            }
         }
         if let Ok(pointer) = self
             .by_key
@@ -183,7 +190,7 @@ impl Cache {
         let Some((weakest, _)) = self.weakest(now, candidates) else {
             return false;
         };
-        self.evictions += u64::from(!self.entries[weakest.index()].is_expired(now));
+        self.evictions += u64::from(!self.entries[weakest.index()].is_lapsed(now));
         self.remove(weakest);
         true
     }
@@ -202,7 +209,7 @@ impl Cache {
         let occupancy = Occupancy {
             entries: self.entries.len() as u64,
             used_bytes: self.used_bytes,
-            capacity_bytes: self.capacity_bytes,
+            capacity_bytes: self.rules.capacity_bytes,
         };
         StoreStats {
             occupancy,
@@ -223,7 +230,7 @@ impl Cache {
     pub fn hit_in_kernel(&self, now: Moment, key: &Key, dice: u32) -> bool {
         let entry = self.find(key).map(|id| &self.entries[id.index()]);
         let place = entry
-            .filter(|entry| !entry.is_expired(now))
+            .filter(|entry| !entry.is_lapsed(now))
             .and_then(|entry| entry.place);
         (self.table.as_ref().zip(place))
             .inspect(|(table, place)| table.mark(key.hash(), *place, dice))

@@ -121,7 +121,7 @@ impl Cache {
             }
         };
         for loser in losers {
-            self.table_evictions += u64::from(!self.entries[loser.index()].is_expired(now));
+            self.table_evictions += u64::from(!self.entries[loser.index()].is_lapsed(now));
             self.withdraw(now, loser);
         }
         true

@@ -6,7 +6,7 @@ use resolver_common::time::Moment;
 
 use super::{Cache, EntryId, entry::Entry};
 use crate::{
-    report::{CacheEntry, CacheListing, rcode_label, record_text},
+    report::{CacheEntry, CacheListing, Question, rcode_label, record_text},
     wire::Name,
 };
 
@@ -81,7 +81,7 @@ impl Cache {
     ) -> Option<Cursor> {
         let (indexes, next) = self.slice(cursor);
         for entry in indexes.filter_map(|index| self.entries.get(index)) {
-            if !entry.is_expired(now) && scope.holds(entry.name()) {
+            if now < entry.kept_until(self.rules.stale_window) && scope.holds(entry.name()) {
                 listing.total += 1;
                 if listing.entries.len() < limit {
                     listing.entries.push(describe(now, entry));
@@ -99,11 +99,8 @@ fn describe(now: Moment, entry: &Entry) -> CacheEntry {
         record_text(&record)
     });
     CacheEntry {
-        name: entry.name().decoded().into(),
-        record_type: CacheEntry::type_label(entry.kind.record_type()),
-        class: CacheEntry::class_label(entry.kind.class()),
-        dnssec_ok: entry.kind.dnssec_ok(),
-        checking_disabled: entry.kind.checking_disabled(),
+        question: Question::of(entry.name(), entry.kind),
+        stale: now >= entry.expires(),
         rcode: rcode_label(answer.rcode().0.into()),
         ttl_seconds: entry.ttl_left(now),
         size_bytes: entry.cost(),

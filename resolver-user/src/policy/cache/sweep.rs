@@ -33,12 +33,13 @@ impl Cache {
     fn remove_expired(&mut self, now: Moment) {
         let end = self.extent.min(self.expiry_hand + MAX_ENTRIES);
         for index in self.expiry_hand..end {
-            if self
-                .entries
-                .get(index)
-                .is_some_and(|entry| entry.is_expired(now))
-            {
-                self.remove(EntryId::new(index));
+            match self.entries.get(index) {
+                Some(entry) if !entry.is_lapsed(now) => {}
+                Some(entry) if now >= entry.kept_until(self.rules.stale_window) => {
+                    self.remove(EntryId::new(index))
+                }
+                Some(_) => self.withdraw(now, EntryId::new(index)),
+                None => {}
             }
         }
         self.expiry_hand = if end == self.extent { 0 } else { end };
@@ -52,7 +53,7 @@ impl Cache {
             if let Some(entry) = self.entries.get_mut(id.index())
                 && std::mem::take(&mut entry.is_nominee)
                 && entry.place.is_none()
-                && !entry.is_expired(now)
+                && !entry.is_lapsed(now)
             {
                 self.contest(now, id);
             }

@@ -1,9 +1,4 @@
 use super::*;
-use crate::wire::Name;
-
-fn encoded(text: &str) -> Box<[u8]> {
-    Name::encode(&name(text))
-}
 
 #[test]
 fn ttls_count_down_until_the_shortest_runs_out() {

@@ -1,6 +1,9 @@
 //! The resolver on a simulated clock, with the test as its clients, upstream and kernel.
 
 mod caching;
+mod failures;
+mod rates;
+mod storms;
 mod table;
 
 use std::{net::SocketAddr, time::Duration};
@@ -46,6 +49,10 @@ fn config(settings: &[&str]) -> Config {
     .unwrap()
 }
 
+fn encoded(text: &str) -> Box<[u8]> {
+    crate::wire::Name::encode(&name(text))
+}
+
 fn client(port: u16) -> Client {
     Client {
         address: SocketAddr::from(([10, 0, 0, 1], port)),
@@ -72,10 +79,17 @@ impl Sim {
         let table = Table::new(
             Memory::private(geometry.buckets as usize).unwrap(),
             Memory::private(geometry.pages as usize).unwrap(),
+            Memory::private(1).unwrap(),
         );
         Self {
             now: Moment::BOOT + secs(1000),
-            resolver: Resolver::new(Rules::new(&config).unwrap(), seed(), Some(table)),
+            resolver: Resolver::new(
+                Rules::new(&config).unwrap(),
+                Maps {
+                    table: Some(table),
+                    ..Maps::private(seed()).unwrap()
+                },
+            ),
             fetches: Vec::new(),
             replies: Vec::new(),
             events: 0,
@@ -86,6 +100,7 @@ impl Sim {
         for action in self.resolver.take_actions() {
             match action {
                 Action::Fetch(id, key) => self.fetches.push((id, *key)),
+                Action::Cancel(id) => self.fetches.retain(|(other, _)| *other != id),
                 Action::Reply(client, reply) => self
                     .replies
                     .push((client, Message::from_vec(&reply).unwrap())),
@@ -143,9 +158,14 @@ impl Sim {
 
     /// Ends the oldest fetch as a silent upstream would.
     fn time_out(&mut self) {
+        self.fail(Failure::Upstream(
+            resolver_common::dns::ExtendedError::NO_REACHABLE_AUTHORITY,
+        ));
+    }
+
+    fn fail(&mut self, failure: Failure) {
         let (id, _) = self.fetches.remove(0);
-        let error = resolver_common::dns::ExtendedError::NO_REACHABLE_AUTHORITY;
-        self.resolver.finish(self.now, id, Err(error));
+        self.resolver.finish(self.now, id, Err(failure));
         self.collect();
     }
 
@@ -167,6 +187,13 @@ impl Sim {
             self.now = end.min(self.now + Resolver::<Client>::TICK);
             self.resolver.tick(self.now);
         }
+        self.collect();
+    }
+
+    /// Lets time pass with one tick at its end.
+    fn skip(&mut self, span: Duration) {
+        self.now = self.now + span;
+        self.resolver.tick(self.now);
         self.collect();
     }
 

@@ -8,6 +8,7 @@ mod index;
 
 use rand::rngs::SmallRng;
 use resolver_common::{
+    census::Census,
     index::Bucket,
     key::{KeyHash, Seed},
     record::{Head, Page, Place},
@@ -48,15 +49,22 @@ pub enum Full {
 pub struct Table {
     index: Index,
     arena: Arena,
+    census: Memory<Census>,
 }
 
 impl Table {
     /// The memory must be all zeroes.
-    pub fn new(buckets: Memory<Bucket>, pages: Memory<Page>) -> Self {
+    pub fn new(buckets: Memory<Bucket>, pages: Memory<Page>, census: Memory<Census>) -> Self {
         Self {
             index: Index::new(buckets),
             arena: Arena::new(pages),
+            census,
         }
+    }
+
+    /// Counts every key in the cache, in the table or not.
+    pub(super) fn census(&self) -> &Census {
+        &self.census[0]
     }
 
     pub(super) fn has_room(&self, words: usize) -> bool {

@@ -1,0 +1,39 @@
+//! Which keys the daemon may have cached, for the program to tell a true miss from an answer that
+//! is merely not in its table. This is a counting Bloom filter with one hash.
+
+use bytemuck::Zeroable;
+
+use crate::key::KeyHash;
+use crate::shared::Shared;
+
+/// Twice the entries of a full cache of the default size. With more entries, more true misses go
+/// up to the daemon.
+const CELLS: usize = 1 << 22;
+
+#[derive(Debug, Zeroable)]
+#[repr(transparent)]
+pub struct Census([Shared<u8>; CELLS]);
+
+impl Census {
+    #[inline(always)]
+    fn cell(&self, hash: KeyHash) -> &Shared<u8> {
+        &self.0[(hash.0 >> 20) as usize % CELLS]
+    }
+
+    #[inline(always)]
+    pub fn may_hold(&self, hash: KeyHash) -> bool {
+        self.cell(hash).get() != 0
+    }
+
+    pub fn add(&self, hash: KeyHash) {
+        self.cell(hash).set(self.cell(hash).get().saturating_add(1));
+    }
+
+    /// A cell that has lost count stays full.
+    pub fn remove(&self, hash: KeyHash) {
+        let count = self.cell(hash).get();
+        if count != u8::MAX {
+            self.cell(hash).set(count.saturating_sub(1));
+        }
+    }
+}

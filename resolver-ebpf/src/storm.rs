@@ -1,0 +1,85 @@
+//! Sheds the misses that the daemon would drop, before they cost a socket buffer.
+
+use resolver_common::counters::Outcome;
+use resolver_common::waits::Fingerprint;
+
+use crate::maps::{self, CENSUS, WAITS};
+use crate::scratch::Scratch;
+
+/// What is known of a query that the table does not answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Miss {
+    /// The same query from the same client is waiting.
+    Duplicate,
+    /// Its fetch takes no more clients.
+    OverLimit,
+    /// The daemon has no answer either.
+    Certain,
+    /// The daemon may have an answer.
+    Uncertain,
+}
+
+impl Miss {
+    #[inline(always)]
+    pub fn of(scratch: &Scratch) -> Self {
+        let (Some(waits), Some(census)) = (WAITS.get(0), CENSUS.get(0)) else {
+            return Self::Uncertain;
+        };
+        let Scratch {
+            datagram,
+            query,
+            message,
+            now,
+            ..
+        } = scratch;
+        let seed = &maps::geometry().seed;
+        let client = Fingerprint::new(
+            seed,
+            query.hash,
+            datagram.source,
+            datagram.source_port,
+            message.number(0),
+        );
+        if waits
+            .waiters(client)
+            .iter()
+            .any(|waiter| waiter.holds(client.0, *now))
+        {
+            Self::Duplicate
+        } else if waits
+            .full_fetch(query.hash)
+            .notice
+            .holds(query.hash.0, *now)
+        {
+            Self::OverLimit
+        } else if census.may_hold(query.hash) {
+            Self::Uncertain
+        } else {
+            Self::Certain
+        }
+    }
+
+    /// Whether it counts towards its client's limit on misses.
+    #[inline(always)]
+    pub fn is_chargeable(self) -> bool {
+        matches!(self, Self::OverLimit | Self::Certain)
+    }
+
+    #[inline(always)]
+    pub fn is_shed(self) -> bool {
+        matches!(self, Self::Duplicate | Self::OverLimit)
+    }
+
+    /// The outcome of a query that is dropped. The daemon learns of each that is over the limit.
+    #[inline(always)]
+    pub fn shed(self, scratch: &Scratch) -> Option<Outcome> {
+        match self {
+            Self::Duplicate => Some(Outcome::Duplicate),
+            Self::OverLimit => {
+                WAITS.get(0)?.full_fetch(scratch.query.hash).drops.add(1);
+                Some(Outcome::OverLimit)
+            }
+            Self::Certain | Self::Uncertain => None,
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! What clients get when a fetch fails: stale data (RFC 8767), or else the failure, which is
+//! remembered for a moment (RFC 9520).
+
+use std::time::Duration;
+
+use resolver_common::{counters::Outcome, dns::ExtendedError, time::Moment};
+
+use super::{Cache, EntryId, Served};
+use crate::wire::{Answer, Key};
+
+/// The failure recheck timer of RFC 8767 §5.
+const RECHECK: Duration = Duration::from_secs(30);
+
+impl Cache {
+    fn find_stale(&self, now: Moment, key: &Key) -> Option<EntryId> {
+        self.find(key).filter(|id| {
+            let entry = &self.entries[id.index()];
+            now >= entry.expires() && now < entry.kept_until(self.rules.stale_window)
+        })
+    }
+
+    /// Expired data that may still be served.
+    pub fn stale(&self, now: Moment, key: &Key) -> Option<Served<'_>> {
+        self.find_stale(now, key)
+            .map(|id| self.entries[id.index()].stale())
+    }
+
+    /// For a client that a limit keeps from waiting.
+    pub fn last_resort(&self, now: Moment, key: &Key) -> Served<'_> {
+        self.stale(now, key)
+            .unwrap_or(Served::failure(ExtendedError::OTHER, Outcome::Overloaded))
+    }
+
+    /// Has both paths answer from the key's stale data until the next recheck, if there is any.
+    pub fn serve_stale(&mut self, now: Moment, key: &Key, clients: u32) -> bool {
+        let Some(id) = self.find_stale(now, key) else {
+            return false;
+        };
+        let entry = &mut self.entries[id.index()];
+        entry.serve_stale_until(entry.kept_until(self.rules.stale_window).min(now + RECHECK));
+        entry.demand.add(now, clients);
+        self.publish_new(now, id);
+        true
+    }
+
+    /// A failure never replaces data that can still be served.
+    pub fn note_failure(&mut self, now: Moment, key: &Key, error: ExtendedError, clients: u32) {
+        let is_fresh = self
+            .find(key)
+            .is_some_and(|id| now < self.entries[id.index()].expires());
+        if is_fresh || self.serve_stale(now, key, clients) {
+            return;
+        }
+        // Why validation failed matters more to a client than that the failure is not new.
+        let error = if error.is_about_dnssec() {
+            error
+        } else {
+            ExtendedError::CACHED_ERROR
+        };
+        self.insert(
+            now,
+            key,
+            &Answer::failure(error),
+            self.rules.servfail_ttl,
+            clients,
+        );
+    }
+}

@@ -1,0 +1,55 @@
+//! Publishes waiters and full fetches to the XDP program.
+
+use resolver_common::{
+    key::KeyHash,
+    time::Moment,
+    waits::{Fingerprint, Waits},
+};
+
+use crate::memory::Memory;
+
+#[derive(Debug)]
+pub struct Board(pub Memory<Waits>);
+
+impl Board {
+    pub fn post_waiter(&self, now: Moment, waiter: Fingerprint, until: Moment) {
+        if let Some(notice) = self.0[0]
+            .waiters(waiter)
+            .iter()
+            .find(|notice| notice.is_free(now))
+        {
+            notice.post(waiter.0, until);
+        }
+    }
+
+    pub fn withdraw_waiter(&self, waiter: Fingerprint) {
+        for notice in self.0[0].waiters(waiter) {
+            notice.withdraw(waiter.0);
+        }
+    }
+
+    /// Returns whether there was room.
+    pub fn post_full(&self, now: Moment, key: KeyHash, until: Moment) -> bool {
+        let slot = self.0[0].full_fetch(key);
+        let has_room = slot.notice.is_free(now);
+        if has_room {
+            slot.drops.set(0);
+            slot.notice.post(key.0, until);
+        }
+        has_room
+    }
+
+    /// The clients that the program has dropped since the fetch was posted.
+    pub fn drops(&self, key: KeyHash) -> u64 {
+        self.0[0].full_fetch(key).drops.get()
+    }
+
+    /// Returns the [`drops`](Self::drops).
+    pub fn withdraw_full(&self, key: KeyHash) -> u64 {
+        if self.0[0].full_fetch(key).notice.withdraw(key.0) {
+            self.drops(key)
+        } else {
+            0
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! One fetch, and whether it takes more clients.
+
+use std::collections::VecDeque;
+
+use resolver_common::{time::Moment, waits::Fingerprint};
+
+use super::board::Board;
+use crate::{
+    policy::{Client, zones::Zone},
+    report::{FetchEntry, Question},
+    wire::{Key, Query},
+};
+
+/// A client that waits for a fetch. `R` is the way back to it.
+#[derive(Debug)]
+pub struct Waiter<R> {
+    pub query: Query<'static>,
+    pub client: Client,
+    pub route: R,
+    /// Over UDP.
+    pub fingerprint: Option<Fingerprint>,
+}
+
+/// Rises with the time a waiter came.
+pub type Ticket = u64;
+
+#[derive(Debug)]
+pub struct Fetch<R> {
+    pub key: Key,
+    pub began: Moment,
+    pub(super) deadline: Moment,
+    pub(super) zone: Option<Zone>,
+    pub(super) waiters: VecDeque<(Ticket, Waiter<R>)>,
+    /// Its name was flushed after it began, so its answer goes only to those already waiting.
+    pub is_flushed: bool,
+    /// The limit at which it is full.
+    pub(super) full_at: Option<u32>,
+    /// Whether the program knows that it is full.
+    pub(super) is_posted: bool,
+    /// Clients dropped, other than those that the board still counts.
+    pub(super) drops: u64,
+}
+
+impl<R> Fetch<R> {
+    pub fn waiters(&self) -> usize {
+        self.waiters.len()
+    }
+
+    fn all_drops(&self, board: &Board) -> u64 {
+        self.drops
+            + if self.is_posted {
+                board.drops(self.key.hash())
+            } else {
+                0
+            }
+    }
+
+    /// A fetch that has dropped a client stays full until it ends, whatever becomes of the limit.
+    pub(super) fn reconsider(&mut self, now: Moment, limit: u32, board: &Board) {
+        if self.all_drops(board) == 0 {
+            self.full_at = (limit != 0 && self.waiters.len() >= limit as usize).then_some(limit);
+        }
+        // Without waiters it is only renewing stale data, which new clients get from the cache.
+        if self.full_at.is_none() || self.is_flushed || self.waiters.is_empty() {
+            self.unpost(board);
+        } else if !self.is_posted {
+            self.is_posted = board.post_full(now, self.key.hash(), self.deadline);
+        }
+    }
+
+    pub(super) fn unpost(&mut self, board: &Board) {
+        if std::mem::take(&mut self.is_posted) {
+            self.drops += board.withdraw_full(self.key.hash());
+        }
+    }
+
+    /// The limit at which it dropped a client, if it has. For a fetch that has ended.
+    pub fn spilled_at(&self) -> Option<u32> {
+        self.full_at.filter(|_| self.drops > 0)
+    }
+
+    pub(super) fn describe(&self, now: Moment, board: &Board) -> FetchEntry {
+        FetchEntry {
+            question: Question::of(self.key.name(), self.key.kind()),
+            age_seconds: now.since(self.began).as_secs_f64(),
+            waiters: self.waiters.len() as u64,
+            drops: self.all_drops(board),
+        }
+    }
+}

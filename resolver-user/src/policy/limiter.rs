@@ -1,0 +1,80 @@
+//! The daemon's side of the rate limits for each client.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use resolver_common::{
+    clients::Rights,
+    counters::RateLimit,
+    key::Seed,
+    rate::{Admission, RateRule, Rates},
+    time::Moment,
+};
+use tracing::warn;
+
+use super::ClientRules;
+use crate::{logging::Throttle, memory::Memory};
+
+#[derive(Debug)]
+pub struct Limiter {
+    seed: Seed,
+    accounts: Memory<Rates>,
+    /// Queries over each limit, in a dry run too.
+    pub over_rate: [u64; RateLimit::ALL.len()],
+    log: [Throttle; RateLimit::ALL.len()],
+}
+
+impl Limiter {
+    pub fn new(seed: Seed, accounts: Memory<Rates>) -> Self {
+        Self {
+            seed,
+            accounts,
+            over_rate: Default::default(),
+            log: Default::default(),
+        }
+    }
+
+    pub fn admit(
+        &mut self,
+        now: Moment,
+        rules: &ClientRules,
+        limit: RateLimit,
+        client: IpAddr,
+        rights: Rights,
+    ) -> Admission {
+        let rule = &rules.rates[limit as usize];
+        if !rule.applies(limit, rights) {
+            return Admission::Within;
+        }
+        let admission = self.accounts[0]
+            .account(limit, rule, &self.seed, client.into(), now)
+            .charge();
+        if admission != Admission::Within {
+            self.over_rate[limit as usize] += 1;
+            self.report(now, rule, limit, client);
+        }
+        if rule.dry_run == 0 {
+            admission
+        } else {
+            Admission::Within
+        }
+    }
+
+    /// Names a limited client in the log, now and then.
+    pub fn report(&mut self, now: Moment, rule: &RateRule, limit: RateLimit, client: IpAddr) {
+        if self.log[limit as usize].admit(now).is_some()
+            && let Ok(network) = IpNet::new(client, rule.prefix_len(client.into()))
+        {
+            let verb = if rule.dry_run == 0 {
+                "limiting"
+            } else {
+                "dry run: would be limiting"
+            };
+            warn!(
+                "{verb} {}, which is over rate-limit.{}",
+                network.trunc(),
+                limit.label()
+            );
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! The memory that policy shares with the XDP program.
+
+use std::io;
+
+use resolver_common::{key::Seed, rate::Rates, waits::Waits};
+
+use super::Table;
+use crate::memory::Memory;
+
+#[derive(Debug)]
+pub struct Maps {
+    pub seed: Seed,
+    /// `None` without XDP.
+    pub table: Option<Table>,
+    pub waits: Memory<Waits>,
+    pub rates: Memory<Rates>,
+}
+
+impl Maps {
+    /// For a daemon without XDP.
+    pub fn private(seed: Seed) -> io::Result<Self> {
+        Ok(Self {
+            seed,
+            table: None,
+            waits: Memory::private(1)?,
+            rates: Memory::private(1)?,
+        })
+    }
+}

@@ -1,0 +1,119 @@
+//! How waiting ends: with an answer, a failure, stale data, or to make room.
+
+use resolver_common::{counters::Outcome, dns::ExtendedError, time::Moment};
+
+use super::{Action, Resolver, tally::FetchLimit};
+use crate::{
+    policy::{FetchId, cache::Served, fetches::Waiter},
+    wire::{Answer, Key, Ttls},
+};
+
+/// Why a fetch has no answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Failure {
+    /// The upstreams were asked.
+    Upstream(ExtendedError),
+    /// No upstream had room under `fetches-per-server`. That says nothing about the name.
+    OverQuota,
+}
+
+impl<R> Resolver<R> {
+    /// Ends a fetch. Its answer is in the cache and the table before any client is sent it.
+    pub fn finish(&mut self, now: Moment, id: FetchId, result: Result<Answer<'_>, Failure>) {
+        let Some((fetch, waiters)) = self.fetches.end(id) else {
+            return;
+        };
+        let (key, clients) = (&fetch.key, waiters.len() as u32);
+        let served = match result {
+            Ok(mut answer) => {
+                let ttl = answer.cap_ttls(key.kind(), self.rules.cache.ttl_caps);
+                if !fetch.is_flushed {
+                    self.cache.insert(now, key, &answer, ttl, clients);
+                }
+                if fetch
+                    .spilled_at()
+                    .is_some_and(|full_at| self.tuner.vindicate(now, full_at, &self.rules.limits))
+                {
+                    self.fetches.apply_limit(now, self.tuner.limit());
+                }
+                Served {
+                    answer,
+                    ttls: Ttls::UNCHANGED,
+                    outcome: Outcome::Miss,
+                }
+            }
+            Err(Failure::Upstream(error)) => {
+                if !fetch.is_flushed {
+                    self.cache.note_failure(now, key, error, clients);
+                }
+                self.cache
+                    .stale(now, key)
+                    .map_or(Served::failure(error, Outcome::Miss), Served::into_owned)
+            }
+            Err(Failure::OverQuota) => {
+                self.tally.ran_into(now, FetchLimit::PerServer, key);
+                self.cache.last_resort(now, key).into_owned()
+            }
+        };
+        self.answer(waiters, &served);
+    }
+
+    fn answer(&mut self, waiters: Vec<Waiter<R>>, served: &Served<'_>) {
+        for Waiter {
+            query,
+            client,
+            route,
+            ..
+        } in waiters
+        {
+            let mut reply = Vec::new();
+            query.reply(&served.answer, served.ttls, client.transport, &mut reply);
+            self.tally.replied(served.outcome, served.answer.rcode().0);
+            self.actions.push(Action::Reply(route, reply));
+        }
+    }
+
+    fn key_of(&self, id: FetchId) -> Option<Key> {
+        self.fetches.get(id).map(|fetch| fetch.key.clone())
+    }
+
+    /// Gives stale data to those whose fetch is slow. The fetch goes on, to renew the data.
+    pub(super) fn serve_impatient(&mut self, now: Moment) {
+        while let Some((_, id)) = self.impatient.pop_front_if(|(due, _)| *due <= now) {
+            if let Some(key) = self.key_of(id)
+                && let Some(stale) = self.cache.stale(now, &key).map(Served::into_owned)
+            {
+                let waiters = self
+                    .fetches
+                    .release(now, id, usize::MAX, self.tuner.limit());
+                self.cache.serve_stale(now, &key, waiters.len() as u32);
+                self.answer(waiters, &stale);
+            }
+        }
+    }
+
+    /// Fails the client that has waited longest. Its fetch ends with it, unless another client
+    /// waits there or is about to join it as `spared`.
+    pub(super) fn evict_oldest(&mut self, now: Moment, spared: Option<FetchId>) {
+        let Some((id, key)) = self
+            .fetches
+            .oldest()
+            .and_then(|id| Some((id, self.key_of(id)?)))
+        else {
+            return;
+        };
+        let waiters = self.fetches.release(now, id, 1, self.tuner.limit());
+        self.tally.ran_into(now, FetchLimit::RecursiveClients, &key);
+        let served = self.cache.last_resort(now, &key).into_owned();
+        self.answer(waiters, &served);
+        if spared != Some(id)
+            && self
+                .fetches
+                .get(id)
+                .is_some_and(|fetch| fetch.waiters() == 0)
+        {
+            self.fetches.end(id);
+            self.actions.push(Action::Cancel(id));
+        }
+    }
+}

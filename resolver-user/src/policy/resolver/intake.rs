@@ -1,0 +1,225 @@
+//! The way of a query through the daemon: access, rate, cache, then a fetch.
+
+use std::time::Duration;
+
+use resolver_common::{
+    clients::Rights,
+    counters::{Outcome, RateLimit},
+    dns::{ExtendedError, Flags, Rcode},
+    rate::Admission,
+    time::Moment,
+    waits::Fingerprint,
+};
+
+use super::{
+    Action, Client, Resolver, Step,
+    tally::{FetchLimit, Tally},
+};
+use crate::{
+    policy::{FetchId, fetches::Waiter, zones::registrable_domain},
+    wire::{Answer, Fault, Key, Query, Rejection, Transport, Ttls},
+};
+
+/// The client response timer of RFC 8767 §5.
+const PATIENCE: Duration = Duration::from_millis(1800);
+
+/// A query that has not been answered yet, and where its reply goes.
+struct Asking<'a> {
+    query: Query<'a>,
+    client: Client,
+    rights: Rights,
+    out: &'a mut Vec<u8>,
+}
+
+impl Asking<'_> {
+    fn reply(
+        &mut self,
+        tally: &mut Tally,
+        outcome: Outcome,
+        answer: &Answer<'_>,
+        ttls: Ttls,
+    ) -> Step {
+        self.query
+            .reply(answer, ttls, self.client.transport, self.out);
+        tally.replied(outcome, answer.rcode().0)
+    }
+}
+
+impl<R> Resolver<R> {
+    /// Takes one message from a client. A reply that is ready now is appended to `out`.
+    pub fn query(
+        &mut self,
+        now: Moment,
+        client: Client,
+        message: &[u8],
+        route: impl FnOnce() -> R,
+        out: &mut Vec<u8>,
+    ) -> Step {
+        let rights = self.rules.clients.access.rights(client.address.ip());
+        let mut asking = match Query::parse(message) {
+            Ok(query) => Asking {
+                query,
+                client,
+                rights,
+                out,
+            },
+            Err(None) => return self.tally.dropped(Outcome::Malformed),
+            Err(Some(rejection)) => return self.reject(rejection, rights, out),
+        };
+        if !rights.has(Rights::QUERY) {
+            let refusal = Answer::bare(Rcode::REFUSED.flags(), ExtendedError::PROHIBITED);
+            return asking.reply(&mut self.tally, Outcome::Refused, &refusal, Ttls::UNCHANGED);
+        }
+        if let Some(step) = self.limit_rate(now, RateLimit::Queries, &mut asking) {
+            return step;
+        }
+        let key = asking.query.key(self.cache.seed());
+        match self.cache.hit(now, &key) {
+            Some(hit) => asking.reply(&mut self.tally, hit.outcome, &hit.answer, hit.ttls),
+            None => self.miss(now, &key, asking, route),
+        }
+    }
+
+    fn reject(&mut self, mut rejection: Rejection<'_>, rights: Rights, out: &mut Vec<u8>) -> Step {
+        if !rights.has(Rights::QUERY) {
+            rejection.fault = Fault::Prohibited;
+        }
+        let outcome = rejection.fault.outcome();
+        let Some(reply) = rejection.reply() else {
+            return self.tally.dropped(outcome);
+        };
+        out.extend(reply);
+        self.tally.replied(outcome, rejection.fault.response_code())
+    }
+
+    /// Ends a query that is over its client's limit. TCP is where a limited client is sent, and its
+    /// source cannot be forged, so it has no limit.
+    fn limit_rate(
+        &mut self,
+        now: Moment,
+        limit: RateLimit,
+        asking: &mut Asking<'_>,
+    ) -> Option<Step> {
+        let Client {
+            address,
+            transport: Transport::Udp,
+        } = asking.client
+        else {
+            return None;
+        };
+        match self
+            .limiter
+            .admit(now, &self.rules.clients, limit, address.ip(), asking.rights)
+        {
+            Admission::Within => None,
+            Admission::Drop => Some(self.tally.dropped(Outcome::RateLimited)),
+            Admission::Slip => {
+                let truncated = Answer::bare(Flags::TRUNCATED, ExtendedError::NONE);
+                Some(asking.reply(
+                    &mut self.tally,
+                    Outcome::RateLimited,
+                    &truncated,
+                    Ttls::UNCHANGED,
+                ))
+            }
+        }
+    }
+
+    fn miss(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        mut asking: Asking<'_>,
+        route: impl FnOnce() -> R,
+    ) -> Step {
+        let Client { address, transport } = asking.client;
+        let fingerprint = (transport == Transport::Udp).then(|| {
+            Fingerprint::new(
+                self.cache.seed(),
+                key.hash(),
+                address.ip().into(),
+                address.port(),
+                asking.query.id,
+            )
+        });
+        if fingerprint.is_some_and(|client| self.fetches.is_waiting(client)) {
+            return self.tally.dropped(Outcome::Duplicate);
+        }
+        if let Some(step) = self.limit_rate(now, RateLimit::Misses, &mut asking) {
+            return step;
+        }
+        let limit = self.tuner.limit();
+        if transport == Transport::Udp
+            && self
+                .fetches
+                .find(key)
+                .is_some_and(|id| self.fetches.turns_away(now, id, limit))
+        {
+            return self.tally.dropped(Outcome::OverLimit);
+        }
+        match self.seat(now, key) {
+            Ok(id) => {
+                let Asking { query, client, .. } = asking;
+                let waiter = Waiter {
+                    query: query.into_owned(),
+                    client,
+                    route: route(),
+                    fingerprint,
+                };
+                self.fetches.join(now, id, waiter, limit);
+                Step::Waiting
+            }
+            Err(limit) => {
+                self.tally.ran_into(now, limit, key);
+                let fallback = self.cache.last_resort(now, key);
+                asking.reply(
+                    &mut self.tally,
+                    fallback.outcome,
+                    &fallback.answer,
+                    fallback.ttls,
+                )
+            }
+        }
+    }
+
+    /// Finds or begins the fetch that a new client is to wait for.
+    fn seat(&mut self, now: Moment, key: &Key) -> Result<FetchId, FetchLimit> {
+        let (load, most) = (
+            self.fetches.load(),
+            self.rules.limits.recursive_clients as usize,
+        );
+        let seat = if load >= most {
+            Err(FetchLimit::RecursiveClients)
+        } else {
+            // A client that its zone turns away takes nobody's place.
+            Ok(match self.fetches.find(key) {
+                Some(id) => id,
+                None => self.begin(now, key).ok_or(FetchLimit::PerZone)?,
+            })
+        };
+        if load * 10 > most * 9 {
+            self.evict_oldest(now, seat.ok());
+        }
+        if let Ok(id) = seat
+            && self
+                .fetches
+                .get(id)
+                .is_some_and(|fetch| fetch.waiters() == 0)
+            && self.cache.stale(now, key).is_some()
+        {
+            self.impatient.push_back((now + PATIENCE, id));
+        }
+        seat
+    }
+
+    /// `None` if the zone has no room for another fetch.
+    pub(super) fn begin(&mut self, now: Moment, key: &Key) -> Option<FetchId> {
+        let limit = self.rules.limits.fetches_per_zone;
+        let zone_limit = (limit != 0).then(|| (registrable_domain(key.name()), limit));
+        let id = self
+            .fetches
+            .begin(now, key, now + self.rules.fetch_deadline, zone_limit)?;
+        self.actions.push(Action::Fetch(id, Box::new(key.clone())));
+        Some(id)
+    }
+}

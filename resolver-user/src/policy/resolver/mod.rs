@@ -1,0 +1,148 @@
+//! The daemon's decisions, as one state machine: messages, results and time go in, and replies and
+//! actions come out.
+
+mod completion;
+mod intake;
+mod tally;
+
+use std::{collections::VecDeque, net::SocketAddr, time::Duration};
+
+use resolver_common::{counters::Outcome, signal::Signal, time::Moment};
+
+pub use self::completion::Failure;
+use self::tally::Tally;
+use super::{
+    Cursor, FetchId, Maps, Rules, Scope, cache::Cache, fetches::Fetches, limiter::Limiter,
+    tuner::Tuner,
+};
+use crate::{
+    report::{CacheListing, Counts, FetchListing, Stats},
+    wire::{Key, Transport},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Client {
+    pub address: SocketAddr,
+    pub transport: Transport,
+}
+
+/// What became of a query for now.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    /// Its reply has been written.
+    Replied,
+    /// Exactly one [`Action::Reply`] will follow.
+    Waiting,
+    Dropped,
+}
+
+/// What the resolver asks of the daemon.
+#[derive(Debug)]
+pub enum Action<R> {
+    /// Ask the upstreams, and call [`Resolver::finish`] whatever comes of it.
+    Fetch(FetchId, Box<Key>),
+    /// Nobody wants this fetch any more.
+    Cancel(FetchId),
+    Reply(R, Vec<u8>),
+}
+
+/// `R` is the way back to a client, of which policy knows nothing.
+#[derive(Debug)]
+pub struct Resolver<R> {
+    rules: Rules,
+    pub(super) cache: Cache,
+    pub(super) fetches: Fetches<R>,
+    tuner: Tuner,
+    limiter: Limiter,
+    /// When to give up waiting and serve stale data, for each fetch that has some. Soonest first.
+    impatient: VecDeque<(Moment, FetchId)>,
+    tally: Tally,
+    actions: Vec<Action<R>>,
+}
+
+impl<R> Resolver<R> {
+    /// How often [`tick`](Self::tick) is due.
+    pub const TICK: Duration = Duration::from_millis(100);
+
+    pub fn new(rules: Rules, maps: Maps) -> Self {
+        Self {
+            cache: Cache::new(maps.seed, rules.cache, maps.table),
+            fetches: Fetches::new(maps.waits),
+            tuner: Tuner::new(&rules.limits),
+            limiter: Limiter::new(maps.seed, maps.rates),
+            rules,
+            impatient: VecDeque::new(),
+            tally: Tally::default(),
+            actions: Vec::new(),
+        }
+    }
+
+    pub fn tick(&mut self, now: Moment) {
+        self.serve_impatient(now);
+        self.tuner.decay(now, &self.rules.limits);
+        self.cache.sweep(now);
+    }
+
+    pub fn signal(&mut self, now: Moment, signal: Signal) {
+        match signal {
+            Signal::Limited(limit, client) => {
+                self.limiter.report(
+                    now,
+                    &self.rules.clients.rates[limit as usize],
+                    limit,
+                    client.into(),
+                );
+            }
+        }
+    }
+
+    /// Counts datagrams that were unfit to be read.
+    pub fn ignored(&mut self, datagrams: usize) {
+        self.tally.outcomes[Outcome::Malformed as usize] += datagrams as u64;
+    }
+
+    pub fn take_actions(&mut self) -> Vec<Action<R>> {
+        std::mem::take(&mut self.actions)
+    }
+
+    /// Keeps the fetches in flight from bringing back what [`flush`](Self::flush) will remove.
+    pub fn begin_flush(&mut self, scope: &Scope) -> Cursor {
+        self.fetches.flush(scope);
+        Cursor::default()
+    }
+
+    pub fn flush(&mut self, scope: &Scope, cursor: Cursor, removed: &mut u64) -> Option<Cursor> {
+        self.cache.flush(scope, cursor, removed)
+    }
+
+    pub fn list(
+        &self,
+        now: Moment,
+        scope: &Scope,
+        cursor: Cursor,
+        limit: usize,
+        listing: &mut CacheListing,
+    ) -> Option<Cursor> {
+        self.cache.list(now, scope, cursor, limit, listing)
+    }
+
+    pub fn list_fetches(&self, now: Moment, limit: usize) -> FetchListing {
+        self.fetches.list(now, limit)
+    }
+
+    /// The figures that policy keeps.
+    pub fn stats(&self) -> Stats {
+        let mut stats = Stats {
+            cache: self.cache.stats(),
+            table: self.cache.table_stats(),
+            fetches: self.fetches.stats(),
+            clients_per_query: self.tuner.limit().into(),
+            ..Stats::default()
+        };
+        stats.fetches.limited = self.tally.limited();
+        stats.queries.daemon = Counts::outcomes(&self.tally.outcomes);
+        stats.responses.daemon = Counts::rcodes(&self.tally.responses);
+        stats.over_rate.daemon = Counts::rate_limits(&self.limiter.over_rate);
+        stats
+    }
+}

@@ -1,0 +1,87 @@
+//! The settings that policy follows, in the form it uses them.
+
+use std::time::Duration;
+
+use resolver_common::{clients::Rights, counters::RateLimit, rate::RateRule};
+
+use super::{Access, TooManyPrefixes};
+use crate::{
+    config::{Config, LimitsConfig, RateConfig},
+    wire::TtlCaps,
+};
+
+#[derive(Debug, Clone)]
+pub struct Rules {
+    pub clients: ClientRules,
+    pub cache: CacheRules,
+    pub limits: LimitsConfig,
+    /// No fetch lasts longer.
+    pub fetch_deadline: Duration,
+}
+
+/// The rules that the XDP program follows too.
+#[derive(Debug, Clone)]
+pub struct ClientRules {
+    pub access: Access,
+    /// By [`RateLimit`].
+    pub rates: [RateRule; RateLimit::ALL.len()],
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct CacheRules {
+    pub capacity_bytes: u64,
+    pub ttl_caps: TtlCaps,
+    pub servfail_ttl: u32,
+    /// For how long past its expiry data may still be served. Zero is never.
+    pub stale_window: Duration,
+}
+
+impl Rules {
+    pub fn new(config: &Config) -> Result<Self, TooManyPrefixes> {
+        let seconds = |span: Duration| span.as_secs().try_into().unwrap_or(u32::MAX);
+        Ok(Self {
+            clients: ClientRules::new(config)?,
+            cache: CacheRules {
+                capacity_bytes: config.cache.size.bytes(),
+                ttl_caps: TtlCaps {
+                    positive: seconds(config.cache.max_ttl),
+                    negative: seconds(config.cache.max_negative_ttl),
+                },
+                servfail_ttl: seconds(config.cache.servfail_ttl),
+                stale_window: config.cache.serve_stale.unwrap_or_default(),
+            },
+            limits: config.limits.clone(),
+            fetch_deadline: crate::upstream::DEADLINE,
+        })
+    }
+}
+
+impl ClientRules {
+    fn new(config: &Config) -> Result<Self, TooManyPrefixes> {
+        let (queries, misses) = (&config.rate_limit.queries, &config.rate_limit.misses);
+        let lists = [
+            (&config.access.allow, Rights::QUERY),
+            (&queries.exempt, Rights::exempt_from(RateLimit::Queries)),
+            (&misses.exempt, Rights::exempt_from(RateLimit::Misses)),
+        ];
+        let grants = lists
+            .into_iter()
+            .flat_map(|(list, rights)| list.iter().map(move |&prefix| (prefix, rights)));
+        Ok(Self {
+            access: Access::new(grants)?,
+            rates: [queries, misses].map(rate_rule),
+        })
+    }
+}
+
+fn rate_rule(config: &RateConfig) -> RateRule {
+    RateRule {
+        interval: RateRule::interval_of(config.per_second),
+        burst: config.burst.unwrap_or(config.per_second),
+        ipv4_prefix: config.ipv4_prefix,
+        ipv6_prefix: config.ipv6_prefix,
+        slip: config.slip,
+        dry_run: config.dry_run.into(),
+        ..RateRule::default()
+    }
+}

@@ -1,0 +1,65 @@
+//! Counts the fetches in flight for each zone.
+
+use std::collections::HashMap;
+
+use psl::Psl;
+
+use crate::wire::Name;
+
+/// A zone's name as it stands in a message.
+pub type Zone = Box<[u8]>;
+
+/// A forwarder sees no zone cuts. The registrable domain is the one cut that can be known.
+pub fn registrable_domain(name: Name<'_>) -> Name<'_> {
+    let labels: Vec<&[u8]> = name.labels().collect();
+    // The list gives the length of the suffix in dotted form, which is two less than on the wire.
+    let suffix_len = psl::List.find(labels.into_iter().rev()).len + 2;
+    name.suffixes()
+        .take_while(|suffix| suffix.0.len() > suffix_len)
+        .last()
+        .unwrap_or(name)
+}
+
+#[derive(Debug, Default)]
+pub struct Zones(HashMap<Zone, u32>);
+
+impl Zones {
+    /// Counts one more fetch for `zone`, unless it has `limit` already.
+    pub fn enter(&mut self, zone: Name<'_>, limit: u32) -> Option<Zone> {
+        let count = self.0.entry(zone.0.into()).or_default();
+        (*count < limit).then(|| {
+            *count += 1;
+            zone.0.into()
+        })
+    }
+
+    pub fn leave(&mut self, zone: &Zone) {
+        match self.0.get_mut(zone) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(self.0.remove(zone)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::samples::name;
+
+    #[test]
+    fn the_zone_is_one_label_below_the_public_suffix() {
+        for (asked, zone) in [
+            ("a.b.example.com", "example.com."),
+            ("x.bbc.co.uk", "bbc.co.uk."),
+            ("a.b.victim.unlisted", "victim.unlisted."),
+            ("1.2.0.192.in-addr.arpa", "192.in-addr.arpa."),
+            ("com", "com."),
+            ("", "."),
+        ] {
+            assert_eq!(
+                registrable_domain(Name(&Name::encode(&name(asked)))).to_string(),
+                zone
+            );
+        }
+    }
+}
