@@ -8,7 +8,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use lab_ebpf::{LOAD_PORT, SAMPLE_ONE_IN};
+use lab_ebpf::{LOAD_PORT, LOAD_PORTS, SAMPLE_ONE_IN};
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::{RcvBufForce, SndBufForce, UdpGsoSegment};
 use nix::time::ClockId;
@@ -61,7 +61,7 @@ impl Run {
 
 #[derive(Debug)]
 pub struct Load {
-    socket: UdpSocket,
+    sockets: Vec<UdpSocket>,
     tally: Attached,
     bursts: Vec<Vec<u8>>,
 }
@@ -69,6 +69,16 @@ pub struct Load {
 impl Load {
     /// Will send `queries` in a circle, over IPv4. They must be of one length.
     pub fn new(client: &End, server: SocketAddr, queries: &[Query]) -> Result<Self> {
+        Self::from_ports(1, client, server, queries)
+    }
+
+    /// The same, with each burst from the next source port, so that a query that comes round again
+    /// is not a duplicate.
+    pub fn from_many_ports(client: &End, server: SocketAddr, queries: &[Query]) -> Result<Self> {
+        Self::from_ports(LOAD_PORTS, client, server, queries)
+    }
+
+    fn from_ports(ports: u16, client: &End, server: SocketAddr, queries: &[Query]) -> Result<Self> {
         let queries: Vec<_> = queries.iter().map(Query::bytes).collect();
         let length = queries.first().context("a load needs a query")?.len();
         ensure!(
@@ -83,16 +93,18 @@ impl Load {
         // Cut before the link, so that the server gets single datagrams as it would from a wire.
         client.offload("tx-udp-segmentation off")?;
         let tally = Program::Tally.attach(client)?;
-        let socket = client
-            .netns
-            .run(|| Ok(UdpSocket::bind((client.v4, LOAD_PORT))?))?;
-        socket.connect(server)?;
-        socket.set_nonblocking(true)?;
-        setsockopt(&socket, UdpGsoSegment, &length.try_into()?)?;
-        setsockopt(&socket, SndBufForce, &SOCKET_BUFFER_BYTES)?;
-        setsockopt(&socket, RcvBufForce, &SOCKET_BUFFER_BYTES)?;
+        let open = |port| {
+            let socket = UdpSocket::bind((client.v4, port))?;
+            socket.connect(server)?;
+            socket.set_nonblocking(true)?;
+            setsockopt(&socket, UdpGsoSegment, &length.try_into()?)?;
+            setsockopt(&socket, SndBufForce, &SOCKET_BUFFER_BYTES)?;
+            setsockopt(&socket, RcvBufForce, &SOCKET_BUFFER_BYTES)?;
+            Ok(socket)
+        };
+        let ports = LOAD_PORT..LOAD_PORT + ports;
         Ok(Self {
-            socket,
+            sockets: client.netns.run(|| ports.map(open).collect())?,
             tally,
             bursts,
         })
@@ -137,7 +149,7 @@ impl Load {
             Pace::Flood => Duration::ZERO,
         };
         let (mut sent, mut due) = (0, Instant::now());
-        for burst in self.bursts.iter().cycle() {
+        for (burst, socket) in self.bursts.iter().cycle().zip(self.sockets.iter().cycle()) {
             // Sleeping is too coarse for gaps of tens of microseconds.
             let mut now = Instant::now();
             while now < due.min(end) {
@@ -147,7 +159,7 @@ impl Load {
                 break;
             }
             interrupt::check()?;
-            self.socket.send(burst).context("cannot send the load")?;
+            socket.send(burst).context("cannot send the load")?;
             sent += BURST as u64;
             due = (due + gap).max(now - gap * MOST_BURSTS_BEHIND);
         }
@@ -164,12 +176,15 @@ impl Load {
 
     fn take_samples(&self) -> Result<Vec<Reply>> {
         let (mut samples, mut buffer) = (Vec::new(), [0; 4096]);
-        loop {
-            match self.socket.recv(&mut buffer) {
-                Ok(length) => samples.push(Reply::parse(buffer[..length].to_vec())?),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(samples),
-                Err(error) => return Err(error).context("cannot read the sampled replies"),
+        for socket in &self.sockets {
+            loop {
+                match socket.recv(&mut buffer) {
+                    Ok(length) => samples.push(Reply::parse(buffer[..length].to_vec())?),
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                    Err(error) => return Err(error).context("cannot read the sampled replies"),
+                }
             }
         }
+        Ok(samples)
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use hickory_proto::op::Message;
-use socket2::SockRef;
+use socket2::{SockFilter, SockRef};
 
 use crate::{Answer, Netns, Opt, Query, read_frame, wait_for, write_frame};
 
@@ -187,6 +187,20 @@ impl Upstream {
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Has the kernel drop the UDP queries whose first label has this length, so that a flood of
+    /// them takes neither the upstream's time nor room in its queue.
+    pub fn ignore_first_labels_of(&self, length: u8) -> Result<()> {
+        use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
+        const UDP_AND_DNS_HEADERS: u32 = 8 + 12;
+        let step = |code: u32, skip_if_false, k| SockFilter::new(code as u16, 0, skip_if_false, k);
+        Ok(SockRef::from(&*self.udp).attach_filter(&[
+            step(BPF_LD | BPF_B | BPF_ABS, 0, UDP_AND_DNS_HEADERS),
+            step(BPF_JMP | BPF_JEQ, 1, length.into()),
+            step(BPF_RET, 0, 0),
+            step(BPF_RET, 0, u32::MAX),
+        ])?)
     }
 
     /// Every request so far, oldest first.

@@ -5,9 +5,12 @@
 #[expect(unsafe_code, reason = "packets and map values are raw pointers")]
 mod programs;
 
-/// The client port whose replies `tally` counts and drops. It is below the ephemeral range, so
-/// other clients on the same interface never get it.
+/// The first client port whose replies `tally` counts and drops. They are below the ephemeral
+/// range, so other clients on the same interface never get one.
 pub const LOAD_PORT: u16 = 20053;
+
+/// How many such ports there are. A prime, so that a port meets every query of a load in turn.
+pub const LOAD_PORTS: u16 = 251;
 
 /// `tally` lets one reply in this many up to the socket. A prime, so that the sample does not
 /// fall in step with the list of names.

@@ -10,7 +10,7 @@ use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::PerCpuArray;
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-use crate::{LOAD_PORT, RCODES, SAMPLE_ONE_IN};
+use crate::{LOAD_PORT, LOAD_PORTS, RCODES, SAMPLE_ONE_IN};
 
 const DNS_PORT: u16 = 53;
 const ETHER_TYPE_IPV4: u16 = 0x0800;
@@ -43,7 +43,7 @@ struct Headers {
 }
 
 #[inline(always)]
-fn udp_to(context: &mut XdpContext, port: u16) -> Option<&mut Headers> {
+fn udp_to(context: &mut XdpContext, first_port: u16, ports: u16) -> Option<&mut Headers> {
     let start = context.data();
     if start + size_of::<Headers>() > context.data_end() {
         return None;
@@ -54,7 +54,7 @@ fn udp_to(context: &mut XdpContext, port: u16) -> Option<&mut Headers> {
     let wanted = headers.ether_type == ETHER_TYPE_IPV4.to_be_bytes()
         && headers.version_and_length == IPV4_WITHOUT_OPTIONS
         && headers.protocol == PROTOCOL_UDP
-        && headers.destination_port == port.to_be_bytes();
+        && u16::from_be_bytes(headers.destination_port).wrapping_sub(first_port) < ports;
     wanted.then_some(headers)
 }
 
@@ -67,7 +67,7 @@ pub fn pass(_context: XdpContext) -> u32 {
 /// Sends each query back marked as a response: the least that any XDP server must do.
 #[xdp]
 pub fn reflect(mut context: XdpContext) -> u32 {
-    let Some(headers) = udp_to(&mut context, DNS_PORT) else {
+    let Some(headers) = udp_to(&mut context, DNS_PORT, 1) else {
         return XDP_PASS;
     };
     swap(&mut headers.source_mac, &mut headers.destination_mac);
@@ -82,7 +82,7 @@ pub fn reflect(mut context: XdpContext) -> u32 {
 /// Counts the replies to the load by response code, and drops all but a sample.
 #[xdp]
 pub fn tally(mut context: XdpContext) -> u32 {
-    let Some(headers) = udp_to(&mut context, LOAD_PORT) else {
+    let Some(headers) = udp_to(&mut context, LOAD_PORT, LOAD_PORTS) else {
         return XDP_PASS;
     };
     let Some(count) = REPLIES.get_ptr_mut(u32::from(headers.flags[1] & RCODE_MASK)) else {

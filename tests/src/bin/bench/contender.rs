@@ -1,12 +1,17 @@
 //! What is measured, and the network that each measurement gets afresh.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use lab::peers::{Peer, RunningPeer, Settings};
-use lab::{Attached, Daemon, End, Family, Link, Program, Request, Upstream, interrupt};
+use lab::{
+    Attached, Client, Daemon, End, Family, Link, Load, Pace, Program, Request, Run, Upstream,
+    interrupt,
+};
 
 use crate::Bench;
+use crate::cores::Core;
 use crate::napi::NapiThread;
 
 #[derive(Debug, Clone, Copy)]
@@ -91,6 +96,32 @@ impl Rig {
         self.link.server.dns(Family::V4)
     }
 
+    /// Runs `load`, and also returns how long the server's `core` worked.
+    pub fn offer(
+        &self,
+        core: Core,
+        load: &Load,
+        pace: Pace,
+        duration: Duration,
+    ) -> Result<(Run, Duration)> {
+        let napi_time = self.napi.cpu_time()?;
+        let outcome = core.busy_during(|| load.run(pace, duration))?;
+        ensure!(
+            self.napi.cpu_time()? > napi_time,
+            "the queries were not received on the server's core"
+        );
+        Ok(outcome)
+    }
+
+    /// A client with an address of its own, so that no limit on the load's address falls on it.
+    pub fn separate_client(&self) -> Result<Client> {
+        let Link { server, client } = &self.link;
+        let address = Ipv4Addr::from_bits(client.v4.to_bits() + 1);
+        client.add_address(address.into())?;
+        fix_neighbour(server, address, client)?;
+        Client::udp_from(&client.netns, address.into(), self.address())
+    }
+
     /// Fails with the server's log if it has ended.
     pub fn ensure_running(&mut self) -> Result<()> {
         match &mut self.server {
@@ -103,13 +134,22 @@ impl Rig {
 
 /// An overloaded link loses ARP too, and a server without its neighbour could not reply.
 fn fix_neighbours(link: &Link) -> Result<()> {
-    let mac = |end: &End| format!("02:00:00:00:00:{:02x}", end.v4.octets()[3]);
     for (end, other) in [(&link.server, &link.client), (&link.client, &link.server)] {
         end.set(&format!("address {}", mac(end)))?;
-        let neighbour = format!("{} lladdr {} dev {}", other.v4, mac(other), end.interface);
-        end.netns.ip(&format!("neighbour replace {neighbour}"))?;
+        fix_neighbour(end, other.v4, other)?;
     }
     Ok(())
+}
+
+fn fix_neighbour(end: &End, address: Ipv4Addr, owner: &End) -> Result<()> {
+    let neighbour = format!("{address} lladdr {} dev {}", mac(owner), end.interface);
+    end.netns
+        .ip(&format!("neighbour replace {neighbour}"))
+        .map(drop)
+}
+
+fn mac(end: &End) -> String {
+    format!("02:00:00:00:00:{:02x}", end.v4.octets()[3])
 }
 
 /// Measures each contender once a round, so that a slow minute of the machine falls on them all.

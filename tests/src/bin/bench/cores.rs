@@ -1,16 +1,22 @@
 //! Which core does what, and how busy it is.
 
 use std::fs;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
+/// The unit of /proc/stat (proc_stat(5)).
+pub const TICK: Duration = Duration::from_millis(10);
+/// A core that is worked flat out reads above this share.
+pub const FULL_CORE: f64 = 0.9;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Core(usize);
 
+#[derive(Debug, Clone, Copy)]
 pub struct Cores {
     pub client: Core,
     pub server: Core,
@@ -53,17 +59,18 @@ impl Core {
         format!("taskset -c {}", self.0)
     }
 
-    /// Runs `work`, and returns with its result the share of that time this core was busy.
-    pub fn busy_during<T>(self, work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
-        let before = self.ticks()?;
+    /// Runs `work`, and returns with its result how long this core was busy meanwhile.
+    ///
+    /// That is the time that passed less the idle time, which a tickless kernel measures. It only
+    /// samples the other states, and so can miss short softirqs.
+    pub fn busy_during<T>(self, work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
+        let (before, start) = (self.idle()?, Instant::now());
         let result = work()?;
-        let after = self.ticks()?;
-        let idle = after.idle.saturating_sub(before.idle) as f64;
-        let all = after.all.saturating_sub(before.all).max(1) as f64;
-        Ok((result, 1.0 - idle / all))
+        let (after, elapsed) = (self.idle()?, start.elapsed());
+        Ok((result, elapsed.saturating_sub(after.saturating_sub(before))))
     }
 
-    fn ticks(self) -> Result<Ticks> {
+    fn idle(self) -> Result<Duration> {
         let stat = fs::read_to_string("/proc/stat")?;
         let label = format!("cpu{} ", self.0);
         let line = stat.lines().find_map(|line| line.strip_prefix(&label));
@@ -71,16 +78,8 @@ impl Core {
         let fields = line.unwrap_or_default().split_whitespace().take(8);
         let fields: Vec<u64> = fields.map(str::parse).collect::<Result<_, _>>()?;
         let idle = fields.get(3..5).context("/proc/stat lacks a CPU's line")?;
-        Ok(Ticks {
-            idle: idle.iter().sum(),
-            all: fields.iter().sum(),
-        })
+        Ok(TICK * idle.iter().sum::<u64>().try_into()?)
     }
-}
-
-struct Ticks {
-    idle: u64,
-    all: u64,
 }
 
 pub fn model() -> Result<String> {

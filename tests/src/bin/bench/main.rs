@@ -2,6 +2,7 @@
 
 mod contender;
 mod cores;
+mod healthy;
 mod names;
 mod napi;
 mod report;
@@ -26,12 +27,12 @@ struct Options {
     /// What to measure; everything by default
     #[arg(value_name = "SCENARIO", value_parser = scenario_names())]
     scenarios: Vec<String>,
-    /// How often each contender is measured
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
-    rounds: u32,
-    /// The length of one measurement
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=60))]
-    seconds: u64,
+    /// How often each contender is measured; each scenario has its own default
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=100))]
+    rounds: Option<u32>,
+    /// The length of one measurement; each scenario has its own default
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..=60))]
+    seconds: Option<u64>,
     /// The xdpdns binary
     #[arg(long, hide = true)]
     daemon: PathBuf,
@@ -53,27 +54,28 @@ pub struct Bench {
 fn main() -> Result<()> {
     let options = Options::parse();
     lab::interrupt::catch()?;
-    let bench = Bench {
-        rounds: options.rounds,
-        duration: Duration::from_secs(options.seconds),
-        daemon: options.daemon,
-        cores: Cores::choose()?,
-    };
+    let cores = Cores::choose()?;
     // Threads and processes inherit this, so nothing but the contender runs on the server's core.
-    bench.cores.client.pin_this_thread()?;
+    cores.client.pin_this_thread()?;
 
     let chosen = |name| options.scenarios.iter().any(|wanted| wanted == name);
     for scenario in scenario::ALL {
         if options.scenarios.is_empty() || chosen(scenario.name) {
             eprintln!("{}", scenario.title);
+            let bench = Bench {
+                rounds: options.rounds.unwrap_or(scenario.rounds),
+                duration: Duration::from_secs(options.seconds.unwrap_or(scenario.seconds)),
+                daemon: options.daemon.clone(),
+                cores,
+            };
             let table = (scenario.run)(&bench)?;
             println!("\n### {}\n\n{table}", scenario.title);
+            let seconds = bench.duration.as_secs();
+            println!("Rounds: {}, of {seconds} s each.", bench.rounds);
         }
     }
     println!(
-        "Rounds: {}, of {} s each. Linux {} on {}.",
-        options.rounds,
-        options.seconds,
+        "\nLinux {} on {}.",
         fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
         cores::model()?,
     );

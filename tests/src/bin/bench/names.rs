@@ -4,10 +4,12 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, ensure};
 use hickory_proto::rr::RData;
-use lab::{Answer, Query, Record, Reply, Request, ResponseCode, flag};
+use lab::{Answer, Client, Query, Record, Reply, Request, ResponseCode, flag};
 
 /// Longer than any measurement.
 const TTL: u32 = 3600;
+/// Queries in flight while warming: few enough for any server's default limits.
+const WARMING_WINDOW: usize = 32;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Name(pub u16);
@@ -63,6 +65,15 @@ pub fn check_answer(reply: &Reply) -> Result<()> {
         reply.message
     );
     Ok(())
+}
+
+/// Asks each query once, to fill a cache.
+pub fn warm(client: &Client, queries: &[Query], check: fn(&Reply) -> Result<()>) -> Result<()> {
+    queries.chunks(WARMING_WINDOW).try_for_each(|window| {
+        lab::interrupt::check()?;
+        window.iter().try_for_each(|query| client.send(query))?;
+        window.iter().try_for_each(|_| check(&client.receive()?))
+    })
 }
 
 #[cfg(test)]

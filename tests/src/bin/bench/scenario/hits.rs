@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use lab::peers::{DNSDIST, UNBOUND};
-use lab::{Client, Load, Pace, Query, Reply};
+use lab::{Client, Load, Pace};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
@@ -13,6 +13,7 @@ use rand::seq::SliceRandom;
 use super::Scenario;
 use crate::Bench;
 use crate::contender::{Contender, Rig, Server, in_turn};
+use crate::cores::FULL_CORE;
 use crate::names::{self, Name};
 use crate::report::{Spread, Table, percent, thousands};
 use crate::search::{self, Rates};
@@ -20,6 +21,8 @@ use crate::search::{self, Rates};
 pub const SCENARIO: Scenario = Scenario {
     name: "hits",
     title: "Cache hits a second on one core",
+    rounds: 5,
+    seconds: 3,
     run,
 };
 
@@ -32,10 +35,6 @@ static CONTENDERS: [Contender; 4] = [
 const NAMES: u16 = 10_000;
 /// Long enough to fill a socket's buffer, so that overload shows.
 const PROBE: Duration = Duration::from_millis(300);
-/// Queries in flight while warming: few enough for any server's default limits.
-const WARMING_WINDOW: usize = 32;
-/// A core that is worked flat out reads above this, with the pause after a run counted in.
-const FULL_CORE: f64 = 0.9;
 
 struct Measurement {
     rates: Rates,
@@ -90,19 +89,12 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
     let mut shuffled = in_order.clone();
     shuffled.shuffle(&mut StdRng::seed_from_u64(0));
     let load = Load::new(&rig.link.client, rig.address(), &shuffled)?;
-    warm(rig, &in_order, check)?;
+    let client = Client::udp(&rig.link.client.netns, rig.address())?;
+    names::warm(&client, &in_order, check)?;
     let fetched = fetches(rig);
 
     let offer = |pace, duration| -> Result<Measurement> {
-        let napi_time = rig.napi.cpu_time()?;
-        let (run, busy) = bench
-            .cores
-            .server
-            .busy_during(|| load.run(pace, duration))?;
-        ensure!(
-            rig.napi.cpu_time()? > napi_time,
-            "the queries were not received on the server's core"
-        );
+        let (run, work) = rig.offer(bench.cores.server, &load, pace, duration)?;
         ensure!(run.failed == 0, "{} replies were errors", run.failed);
         run.samples.iter().try_for_each(check)?;
         Ok(Measurement {
@@ -111,7 +103,7 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
                 answered: run.answered_per_second(),
             },
             pace,
-            busy,
+            busy: work.div_duration_f64(run.elapsed).min(1.0),
             sender_share: run.sender_time.div_duration_f64(run.elapsed),
             checked: run.samples.len(),
         })
@@ -129,15 +121,6 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
     ensure!(best.checked > 0, "too few answers came to check any");
     ensure!(fetches(rig) == fetched, "some queries were not cache hits");
     Ok(best)
-}
-
-fn warm(rig: &Rig, queries: &[Query], check: fn(&Reply) -> Result<()>) -> Result<()> {
-    let client = Client::udp(&rig.link.client.netns, rig.address())?;
-    queries.chunks(WARMING_WINDOW).try_for_each(|window| {
-        lab::interrupt::check()?;
-        window.iter().try_for_each(|query| client.send(query))?;
-        window.iter().try_for_each(|_| check(&client.receive()?))
-    })
 }
 
 /// Health checks do not count.
@@ -184,8 +167,7 @@ fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
         }
     }
     if results.iter().flatten().any(|m| m.sender_share < FULL_CORE) {
-        let note = "Other work took part of the sender's core: repeat this on an idle machine.";
-        table.notes.push(note.into());
+        table.notes.push(super::DISTURBED.into());
     }
     let checked: usize = results.iter().flatten().map(|m| m.checked).sum();
     let note = format!("All {checked} sampled replies were right.");

@@ -1,6 +1,7 @@
 //! One file a scenario.
 
 mod hits;
+mod storm;
 
 use anyhow::Result;
 
@@ -10,7 +11,13 @@ use crate::report::Table;
 pub struct Scenario {
     pub name: &'static str,
     pub title: &'static str,
+    /// Unless the command line says otherwise.
+    pub rounds: u32,
+    pub seconds: u64,
     pub run: fn(&Bench) -> Result<Table>,
 }
 
-pub const ALL: &[Scenario] = &[hits::SCENARIO];
+pub const ALL: &[Scenario] = &[hits::SCENARIO, storm::SCENARIO];
+
+const DISTURBED: &str =
+    "Other work took part of the sender's core: repeat this on an idle machine.";
