@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 use lab::{
     Answer, Client, Daemon, Family, Link, Program, Query, Record, RecordType, Request,
-    ResponseCode, Signal, Upstream, interrupt,
+    ResponseCode, Signal, Upstream, interrupt, wait_until,
 };
 
 const NAME: &str = "www.example.com";
@@ -16,6 +16,11 @@ const TTL: u32 = 300;
 /// Like a resolver that has to ask around, and long enough to tell a miss from a hit.
 const UPSTREAM_DELAY: Duration = Duration::from_millis(30);
 const HITS: u64 = 3;
+/// The upstream holds back its answer for this name until the storm has passed.
+const STORM_NAME: &str = "storm.example.com";
+const STORM_CLIENTS: u16 = 10_000;
+/// The default of `limits.clients-per-query`.
+const WAITERS: u16 = 10;
 
 #[derive(Parser)]
 struct Options {
@@ -57,7 +62,10 @@ fn main() -> Result<()> {
     ask(&client)?;
     daemon.process.signal(Signal::SIGCONT)?;
 
-    println!("\n4. The counters, from `xdpdns stats`.\n");
+    println!("\n4. A storm: {STORM_CLIENTS} queries for one name, while the upstream is slow.");
+    storm(&link, &upstream, &daemon, &client)?;
+
+    println!("\n5. The counters, from `xdpdns stats`.\n");
     print!("{}", daemon.cli("stats")?.success()?);
     println!(
         "\nQueries that reached the upstream: {}",
@@ -76,10 +84,12 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// Every name has the same addresses, except those that start with `nx`.
+/// Every name has the same addresses, except those that start with `nx`. [`storm`] answers
+/// its own question.
 fn answer(request: &Request) {
     let negative = |code| Answer::empty(code).authority(Record::soa(TTL, TTL).owner(""));
     let answer = match request.query.kind {
+        _ if request.name() == STORM_NAME && request.query.kind == RecordType::TXT => return,
         _ if request.name().starts_with("nx") => negative(ResponseCode::NXDomain),
         RecordType::A => Answer::a(TTL),
         RecordType::AAAA => Answer::new([Record::address(TTL, [0x2001, 0xdb8, 0, 0, 0, 0, 0, 1])]),
@@ -97,6 +107,48 @@ fn ask(client: &Client) -> Result<()> {
     for record in &reply.message.answers {
         println!("   {record}   {milliseconds:7.3} ms");
     }
+    Ok(())
+}
+
+fn storm(link: &Link, upstream: &Upstream, daemon: &Daemon, bystander: &Client) -> Result<()> {
+    let crowd = Client::udp(&link.client.netns, link.server.dns(Family::V4))?;
+    let send = |id| crowd.send(&Query::new(STORM_NAME, RecordType::TXT).id(id));
+    // The kernel learns that a fetch is full from the daemon, so the first clients get a head start.
+    (0..WAITERS).try_for_each(send)?;
+    wait_until("the fetch to start", || {
+        let fetches = daemon.cli("fetches")?.success()?;
+        Ok(fetches.contains(STORM_NAME))
+    })?;
+    (WAITERS..STORM_CLIENTS).try_for_each(send)?;
+
+    println!("\n   Other names are still answered:");
+    ask(bystander)?;
+    println!("\n   `xdpdns fetches` shows who waits:");
+    for line in daemon.cli("fetches")?.success()?.lines() {
+        println!("   {line}");
+    }
+
+    let answer = Answer::new([Record::txt(TTL, b"calm")]);
+    upstream.wait_for(STORM_NAME, 0)?;
+    // Only the latest attempt may still be listened for.
+    for request in upstream.seen_for(STORM_NAME) {
+        request.reply(&answer);
+    }
+    let mut answered = 0;
+    while let Some(reply) = crowd.receive_within(Duration::from_millis(300))? {
+        answered += u32::from(!reply.message.answers.is_empty());
+    }
+    ensure!(answered > 0, "no client of the storm got the answer");
+    let metrics = daemon.metrics()?;
+    println!(
+        "\n   Answered: {answered}. Dropped in the kernel: {}. Dropped by the daemon: {}.",
+        metrics.queries("xdp", "over_limit"),
+        metrics.queries("daemon", "over_limit")
+    );
+    println!(
+        "   The answer came, so clients-per-query has risen to {}.",
+        metrics.sum("xdpdns_clients_per_query", &[])
+    );
     Ok(())
 }
 
