@@ -11,4 +11,5 @@ mod lifecycle;
 mod protocol;
 mod real_peers;
 mod site;
+mod storm;
 mod tcp;

@@ -252,6 +252,7 @@ fn rules_that_change_are_never_mixed() {
         let reader = scope.spawn(|| {
             for _ in 0..5000 {
                 match run(program, &frame) {
+                    Fate::Dropped(outcome) => panic!("dropped as {outcome:?}"),
                     Fate::Sent { outcome, .. } => assert_eq!(outcome, Outcome::Refused),
                     Fate::Passed(_) | Fate::NotOurs => {}
                 }

@@ -7,4 +7,6 @@ mod links;
 mod packet;
 mod parity;
 mod queries;
+mod rates;
 mod rig;
+mod storms;

@@ -35,6 +35,7 @@ pub const INGRESS: Interface = Interface {
     macs: [OUR_MAC, BRIDGE_MAC],
 };
 
+const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
 
@@ -98,6 +99,7 @@ pub enum Fate {
     NotOurs,
     /// Passed unchanged.
     Passed(PassReason),
+    Dropped(Outcome),
     Sent {
         outcome: Outcome,
         rcode: u8,
@@ -109,7 +111,7 @@ pub struct Rig {
     pub program: Program,
     pub settings: SettingsWriter,
     pub clients: ClientRules,
-    resolver: Resolver<()>,
+    pub resolver: Resolver<()>,
     /// When the answers were learned.
     pub epoch: Moment,
 }
@@ -120,12 +122,29 @@ impl Rig {
     }
 
     pub fn load(diagnostics: bool) -> Self {
+        Self::start(&Config::default(), diagnostics)
+    }
+
+    /// A [`warm`](Self::warm) one, with these changes to the default settings.
+    pub fn with(edit: impl FnOnce(&mut Config)) -> Self {
+        let mut config = Config::default();
+        edit(&mut config);
+        let mut rig = Self::start(&config, false);
+        rig.learn(&known(), &Answer::a(TTL));
+        rig
+    }
+
+    fn start(config: &Config, diagnostics: bool) -> Self {
         let seed = Seed {
             kind: scramble(53),
             name: std::array::from_fn(|index| scramble(index as u64 + 1)),
         };
         let loaded = xdp::load(1 << 20, seed, diagnostics).unwrap();
-        let rules = Rules::new(&Config::default()).unwrap();
+        let mut rules = Rules::new(config).unwrap();
+        // Rates count by the minute here, so that a slow run earns no further query.
+        for rule in &mut rules.clients.rates {
+            rule.interval *= 60;
+        }
         let mut rig = Self {
             program: loaded.program,
             settings: loaded.settings,
@@ -153,7 +172,9 @@ impl Rig {
 
     /// Has the daemon miss `query`, and get `answer` from its upstream.
     pub fn learn(&mut self, query: &Query, answer: &Answer) {
-        assert_eq!(self.ask_daemon(self.epoch, &v4(query.bytes())), None);
+        // From an address of its own, so that no test's client pays for it.
+        let packet = v4(query.bytes()).with(|p| p.from = socket("10.99.0.1:40000"));
+        assert_eq!(self.ask_daemon(self.epoch, &packet), None);
         let Some(Action::Fetch(id, key)) = self.resolver.take_actions().pop() else {
             panic!("the daemon did not fetch {query:?}");
         };
@@ -264,6 +285,7 @@ pub fn run(program: &Program, frame: &[u8]) -> Fate {
     match (result.return_value, &*outcomes, &*rcodes, &*reasons) {
         (XDP_PASS, [], [], []) if out == frame => Fate::NotOurs,
         (XDP_PASS, [], [], &[reason]) if out == frame => Fate::Passed(PassReason::ALL[reason]),
+        (XDP_DROP, &[outcome], [], []) => Fate::Dropped(Outcome::ALL[outcome]),
         (XDP_TX, &[outcome], &[rcode], []) => Fate::Sent {
             outcome: Outcome::ALL[outcome],
             rcode: rcode as u8,

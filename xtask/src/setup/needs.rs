@@ -47,7 +47,7 @@ impl Purpose {
                 Need::Component(Component::Clippy),
                 Need::BpfClippy,
             ],
-            Self::Test => &[IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND],
+            Self::Test => &[IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND, NAMED],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
             Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED],
         }
