@@ -57,8 +57,13 @@ impl<R> Fetch<R> {
 
     /// A fetch that has dropped a client stays full until it ends, whatever becomes of the limit.
     pub(super) fn reconsider(&mut self, now: Moment, limit: u32, board: &Board) {
+        let full_at = (limit != 0 && self.waiters.len() >= limit as usize).then_some(limit);
+        // The program may drop a client at any moment until the notice is gone.
+        if full_at.is_none() && self.all_drops(board) == 0 {
+            self.unpost(board);
+        }
         if self.all_drops(board) == 0 {
-            self.full_at = (limit != 0 && self.waiters.len() >= limit as usize).then_some(limit);
+            self.full_at = full_at;
         }
         // Without waiters it is only renewing stale data, which new clients get from the cache.
         if self.full_at.is_none() || self.is_flushed || self.waiters.is_empty() {
