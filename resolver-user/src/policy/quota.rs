@@ -38,9 +38,14 @@ impl Quota {
         has_room
     }
 
+    /// For a fetch that was given up too early to say anything of the server.
+    pub fn abandon(&mut self) {
+        self.in_flight = self.in_flight.saturating_sub(1);
+    }
+
     /// The quota halves while the server struggles, and grows back by a tenth at a time.
     pub fn release(&mut self, timed_out: bool) {
-        self.in_flight = self.in_flight.saturating_sub(1);
+        self.abandon();
         self.ended += 1;
         self.timeouts += u32::from(timed_out);
         if self.ended < WINDOW {
@@ -78,6 +83,17 @@ mod tests {
         assert_eq!(after(&mut quota, 400, 10), 1);
         assert_eq!(after(&mut quota, 20, 0), 11);
         assert_eq!(after(&mut quota, 400, 0), 100);
+    }
+
+    #[test]
+    fn abandoned_fetches_free_their_places_and_do_not_grow_the_quota() {
+        let mut quota = Quota::new(100);
+        assert_eq!(after(&mut quota, 20, 10), 50);
+        for _ in 0..200 {
+            assert!(quota.try_acquire());
+            quota.abandon();
+        }
+        assert_eq!(quota.limit(), 50);
     }
 
     #[test]

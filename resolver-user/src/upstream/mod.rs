@@ -43,9 +43,12 @@ struct Permit<'a> {
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        self.quota
-            .lock()
-            .release(!self.has_ended && self.taken.elapsed() >= FIRST_RETRANSMIT);
+        let mut quota = self.quota.lock();
+        if self.has_ended || self.taken.elapsed() >= FIRST_RETRANSMIT {
+            quota.release(!self.has_ended);
+        } else {
+            quota.abandon();
+        }
     }
 }
 
