@@ -169,6 +169,16 @@ impl Account<'_> {
         self.debt(self.own(self.cell.get())) + self.interval > self.ceiling
     }
 
+    /// Takes back one charge, unless another CPU changes the account meanwhile.
+    #[inline(always)]
+    pub fn refund(&self) {
+        let seen = self.cell.get();
+        let word = self.own(seen);
+        let debt = self.debt(word).saturating_sub(self.interval);
+        self.cell
+            .replace(seen, word & !TIME_MASK | (self.tick + debt) & TIME_MASK);
+    }
+
     #[inline(always)]
     pub fn charge(&self) -> Admission {
         for _ in 0..TRIES {

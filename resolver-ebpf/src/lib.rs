@@ -113,8 +113,11 @@ fn serve(frame: &Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, P
     }
 
     reply::check_size(scratch)?;
-    host.confirm()?;
-    reply::send(frame, scratch)
+    let verdict = host.confirm().and_then(|()| reply::send(frame, scratch));
+    if verdict.is_err() {
+        rate::refund(scratch, host);
+    }
+    verdict
 }
 
 /// Finds an answer that can be sent, or else what is known of the miss.

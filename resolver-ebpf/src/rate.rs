@@ -1,6 +1,6 @@
 //! Holds each client to its rate limits.
 
-use resolver_common::counters::RateLimit;
+use resolver_common::counters::{Outcome, RateLimit};
 use resolver_common::rate::{Account, Admission};
 use resolver_common::signal::Signal;
 
@@ -28,6 +28,17 @@ pub fn admit(scratch: &mut Scratch, host: &Host) -> Admission {
         return judge(scratch, host, RateLimit::Misses);
     }
     admission
+}
+
+/// For an answer that was charged and then could not be sent, since the daemon will charge it too.
+#[inline(always)]
+pub fn refund(scratch: &Scratch, host: &Host) {
+    rejoin();
+    if matches!(scratch.outcome, Outcome::Hit | Outcome::Stale)
+        && let Some((account, _)) = account(scratch, host, RateLimit::Queries)
+    {
+        account.refund();
+    }
 }
 
 /// The client's account and whether this is a dry run, if the limit applies to the client.

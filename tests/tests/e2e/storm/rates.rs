@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::Result;
-use lab::{Client, Family, Query, flag, wait_until};
+use lab::{Answer, Client, Family, Query, Record, Request, flag, wait_until};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
@@ -162,5 +162,20 @@ fn the_limit_holds_across_cpus(path: Path) -> Result<()> {
         served += thread::scope(|scope| scope.spawn(from_there).join().unwrap())?.0;
     }
     assert_one_allowance(served, start);
+    Ok(())
+}
+
+#[test]
+fn a_hit_that_goes_up_for_want_of_room_is_charged_once() -> Result<()> {
+    let large = Answer::new([Record::txt(300, &[b'x'; 1000])]);
+    let settings = format!("rate-limit.queries=1 rate-limit.queries-burst={VOLLEY}");
+    let site = Path::Xdp.site(move |r: &Request| r.reply(&large), &settings)?;
+    let query = Query::new(WARM, lab::RecordType::TXT).edns(1232);
+    site.tcp(Family::V4)?.ask(&query)?;
+    let client = site.udp(Family::V4)?;
+    for _ in 0..VOLLEY {
+        assert!(!client.ask(&query)?.has(flag::TC));
+    }
+    assert_eq!(site.daemon.metrics()?.passed("no_room"), VOLLEY);
     Ok(())
 }
