@@ -95,6 +95,8 @@ pub struct Counters {
     pub responses: [u64; SLOTS],
     /// Queries over each [`RateLimit`], in a dry run too.
     pub over_rate: [u64; RateLimit::ALL.len()],
+    /// Signals that found the ring full.
+    pub signals_lost: u64,
 }
 
 const _: () = assert!(Outcome::ALL.len() <= SLOTS && PassReason::ALL.len() <= SLOTS);

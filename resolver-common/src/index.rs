@@ -85,7 +85,7 @@ impl Slot {
     }
 }
 
-/// Roughly how often a slot was hit since the daemon last looked.
+/// Roughly how often a slot was hit since the daemon last looked, and which signals were sent.
 ///
 /// Each step is worth twice as many hits as the one two before it, and is taken that much less
 /// often. So a hot entry is written a few dozen times between two looks, not once for each hit,
@@ -94,21 +94,41 @@ impl Slot {
 pub struct Mark(pub u8);
 
 impl Mark {
+    /// The daemon has been told that the entry is about to expire.
+    pub const EXPIRING: Self = Self(0x80);
+    /// The daemon has been told that the entry was asked for.
+    pub const ASKED: Self = Self(0x40);
+    const STEPS: u8 = 0x3f;
     /// The top step stands for some 100 million hits.
     const TOP: u8 = 52;
 
-    /// The mark after one more hit, if it differs. `dice` is evenly spread.
     #[inline(always)]
-    pub const fn after_hit(self, dice: u32) -> Option<Self> {
-        if self.0 < Self::TOP && dice & ((1 << (self.0 / 2)) - 1) == 0 {
-            Some(Self(self.0 + 1))
+    pub const fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    #[inline(always)]
+    #[must_use]
+    pub const fn with(self, flag: Self) -> Self {
+        Self(self.0 | flag.0)
+    }
+
+    /// `dice` is evenly spread.
+    #[inline(always)]
+    #[must_use]
+    pub const fn after_hit(self, dice: u32) -> Self {
+        let step = self.0 & Self::STEPS;
+        if step < Self::TOP && dice & ((1 << (step / 2)) - 1) == 0 {
+            Self(self.0 + 1)
         } else {
-            None
+            self
         }
     }
 
     pub fn hits(self) -> u32 {
-        (0..self.0.min(Self::TOP)).map(|step| 1 << (step / 2)).sum()
+        (0..(self.0 & Self::STEPS).min(Self::TOP))
+            .map(|step| 1 << (step / 2))
+            .sum()
     }
 }
 
@@ -149,7 +169,7 @@ mod tests {
             .map(|_| {
                 dice.by_ref()
                     .take(1000)
-                    .fold(Mark(0), |mark, dice| mark.after_hit(dice).unwrap_or(mark))
+                    .fold(Mark(0), |mark, dice| mark.after_hit(dice))
             })
             .collect();
         let mean = marks.iter().map(|mark| mark.hits()).sum::<u32>() / 200;

@@ -56,6 +56,8 @@ pub const HEAD_WORDS: usize = size_of::<Head>() / 8;
 pub struct Head {
     pub shape: Shape,
     pub expires: Moment,
+    /// A hit from then on asks the daemon for a refresh.
+    pub refresh_at: Moment,
     pub status: Status,
 }
 

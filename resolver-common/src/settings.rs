@@ -44,6 +44,8 @@ impl Settings {
 #[derive(Debug, Zeroable)]
 #[repr(C)]
 pub struct Bank {
+    /// One if the daemon wants [`Signal::Asked`](crate::signal::Signal::Asked).
+    pub wants_asks: Shared<u64>,
     /// Each [`RateLimit`]'s [`RateRule`](crate::rate::RateRule).
     pub rates: [[Shared<u64>; 2]; RateLimit::ALL.len()],
     pub listeners: [Listener; LISTENER_SLOTS],

@@ -4,6 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::address::Address;
 use crate::counters::RateLimit;
+use crate::record::Place;
 
 /// A [`Signal`] as it stands in the ring.
 #[derive(Debug, Clone, Copy, Pod, Zeroable)]
@@ -14,14 +15,22 @@ pub struct RawSignal([u64; 3]);
 pub enum Signal {
     /// This client is over a rate limit.
     Limited(RateLimit, Address),
+    /// This record was hit in its last moments.
+    Expiring(Place),
+    /// This record was hit, for the first time since its mark was collected.
+    Asked(Place),
 }
 
 const LIMITED: u64 = 1;
+const EXPIRING: u64 = 2;
+const ASKED: u64 = 3;
 
 impl Signal {
     #[inline(always)]
     pub const fn raw(self) -> RawSignal {
         RawSignal(match self {
+            Self::Expiring(place) => [EXPIRING, place.bits() as u64, 0],
+            Self::Asked(place) => [ASKED, place.bits() as u64, 0],
             Self::Limited(limit, Address([high, low])) => {
                 [LIMITED | (limit as u64) << 8, high, low]
             }
@@ -35,6 +44,8 @@ impl Signal {
                 *RateLimit::ALL.get(kind as usize >> 8)?,
                 Address([first, second]),
             )),
+            EXPIRING => Some(Self::Expiring(Place::from_bits(first as u32))),
+            ASKED => Some(Self::Asked(Place::from_bits(first as u32))),
             _ => None,
         }
     }

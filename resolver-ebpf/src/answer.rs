@@ -2,10 +2,12 @@
 
 use resolver_common::counters::{Outcome, PassReason};
 use resolver_common::dns::{Flags, MAX_UDP_LIMIT};
-use resolver_common::index::{Bucket, Mark, Slot, Tag, WAYS, first_bucket};
-use resolver_common::key::{NAME_WORDS, scramble};
+use resolver_common::index::{Slot, Tag, WAYS, first_bucket};
+use resolver_common::key::NAME_WORDS;
 use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, TtlLink};
 
+use crate::demand;
+use crate::host::Host;
 use crate::maps::{self, INDEX, PAGES};
 use crate::scratch::{Found, Scratch};
 use crate::verifier::{opaque, order_loads, rejoin};
@@ -14,7 +16,7 @@ const MAX_SECTION_WORDS: usize = (MAX_UDP_LIMIT as usize).div_ceil(8);
 
 /// Puts the answer's sections after the question, and sets `status` and `reply_len`.
 #[inline(always)]
-pub fn find(scratch: &mut Scratch) -> Result<(), PassReason> {
+pub fn find(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     locate(scratch)?;
     order_loads();
     let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
@@ -27,6 +29,7 @@ pub fn find(scratch: &mut Scratch) -> Result<(), PassReason> {
         shape,
         expires,
         status,
+        ..
     } = scratch.head;
     if shape.kind() != scratch.query.kind {
         return Err(PassReason::Miss);
@@ -45,8 +48,7 @@ pub fn find(scratch: &mut Scratch) -> Result<(), PassReason> {
     if way >= WAYS || Slot(bucket.slots[way].get()) != scratch.found.slot {
         return Err(PassReason::Changed);
     }
-    mark(bucket, way, scratch);
-    rejoin();
+    demand::note(&bucket.marks[way], scratch, host);
     count_down(scratch, scratch.now.ttl_until(scratch.head.expires));
     rejoin();
     scratch.outcome = if scratch.head.status.is_stale() {
@@ -132,14 +134,6 @@ impl Record {
             }
             scratch.message.set(offset, self.word(first + index));
         }
-    }
-}
-
-#[inline(always)]
-fn mark(bucket: &Bucket, way: usize, scratch: &Scratch) {
-    let dice = scramble(scratch.now.nanos()) as u32;
-    if let Some(mark) = Mark(bucket.marks[way].get()).after_hit(dice) {
-        bucket.marks[way].set(mark.0);
     }
 }
 

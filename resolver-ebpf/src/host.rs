@@ -114,6 +114,11 @@ impl Host {
     }
 
     #[inline(always)]
+    pub fn wants_asks(&self) -> bool {
+        self.bank().wants_asks.get() != 0
+    }
+
+    #[inline(always)]
     pub fn rate_rule(&self, limit: RateLimit) -> RateRule {
         let [first, second] = &self.bank().rates[limit as usize];
         bytemuck::cast([first.get(), second.get()])

@@ -8,6 +8,7 @@
 
 mod answer;
 mod datagram;
+mod demand;
 mod frame;
 mod headers;
 mod host;
@@ -94,7 +95,7 @@ fn serve(frame: &Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, P
             ExtendedError::PROHIBITED,
         );
     } else {
-        look_up(scratch);
+        look_up(scratch, host);
         match rate::admit(scratch, host) {
             Admission::Drop => return Ok(Verdict::Drop(Outcome::RateLimited)),
             Admission::Slip => reply::bare(
@@ -122,9 +123,9 @@ fn serve(frame: &Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, P
 
 /// Finds an answer that can be sent, or else what is known of the miss.
 #[inline(always)]
-fn look_up(scratch: &mut Scratch) {
+fn look_up(scratch: &mut Scratch, host: &Host) {
     scratch.now = maps::now();
-    scratch.reply = answer::find(scratch).and_then(|()| reply::check_size(scratch));
+    scratch.reply = answer::find(scratch, host).and_then(|()| reply::check_size(scratch));
     rejoin();
     let is_miss = matches!(scratch.reply, Err(PassReason::Miss | PassReason::Expired));
     scratch.miss = is_miss.then(|| Miss::of(scratch));

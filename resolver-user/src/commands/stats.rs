@@ -9,7 +9,9 @@ use super::{
     },
     units,
 };
-use crate::report::{ByPath, Counts, Histogram, Stats, StoreStats, UpstreamStats};
+use crate::report::{
+    ByPath, Counts, Histogram, PredictStats, PrefetchStats, Stats, StoreStats, UpstreamStats,
+};
 
 pub(super) fn render(stats: &Stats) -> String {
     sections([
@@ -18,6 +20,8 @@ pub(super) fn render(stats: &Stats) -> String {
         by_path("RESPONSES", &stats.responses),
         by_path("OVER RATE LIMIT", &stats.over_rate),
         seen("ENDED BY LIMIT", &stats.fetches.limited),
+        prefetches(&stats.prefetches),
+        prediction(&stats.predict),
         stores(stats),
         upstreams(&stats.upstreams),
         activity(stats),
@@ -44,6 +48,42 @@ fn seen(title: &str, reasons: &Counts) -> String {
     let mut table = Table::new([(title, Left), ("QUERIES", Right)]);
     for (reason, count) in reasons.iter().filter(|&(_, count)| count > 0) {
         table.row([&reason, &count]);
+    }
+    table.render()
+}
+
+fn prefetches(stats: &PrefetchStats) -> String {
+    let mut table = Table::new([
+        ("PREFETCHES", Left),
+        ("BEGUN", Right),
+        ("USED", Right),
+        ("WASTED", Right),
+    ]);
+    for (reason, total) in stats.total.iter() {
+        table.row([
+            &reason,
+            &total,
+            &stats.used.get(reason),
+            &stats.wasted.get(reason),
+        ]);
+    }
+    table.render()
+}
+
+fn prediction(stats: &PredictStats) -> String {
+    let mut table = Table::new([
+        ("PREDICTION WINDOW", Left),
+        ("QUEUED", Right),
+        ("LEARNED", Right),
+        ("REMEMBERED", Right),
+    ]);
+    if stats.epoch != 0 {
+        table.row([
+            &stats.epoch,
+            &stats.queue,
+            &stats.learned,
+            &stats.remembered,
+        ]);
     }
     table.render()
 }
@@ -123,6 +163,7 @@ fn activity(stats: &Stats) -> String {
     table.row([&"fetches", &stats.fetches.in_flight, &stats.fetches.total]);
     table.row([&"waiting clients", &stats.fetches.waiters, &"-"]);
     table.row([&"clients-per-query", &stats.clients_per_query, &"-"]);
+    table.row([&"lost XDP signals", &"-", &stats.xdp_signals_lost]);
     table.row([
         &"TCP connections",
         &stats.tcp_connections.open,
@@ -155,6 +196,12 @@ misses            24       0     24
 ENDED BY LIMIT    QUERIES
 fetches_per_zone       22
 
+PREFETCHES  BEGUN  USED  WASTED
+expiring       26    27      28
+
+PREDICTION WINDOW  QUEUED  LEARNED  REMEMBERED
+29                     31       32          33
+
 STORE  ENTRIES     USED   CAPACITY  EVICTIONS
 cache       11  2.0 KiB  256.0 MiB         12
 table       13  1.5 KiB   64.0 MiB         14
@@ -166,6 +213,7 @@ ACTIVITY           NOW  TOTAL
 fetches             15     16
 waiting clients     21      -
 clients-per-query   25      -
+lost XDP signals     -     34
 TCP connections     19     20
 ";
         assert_eq!(render(&Stats::sample()), expected);

@@ -57,6 +57,10 @@ impl ConfigFile<'_> {
                     ConfigError::at(&self.origin(error.offset.or(offset)), error)
                 });
             }
+            (Ok(setting), Item::Table(table)) if setting.is_table() => {
+                let value = table.clone().into_inline_table().into();
+                return self.apply_item(key, &Item::Value(value), offset, draft);
+            }
             (Ok(_), _) => format!("`{key}` is a setting, not a section; write it as key = value"),
             (Err(_), Item::ArrayOfTables(_)) if is_section => {
                 format!("there is only one [{key}]; write it with single brackets")

@@ -12,6 +12,7 @@ mod interface;
 mod kinds;
 mod limits;
 mod model;
+mod prediction;
 mod prefix;
 mod scalars;
 mod server;
@@ -33,6 +34,7 @@ pub use model::{
     AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogLevel, MetricsConfig,
     MetricsListen, UpstreamConfig, XdpConfig, XdpMode, default_control_socket,
 };
+pub use prediction::Prediction;
 pub use server::Server;
 pub use settings::{SETTINGS, Setting};
 pub use sources::Sources;

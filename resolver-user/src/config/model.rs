@@ -8,7 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use nix::unistd::Uid;
 
-use super::{ByteSize, InterfaceName, LimitsConfig, RateLimitConfig, Server};
+use super::{ByteSize, InterfaceName, LimitsConfig, Prediction, RateLimitConfig, Server};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
@@ -87,6 +87,8 @@ pub struct CacheConfig {
     pub servfail_ttl: Duration,
     /// For how long past its expiry data may be served.
     pub serve_stale: Option<Duration>,
+    pub prefetch: bool,
+    pub prediction: Option<Prediction>,
 }
 
 impl Default for CacheConfig {
@@ -97,6 +99,8 @@ impl Default for CacheConfig {
             max_negative_ttl: Duration::from_hours(1),
             servfail_ttl: Duration::from_secs(1),
             serve_stale: None,
+            prefetch: true,
+            prediction: None,
         }
     }
 }

@@ -9,6 +9,7 @@ use super::kinds::{
     Choice, FilePath, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional, PREFIX, SERVER,
     Size, Ttl,
 };
+use super::prediction::PredictionKind;
 use super::scalars::{Number, OrFalse, Span, Switch};
 use super::{ByteSize, Config, InvalidValue, LogLevel, XdpMode, suggest};
 
@@ -64,6 +65,10 @@ pub static SETTINGS: &[Setting] = settings! {
         "How long a failed fetch is remembered";
     "cache.serve-stale" => cache.serve_stale: OrFalse(Span(SECOND..=LONGEST_TTL), "\"1d\""),
         "How long past its expiry data is served when no upstream renews it";
+    "cache.prefetch" => cache.prefetch: Switch,
+        "Refresh an answer that is hit shortly before it expires";
+    "cache.prediction" => cache.prediction: PredictionKind,
+        "Learn which questions recur, and fetch them before they are asked";
     "limits.clients-per-query" => limits.clients_per_query: COUNT,
         "The clients that may wait for one fetch, at first";
     "limits.max-clients-per-query" => limits.max_clients_per_query: COUNT,
@@ -153,6 +158,15 @@ impl Setting {
             error.offset = cause.offset;
             error
         })
+    }
+
+    /// Whether it may be written as a section of its own.
+    pub(super) fn is_table(&self) -> bool {
+        self.store(
+            &mut Config::default(),
+            &toml_edit::InlineTable::new().into(),
+        )
+        .is_ok()
     }
 
     pub(super) fn read_words(&self, words: &str) -> Value {

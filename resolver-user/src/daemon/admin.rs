@@ -60,7 +60,7 @@ impl Admin {
     }
 
     fn snapshot(&self) -> Result<Stats> {
-        let mut stats = self.engine.with(|resolver, _| resolver.stats());
+        let mut stats = self.engine.with(|resolver, now| resolver.stats(now));
         stats.uptime_seconds = clock::now().since(self.started).as_secs();
         stats.upstreams = self.engine.upstreams.stats();
         stats.tcp_connections = self.engine.connections.stats();
@@ -71,6 +71,7 @@ impl Admin {
         stats.queries.xdp = Counts::outcomes(&counters.outcomes);
         stats.xdp_passed = Counts::pass_reasons(&counters.passed);
         stats.over_rate.xdp = Counts::rate_limits(&counters.over_rate);
+        stats.xdp_signals_lost = counters.signals_lost;
         stats.responses.xdp = Counts::rcodes(&counters.responses);
         Ok(stats)
     }
@@ -126,7 +127,7 @@ impl Admin {
         while let Some(cursor) = next {
             next = self
                 .engine
-                .with(|resolver, _| resolver.flush(&scope, cursor, &mut removed));
+                .with(|resolver, now| resolver.flush(now, &scope, cursor, &mut removed));
             yield_now().await;
         }
         info!("flushed {removed} entries");

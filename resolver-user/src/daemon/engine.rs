@@ -43,6 +43,7 @@ impl Engine {
             connections: Connections::default(),
             tasks: TaskTracker::new(),
         });
+        engine.with(|resolver, now| resolver.tick(now, clock::utc()));
         tokio::spawn(engine.clone().tick());
         engine
     }
@@ -52,7 +53,7 @@ impl Engine {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            self.with(Resolver::tick);
+            self.with(|resolver, now| resolver.tick(now, clock::utc()));
         }
     }
 

@@ -88,6 +88,51 @@ impl Collector for Snapshot {
             &stats.over_rate,
         )?;
 
+        let (prefetches, predict) = (&stats.prefetches, &stats.predict);
+        out.counts(
+            "prefetches",
+            "Fetches begun without a client.",
+            "reason",
+            &prefetches.total,
+        )?;
+        out.counts(
+            "prefetches_used",
+            "Prefetches whose answer a client got.",
+            "reason",
+            &prefetches.used,
+        )?;
+        out.counts(
+            "prefetches_wasted",
+            "Prefetches that served no client.",
+            "reason",
+            &prefetches.wasted,
+        )?;
+        for (name, help, value) in [
+            (
+                "predict_epoch",
+                "The current window's number.",
+                predict.epoch,
+            ),
+            ("predict_queue", "Questions queued in it.", predict.queue),
+            (
+                "predict_learned",
+                "Questions learned in it.",
+                predict.learned,
+            ),
+            (
+                "predict_remembered",
+                "Questions known from any window.",
+                predict.remembered,
+            ),
+        ] {
+            out.single(name, help, Gauge(value))?;
+        }
+        out.single(
+            "xdp_signals_lost",
+            "Signals from XDP that found their ring full.",
+            Counter(stats.xdp_signals_lost),
+        )?;
+
         let upstreams = || {
             stats
                 .upstreams

@@ -5,6 +5,7 @@ mod cache;
 mod fetches;
 mod limiter;
 mod maps;
+mod predict;
 mod quota;
 mod resolver;
 mod rules;

@@ -6,15 +6,21 @@ use resolver_common::{clients::Rights, counters::RateLimit, rate::RateRule};
 
 use super::{Access, TooManyPrefixes};
 use crate::{
-    config::{Config, LimitsConfig, RateConfig},
+    config::{Config, LimitsConfig, Prediction, RateConfig},
     wire::TtlCaps,
 };
+
+/// Each collection makes a hot entry's next hits write to its mark again, so it should not be more
+/// frequent than demand needs.
+const MARK_ROUND: Duration = Duration::from_secs(4);
 
 #[derive(Debug, Clone)]
 pub struct Rules {
     pub clients: ClientRules,
     pub cache: CacheRules,
     pub limits: LimitsConfig,
+    pub prefetch: bool,
+    pub prediction: Option<Prediction>,
     /// No fetch lasts longer.
     pub fetch_deadline: Duration,
 }
@@ -25,6 +31,8 @@ pub struct ClientRules {
     pub access: Access,
     /// By [`RateLimit`].
     pub rates: [RateRule; RateLimit::ALL.len()],
+    /// Whether prediction wants to hear of kernel hits.
+    pub learns_habits: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -34,6 +42,8 @@ pub struct CacheRules {
     pub servfail_ttl: u32,
     /// For how long past its expiry data may still be served. Zero is never.
     pub stale_window: Duration,
+    /// The time in which all of the kernel's marks are collected once.
+    pub mark_round: Duration,
 }
 
 impl Rules {
@@ -49,8 +59,15 @@ impl Rules {
                 },
                 servfail_ttl: seconds(config.cache.servfail_ttl),
                 stale_window: config.cache.serve_stale.unwrap_or_default(),
+                // An entry is reported once between two collections, and must be in each window.
+                mark_round: config
+                    .cache
+                    .prediction
+                    .map_or(MARK_ROUND, |rules| MARK_ROUND.min(rules.window / 4)),
             },
             limits: config.limits.clone(),
+            prefetch: config.cache.prefetch,
+            prediction: config.cache.prediction,
             fetch_deadline: crate::upstream::DEADLINE,
         })
     }
@@ -70,6 +87,7 @@ impl ClientRules {
         Ok(Self {
             access: Access::new(grants)?,
             rates: [queries, misses].map(rate_rule),
+            learns_habits: config.cache.prediction.is_some(),
         })
     }
 }

@@ -15,7 +15,8 @@ pub use histogram::{Bucket, Histogram};
 pub use name::{DomainName, NameError};
 pub use question::{Question, type_label};
 pub use stats::{
-    Build, ByPath, Connections, Counts, Fetches, Stats, StoreStats, UpstreamStats, rcode_label,
+    Build, ByPath, Connections, Counts, Fetches, PredictStats, PrefetchStats, Stats, StoreStats,
+    UpstreamStats, rcode_label,
 };
 pub use status::{AttachMode, InterfaceStatus, Occupancy, State, Status};
 

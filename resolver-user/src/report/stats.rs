@@ -27,6 +27,10 @@ pub struct Stats {
     /// The kernel's answer table; `None` without XDP.
     pub table: Option<StoreStats>,
     pub fetches: Fetches,
+    pub prefetches: PrefetchStats,
+    pub predict: PredictStats,
+    /// Signals from the XDP program that found their ring full.
+    pub xdp_signals_lost: u64,
     pub upstreams: Vec<UpstreamStats>,
     pub tcp_connections: Connections,
 }
@@ -170,6 +174,29 @@ pub struct Fetches {
     pub total: u64,
 }
 
+/// Each by reason.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PrefetchStats {
+    pub total: Counts,
+    /// A client got the answer.
+    pub used: Counts,
+    /// It failed, or its answer was gone before any client got it.
+    pub wasted: Counts,
+}
+
+/// All zero while prediction is off.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PredictStats {
+    /// The number of the current window, counted from 1970.
+    pub epoch: u64,
+    /// Questions still to be fetched in it.
+    pub queue: u64,
+    /// Questions that clients have asked in it.
+    pub learned: u64,
+    /// Questions known from any window.
+    pub remembered: u64,
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct UpstreamStats {
     /// Unique among the upstreams: it is a metric's label.
@@ -223,6 +250,18 @@ impl Stats {
                 daemon: Counts::default(),
             },
             clients_per_query: 25,
+            prefetches: PrefetchStats {
+                total: Counts::from_iter([("expiring", 26)]),
+                used: Counts::from_iter([("expiring", 27)]),
+                wasted: Counts::from_iter([("expiring", 28)]),
+            },
+            predict: PredictStats {
+                epoch: 29,
+                queue: 31,
+                learned: 32,
+                remembered: 33,
+            },
+            xdp_signals_lost: 34,
             cache: store(11, 2048, 1 << 28, 12),
             table: Some(store(13, 1536, 1 << 26, 14)),
             fetches: Fetches {
@@ -267,6 +306,9 @@ mod tests {
             "fetches": {"in_flight": 15, "total": 16, "waiters": 21, "limited": {"fetches_per_zone": 22}},
             "over_rate": {"xdp": {"misses": 24}, "daemon": {}},
             "clients_per_query": 25,
+            "prefetches": {"total": {"expiring": 26}, "used": {"expiring": 27}, "wasted": {"expiring": 28}},
+            "predict": {"epoch": 29, "queue": 31, "learned": 32, "remembered": 33},
+            "xdp_signals_lost": 34,
             "upstreams": [],
             "tcp_connections": {"open": 19, "total": 20},
         });

@@ -67,6 +67,7 @@ impl SettingsWriter {
             .iter()
             .zip(rates)
             .for_each(|(cell, &word)| cell.set(word));
+        bank.wants_asks.set(clients.learns_habits.into());
         settings.generation.set(next);
         left_out
     }

@@ -39,6 +39,7 @@ fn allowing(prefixes: &[&str]) -> ClientRules {
     ClientRules {
         access,
         rates: Default::default(),
+        learns_habits: false,
     }
 }
 

@@ -188,7 +188,7 @@ impl Rig {
     pub fn flush(&mut self) {
         let mut cursor = Some(self.resolver.begin_flush(&Scope::All));
         while let Some(from) = cursor {
-            cursor = self.resolver.flush(&Scope::All, from, &mut 0);
+            cursor = self.resolver.flush(clock::now(), &Scope::All, from, &mut 0);
         }
         self.epoch = clock::now();
     }

@@ -21,6 +21,9 @@ max-ttl = "7d"
 max-negative-ttl = "90s"
 servfail-ttl = "5m"
 serve-stale = "1d"
+prefetch = false
+[cache.prediction]
+period = 96
 [limits]
 clients-per-query = 200
 [rate-limit]
@@ -61,6 +64,11 @@ fn every_section() -> Config {
             max_negative_ttl: Duration::from_secs(90),
             servfail_ttl: Duration::from_secs(300),
             serve_stale: Some(Duration::from_secs(86_400)),
+            prefetch: false,
+            prediction: Some(Prediction {
+                period: 96,
+                ..Prediction::default()
+            }),
         },
         limits: LimitsConfig {
             clients_per_query: 200,

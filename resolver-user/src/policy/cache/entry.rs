@@ -10,7 +10,7 @@ use resolver_common::{
     time::Moment,
 };
 
-use super::demand::Demand;
+use super::{Prefetch, demand::Demand};
 use crate::{
     policy::table::Record,
     wire::{Answer, Key, Name, Summary, Ttls},
@@ -32,6 +32,10 @@ impl EntryId {
 
 /// RFC 8767 §4.
 const STALE_TTL: u32 = 30;
+
+/// An entry is refreshed in the last hundredth of its life, or in this much if that is longer.
+/// Both are Knot Resolver's figures.
+const LAST_SECONDS: Duration = Duration::from_secs(5);
 
 /// An answer as a client is to get it.
 #[derive(Debug)]
@@ -70,6 +74,11 @@ pub struct Entry {
     expires: Moment,
     /// Until then it is served without a fetch: its expiry, or the next recheck of stale data.
     served_until: Moment,
+    /// A hit from then on starts a refresh.
+    refresh_at: Moment,
+    failed_refreshes: u8,
+    /// Why it was fetched, if no client has had it yet.
+    pub unused_prefetch: Option<Prefetch>,
     pub demand: Demand,
     /// Its record in the kernel's table.
     pub place: Option<Place>,
@@ -78,7 +87,10 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(now: Moment, key: &Key, answer: &Answer<'_>, ttl: u32) -> Self {
-        let expires = now + Duration::from_secs(ttl.into());
+        let life = Duration::from_secs(ttl.into());
+        let expires = now + life;
+        // Never in the first half: an upstream's own cache gives ever shorter TTLs near its end.
+        let last_moments = (life / 100).max(LAST_SECONDS).min(life / 2);
         Self {
             kind: key.kind(),
             bytes: [key.name().0, &answer.sections].concat().into(),
@@ -86,6 +98,13 @@ impl Entry {
             ttl,
             expires,
             served_until: expires,
+            refresh_at: if answer.rcode() == Rcode::SERV_FAIL {
+                Moment::NEVER
+            } else {
+                expires - last_moments
+            },
+            failed_refreshes: 0,
+            unused_prefetch: None,
             demand: Demand::default(),
             place: None,
             is_nominee: false,
@@ -137,6 +156,28 @@ impl Entry {
 
     pub fn serve_stale_until(&mut self, recheck: Moment) {
         self.served_until = recheck;
+        self.refresh_at = Moment::NEVER;
+    }
+
+    pub fn is_due(&self, now: Moment) -> bool {
+        now >= self.refresh_at && now < self.expires
+    }
+
+    /// Each failure doubles the pause before the next refresh, from a second to about a minute.
+    pub fn back_off(&mut self, now: Moment) {
+        self.refresh_at = self
+            .refresh_at
+            .max(now + Duration::from_secs(1 << self.failed_refreshes));
+        self.failed_refreshes = (self.failed_refreshes + 1).min(6);
+    }
+
+    /// The TTL that its data came with. Zero for a failure.
+    pub fn data_ttl(&self) -> u32 {
+        if self.summary.flags.rcode() == Rcode::SERV_FAIL {
+            0
+        } else {
+            self.ttl
+        }
     }
 
     pub fn is_stale(&self) -> bool {
@@ -207,6 +248,7 @@ impl Entry {
             head: Head {
                 shape,
                 expires: self.served_until,
+                refresh_at: self.refresh_at,
                 status,
             },
             body: self.name().words().chain(sections).collect(),

@@ -45,10 +45,7 @@ impl Cache {
 
     /// A failure never replaces data that can still be served.
     pub fn note_failure(&mut self, now: Moment, key: &Key, error: ExtendedError, clients: u32) {
-        let is_fresh = self
-            .find(key)
-            .is_some_and(|id| now < self.entries[id.index()].expires());
-        if is_fresh || self.serve_stale(now, key, clients) {
+        if self.back_off(now, key) || self.serve_stale(now, key, clients) {
             return;
         }
         // Why validation failed matters more to a client than that the failure is not new.

@@ -3,6 +3,7 @@
 mod demand;
 mod entry;
 mod failure;
+mod refresh;
 mod residence;
 mod scan;
 mod sweep;
@@ -17,10 +18,12 @@ use resolver_common::{
 };
 use slab::Slab;
 
-use self::entry::Entry;
+use self::{entry::Entry, refresh::PrefetchCounts};
 pub use self::{
     entry::{EntryId, Served},
+    refresh::Prefetch,
     scan::{Cursor, Scope},
+    sweep::TICK,
 };
 use super::{CacheRules, Table};
 use crate::{
@@ -48,7 +51,17 @@ pub struct Cache {
     table_evictions: u64,
     /// Entries that were hit while the table had no room for them.
     nominees: VecDeque<EntryId>,
+    pub prefetches: PrefetchCounts,
     rng: SmallRng,
+}
+
+#[derive(Debug)]
+pub struct Hit<'a> {
+    pub served: Served<'a>,
+    /// The TTL that the data came with. Zero for a failure.
+    pub ttl: u32,
+    /// Whether it should be refreshed now.
+    pub is_due: bool,
 }
 
 /// Keeps half of the hash, so that the hash table grows without a visit to each entry.
@@ -83,6 +96,7 @@ impl Cache {
             table,
             table_evictions: 0,
             nominees: VecDeque::new(),
+            prefetches: PrefetchCounts::default(),
             rng: SmallRng::seed_from_u64(seed.kind),
         }
     }
@@ -99,30 +113,49 @@ impl Cache {
     }
 
     /// What a client that asks for `key` gets without a fetch.
-    pub fn hit(&mut self, now: Moment, key: &Key) -> Option<Served<'_>> {
+    pub fn hit(&mut self, now: Moment, key: &Key) -> Option<Hit<'_>> {
         let id = self.find(key)?;
         let entry = &mut self.entries[id.index()];
         if entry.is_lapsed(now) {
             return None;
         }
-        entry.demand.add(now, 1);
+        self.prefetches.credit(now, entry, 1);
         self.nominate(id);
-        Some(self.entries[id.index()].served(now))
+        let entry = &self.entries[id.index()];
+        Some(Hit {
+            served: entry.served(now),
+            ttl: entry.data_ttl(),
+            is_due: entry.is_due(now),
+        })
     }
 
     /// Keeps an answer that `clients` have asked for, in place of any earlier one. With a
-    /// `ttl` of zero, only the earlier one goes.
-    pub fn insert(&mut self, now: Moment, key: &Key, answer: &Answer<'_>, ttl: u32, clients: u32) {
+    /// `ttl` of zero, only the earlier one goes. Returns whether it was kept.
+    pub fn insert(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        answer: &Answer<'_>,
+        ttl: u32,
+        clients: u32,
+    ) -> bool {
         let mut entry = Entry::new(now, key, answer, ttl);
         // One answer may not push out much of a small cache.
         if ttl == 0 || entry.cost() > self.rules.capacity_bytes / 4 {
-            return self.forget(key);
+            if let Some(id) = self.find(key) {
+                self.remove(now, id);
+            }
+            return false;
         }
         self.used_bytes += entry.cost();
         let id = match self.find(key) {
             Some(id) => {
                 let previous = &mut self.entries[id.index()];
                 self.used_bytes -= previous.cost();
+                let table = self.table.as_mut().zip(previous.place);
+                let last_hits =
+                    table.map_or(0, |(table, place)| table.take_hits(key.hash(), place));
+                self.prefetches.settle(now, previous, last_hits);
                 entry.succeed(previous);
                 *previous = entry;
                 id
@@ -145,22 +178,16 @@ impl Cache {
         self.entries[id.index()].demand.add(now, clients);
         while self.used_bytes > self.rules.capacity_bytes && self.evict(now, id) {}
         self.publish_new(now, id);
+        true
     }
 
-    fn forget(&mut self, key: &Key) {
-        if let Some(id) = self.find(key) {
-            self.remove(id);
-        }
-    }
-
-    fn remove(&mut self, id: EntryId) {
-        let entry = self.entries.remove(id.index());
+    fn remove(&mut self, now: Moment, id: EntryId) {
+        self.withdraw(now, id);
+        let mut entry = self.entries.remove(id.index());
+        self.prefetches.settle(now, &mut entry, 0);
         let hash = entry.hash(&self.seed);
-        if let Some(table) = &mut self.table {
+        if let Some(table) = &self.table {
             table.census().remove(hash);
-            if let Some(place) = entry.place {
-                table.withdraw(hash, place);
-            }
         }
         if let Ok(pointer) = self
             .by_key
@@ -191,7 +218,7 @@ impl Cache {
             return false;
         };
         self.evictions += u64::from(!self.entries[weakest.index()].is_lapsed(now));
-        self.remove(weakest);
+        self.remove(now, weakest);
         true
     }
 
@@ -225,15 +252,31 @@ impl Cache {
         })
     }
 
-    /// Whether the program would answer `key`. If so, leaves the mark that it would.
+    /// If the program would answer `key`, leaves the mark and gives the signals that it would.
     #[cfg(test)]
-    pub fn hit_in_kernel(&self, now: Moment, key: &Key, dice: u32) -> bool {
-        let entry = self.find(key).map(|id| &self.entries[id.index()]);
-        let place = entry
-            .filter(|entry| !entry.is_lapsed(now))
-            .and_then(|entry| entry.place);
-        (self.table.as_ref().zip(place))
-            .inspect(|(table, place)| table.mark(key.hash(), *place, dice))
-            .is_some()
+    pub fn hit_in_kernel(
+        &self,
+        now: Moment,
+        key: &Key,
+        dice: u32,
+    ) -> Option<Vec<resolver_common::signal::Signal>> {
+        use resolver_common::{index::Mark, signal::Signal};
+        let entry = &self.entries[self.find(key)?.index()];
+        let place = entry.place.filter(|_| !entry.is_lapsed(now))?;
+        let cell = self.table.as_ref()?.mark(key.hash(), place);
+        let mut mark = Mark(cell.get()).after_hit(dice);
+        let mut signals = Vec::new();
+        let possible = [
+            (entry.is_due(now), Mark::EXPIRING, Signal::Expiring(place)),
+            (true, Mark::ASKED, Signal::Asked(place)),
+        ];
+        for (is_wanted, flag, signal) in possible {
+            if is_wanted && !mark.has(flag) {
+                mark = mark.with(flag);
+                signals.push(signal);
+            }
+        }
+        cell.set(mark.0);
+        Some(signals)
     }
 }

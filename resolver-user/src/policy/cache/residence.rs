@@ -82,9 +82,8 @@ impl Cache {
     pub(super) fn withdraw(&mut self, now: Moment, id: EntryId) {
         let entry = &mut self.entries[id.index()];
         if let (Some(table), Some(place)) = (&mut self.table, entry.place.take()) {
-            entry
-                .demand
-                .add(now, table.withdraw(entry.hash(&self.seed), place));
+            let hits = table.withdraw(entry.hash(&self.seed), place);
+            self.prefetches.credit(now, entry, hits);
         }
     }
 

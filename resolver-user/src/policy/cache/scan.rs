@@ -55,7 +55,13 @@ impl Cache {
     }
 
     /// Counts what it removes in `removed`. Returns where to go on, if anywhere.
-    pub fn flush(&mut self, scope: &Scope, cursor: Cursor, removed: &mut u64) -> Option<Cursor> {
+    pub fn flush(
+        &mut self,
+        now: Moment,
+        scope: &Scope,
+        cursor: Cursor,
+        removed: &mut u64,
+    ) -> Option<Cursor> {
         let (indexes, next) = self.slice(cursor);
         for index in indexes {
             if self
@@ -63,7 +69,7 @@ impl Cache {
                 .get(index)
                 .is_some_and(|entry| scope.touches(entry))
             {
-                self.remove(EntryId::new(index));
+                self.remove(now, EntryId::new(index));
                 *removed += 1;
             }
         }

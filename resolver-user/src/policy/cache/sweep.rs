@@ -1,12 +1,13 @@
 //! The cache's housekeeping, in steps of bounded work.
 
+use std::time::Duration;
+
 use resolver_common::time::Moment;
 
 use super::{Cache, EntryId};
 
-/// Sweeps in which all marks are collected: four seconds' worth. Each collection makes a hot
-/// entry's next hits write to its mark again, so there should not be many more.
-const SWEEPS_PER_ROUND: usize = 40;
+/// The time between two sweeps.
+pub const TICK: Duration = Duration::from_millis(100);
 
 /// Bounds on one sweep's work. Each is about a third of a millisecond when nothing is in a CPU cache.
 const MAX_BUCKETS: usize = 32_768;
@@ -23,9 +24,11 @@ impl Cache {
 
     fn collect_hits(&mut self, now: Moment) {
         if let Some(table) = &mut self.table {
-            let buckets = table.buckets().div_ceil(SWEEPS_PER_ROUND).min(MAX_BUCKETS);
+            let sweeps = self.rules.mark_round.div_duration_f32(TICK).max(1.0) as usize;
+            let buckets = table.buckets().div_ceil(sweeps).min(MAX_BUCKETS);
             table.collect_hits(buckets, MAX_MARKS, |id, hits| {
-                self.entries[id.index()].demand.add(now, hits)
+                self.prefetches
+                    .credit(now, &mut self.entries[id.index()], hits)
             });
         }
     }
@@ -36,7 +39,7 @@ impl Cache {
             match self.entries.get(index) {
                 Some(entry) if !entry.is_lapsed(now) => {}
                 Some(entry) if now >= entry.kept_until(self.rules.stale_window) => {
-                    self.remove(EntryId::new(index))
+                    self.remove(now, EntryId::new(index))
                 }
                 Some(_) => self.withdraw(now, EntryId::new(index)),
                 None => {}

@@ -6,7 +6,7 @@ use resolver_common::{time::Moment, waits::Fingerprint};
 
 use super::board::Board;
 use crate::{
-    policy::{Client, zones::Zone},
+    policy::{Client, cache::Prefetch, zones::Zone},
     report::{FetchEntry, Question},
     wire::{Key, Query},
 };
@@ -28,6 +28,10 @@ pub type Ticket = u64;
 pub struct Fetch<R> {
     pub key: Key,
     pub began: Moment,
+    /// Why it began, if not for a client.
+    pub prefetch: Option<Prefetch>,
+    /// When its first client came.
+    pub first_asked: Option<Moment>,
     pub(super) deadline: Moment,
     pub(super) zone: Option<Zone>,
     pub(super) waiters: VecDeque<(Ticket, Waiter<R>)>,

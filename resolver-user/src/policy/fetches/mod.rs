@@ -3,7 +3,7 @@
 mod board;
 mod fetch;
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 
 use hashbrown::HashTable;
 use resolver_common::{
@@ -14,7 +14,7 @@ use resolver_common::{
 
 pub use self::fetch::{Fetch, Waiter};
 use self::{board::Board, fetch::Ticket};
-use super::{Scope, zones::Zones};
+use super::{Scope, cache::Prefetch, zones::Zones};
 use crate::{
     memory::Memory,
     report::FetchListing,
@@ -36,7 +36,7 @@ pub struct Fetches<R> {
     tickets: Ticket,
     fingerprints: HashSet<Fingerprint>,
     /// Fetches that nobody waits for.
-    unattended: usize,
+    unattended: BTreeSet<FetchId>,
     zones: Zones,
     board: Board,
 }
@@ -50,7 +50,7 @@ impl<R> Fetches<R> {
             queue: BTreeMap::new(),
             tickets: 0,
             fingerprints: HashSet::new(),
-            unattended: 0,
+            unattended: BTreeSet::new(),
             zones: Zones::default(),
             board: Board(waits),
         }
@@ -58,7 +58,7 @@ impl<R> Fetches<R> {
 
     /// What `recursive-clients` limits: each waiter, and each fetch without one.
     pub fn load(&self) -> usize {
-        self.queue.len() + self.unattended
+        self.queue.len() + self.unattended.len()
     }
 
     pub fn is_waiting(&self, client: Fingerprint) -> bool {
@@ -80,6 +80,7 @@ impl<R> Fetches<R> {
         &mut self,
         now: Moment,
         key: &Key,
+        prefetch: Option<Prefetch>,
         deadline: Moment,
         zone_limit: Option<(Name<'_>, u32)>,
     ) -> Option<FetchId> {
@@ -89,12 +90,14 @@ impl<R> Fetches<R> {
         };
         let id = FetchId(self.begun);
         self.begun += 1;
-        self.unattended += 1;
+        self.unattended.insert(id);
         self.by_key
             .insert_unique(key.hash().0, (key.hash(), id), |(hash, _)| hash.0);
         let fetch = Fetch {
             key: key.clone(),
             began: now,
+            first_asked: None,
+            prefetch,
             deadline,
             zone,
             waiters: VecDeque::with_capacity(1),
@@ -124,11 +127,17 @@ impl<R> Fetches<R> {
             self.fingerprints.insert(fingerprint);
             self.board.post_waiter(now, fingerprint, fetch.deadline);
         }
-        self.unattended -= usize::from(fetch.waiters.is_empty());
+        self.unattended.remove(&id);
+        fetch.first_asked.get_or_insert(now);
         self.tickets += 1;
         self.queue.insert(self.tickets, id);
         fetch.waiters.push_back((self.tickets, waiter));
         fetch.reconsider(now, limit, &self.board);
+    }
+
+    /// The fetches that nobody waits for, oldest first.
+    pub fn unattended(&self) -> impl Iterator<Item = FetchId> {
+        self.unattended.iter().copied()
     }
 
     /// The fetch of the client that has waited longest.
@@ -155,7 +164,9 @@ impl<R> Fetches<R> {
             .waiters
             .drain(..count.min(fetch.waiters.len()))
             .collect();
-        self.unattended += usize::from(fetch.waiters.is_empty());
+        if fetch.waiters.is_empty() {
+            self.unattended.insert(id);
+        }
         fetch.reconsider(now, limit, &self.board);
         leaving
             .into_iter()
@@ -184,7 +195,7 @@ impl<R> Fetches<R> {
             self.zones.leave(zone);
         }
         fetch.unpost(&self.board);
-        self.unattended -= usize::from(fetch.waiters.is_empty());
+        self.unattended.remove(&id);
         let waiters = fetch
             .waiters
             .drain(..)

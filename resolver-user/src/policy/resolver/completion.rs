@@ -1,6 +1,10 @@
 //! How waiting ends: with an answer, a failure, stale data, or to make room.
 
-use resolver_common::{counters::Outcome, dns::ExtendedError, time::Moment};
+use resolver_common::{
+    counters::Outcome,
+    dns::{ExtendedError, Rcode},
+    time::Moment,
+};
 
 use super::{Action, Resolver, tally::FetchLimit};
 use crate::{
@@ -24,11 +28,13 @@ impl<R> Resolver<R> {
             return;
         };
         let (key, clients) = (&fetch.key, waiters.len() as u32);
+        let mut is_kept = false;
         let served = match result {
             Ok(mut answer) => {
                 let ttl = answer.cap_ttls(key.kind(), self.rules.cache.ttl_caps);
-                if !fetch.is_flushed {
-                    self.cache.insert(now, key, &answer, ttl, clients);
+                is_kept = !fetch.is_flushed && self.keep(now, key, &answer, ttl, clients);
+                if let Some(asked) = fetch.first_asked {
+                    self.learn(asked, key, ttl);
                 }
                 if fetch
                     .spilled_at()
@@ -52,9 +58,16 @@ impl<R> Resolver<R> {
             }
             Err(Failure::OverQuota) => {
                 self.tally.ran_into(now, FetchLimit::PerServer, key);
+                self.cache.back_off(now, key);
                 self.cache.last_resort(now, key).into_owned()
             }
         };
+        match fetch.prefetch {
+            Some(reason) if clients > 0 => self.cache.prefetches.used[reason as usize] += 1,
+            Some(reason) if is_kept => self.cache.note_prefetch(key, reason),
+            Some(reason) => self.cache.prefetches.wasted[reason as usize] += 1,
+            None => {}
+        }
         self.answer(waiters, &served);
     }
 
@@ -112,8 +125,31 @@ impl<R> Resolver<R> {
                 .get(id)
                 .is_some_and(|fetch| fetch.waiters() == 0)
         {
-            self.fetches.end(id);
-            self.actions.push(Action::Cancel(id));
+            self.cancel(id);
         }
+    }
+
+    /// For a fetch without waiters.
+    pub(super) fn cancel(&mut self, id: FetchId) {
+        if let Some(reason) = self.fetches.end(id).and_then(|(fetch, _)| fetch.prefetch) {
+            self.cache.prefetches.wasted[reason as usize] += 1;
+        }
+        self.actions.push(Action::Cancel(id));
+    }
+
+    /// Returns whether the answer is in the cache now.
+    fn keep(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        answer: &Answer<'_>,
+        ttl: u32,
+        clients: u32,
+    ) -> bool {
+        // An upstream's cache gives TTL 0 in its last second. That takes nothing from the data we have.
+        let is_last_second =
+            ttl == 0 && answer.rcode() == Rcode::NO_ERROR && answer.summary.counts[0] > 0;
+        !(is_last_second && self.cache.back_off(now, key))
+            && self.cache.insert(now, key, answer, ttl, clients)
     }
 }

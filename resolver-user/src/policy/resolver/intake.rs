@@ -16,7 +16,12 @@ use super::{
     tally::{FetchLimit, Tally},
 };
 use crate::{
-    policy::{FetchId, fetches::Waiter, zones::registrable_domain},
+    policy::{
+        FetchId,
+        cache::{Hit, Prefetch},
+        fetches::Waiter,
+        zones::registrable_domain,
+    },
     wire::{Answer, Fault, Key, Query, Rejection, Transport, Ttls},
 };
 
@@ -74,10 +79,20 @@ impl<R> Resolver<R> {
             return step;
         }
         let key = asking.query.key(self.cache.seed());
-        match self.cache.hit(now, &key) {
-            Some(hit) => asking.reply(&mut self.tally, hit.outcome, &hit.answer, hit.ttls),
-            None => self.miss(now, &key, asking, route),
+        let Some(Hit {
+            served,
+            ttl,
+            is_due,
+        }) = self.cache.hit(now, &key)
+        else {
+            return self.miss(now, &key, asking, route);
+        };
+        let step = asking.reply(&mut self.tally, served.outcome, &served.answer, served.ttls);
+        if is_due {
+            self.refresh(now, &key);
         }
+        self.learn(now, &key, ttl);
+        step
     }
 
     fn reject(&mut self, mut rejection: Rejection<'_>, rights: Rights, out: &mut Vec<u8>) -> Step {
@@ -184,20 +199,26 @@ impl<R> Resolver<R> {
 
     /// Finds or begins the fetch that a new client is to wait for.
     fn seat(&mut self, now: Moment, key: &Key) -> Result<FetchId, FetchLimit> {
-        let (load, most) = (
-            self.fetches.load(),
-            self.rules.limits.recursive_clients as usize,
-        );
+        let most = self.rules.limits.recursive_clients as usize;
+        let is_crowded = |load| load * 10 > most * 9;
+        let joined = self.fetches.find(key);
+        // A fetch that nobody waits for gives way before any client does.
+        let idle = self.fetches.unattended().find(|&id| Some(id) != joined);
+        let gave_way = idle
+            .filter(|_| is_crowded(self.fetches.load()))
+            .inspect(|&id| self.cancel(id))
+            .is_some();
+        let load = self.fetches.load();
         let seat = if load >= most {
             Err(FetchLimit::RecursiveClients)
         } else {
             // A client that its zone turns away takes nobody's place.
-            Ok(match self.fetches.find(key) {
+            Ok(match joined {
                 Some(id) => id,
-                None => self.begin(now, key).ok_or(FetchLimit::PerZone)?,
+                None => self.begin(now, key, None).ok_or(FetchLimit::PerZone)?,
             })
         };
-        if load * 10 > most * 9 {
+        if is_crowded(load) && !gave_way {
             self.evict_oldest(now, seat.ok());
         }
         if let Ok(id) = seat
@@ -213,12 +234,21 @@ impl<R> Resolver<R> {
     }
 
     /// `None` if the zone has no room for another fetch.
-    pub(super) fn begin(&mut self, now: Moment, key: &Key) -> Option<FetchId> {
+    pub(super) fn begin(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        prefetch: Option<Prefetch>,
+    ) -> Option<FetchId> {
         let limit = self.rules.limits.fetches_per_zone;
         let zone_limit = (limit != 0).then(|| (registrable_domain(key.name()), limit));
-        let id = self
-            .fetches
-            .begin(now, key, now + self.rules.fetch_deadline, zone_limit)?;
+        let id = self.fetches.begin(
+            now,
+            key,
+            prefetch,
+            now + self.rules.fetch_deadline,
+            zone_limit,
+        )?;
         self.actions.push(Action::Fetch(id, Box::new(key.clone())));
         Some(id)
     }

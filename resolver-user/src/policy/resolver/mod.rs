@@ -3,6 +3,7 @@
 
 mod completion;
 mod intake;
+mod prefetch;
 mod tally;
 
 use std::{collections::VecDeque, net::SocketAddr, time::Duration};
@@ -12,7 +13,11 @@ use resolver_common::{counters::Outcome, signal::Signal, time::Moment};
 pub use self::completion::Failure;
 use self::tally::Tally;
 use super::{
-    Cursor, FetchId, Maps, Rules, Scope, cache::Cache, fetches::Fetches, limiter::Limiter,
+    Cursor, FetchId, Maps, Rules, Scope,
+    cache::{self, Cache},
+    fetches::Fetches,
+    limiter::Limiter,
+    predict::{Predictor, Utc},
     tuner::Tuner,
 };
 use crate::{
@@ -54,6 +59,8 @@ pub struct Resolver<R> {
     pub(super) fetches: Fetches<R>,
     tuner: Tuner,
     limiter: Limiter,
+    /// From the first tick, if prediction is on.
+    predictor: Option<Predictor>,
     /// When to give up waiting and serve stale data, for each fetch that has some. Soonest first.
     impatient: VecDeque<(Moment, FetchId)>,
     tally: Tally,
@@ -62,7 +69,7 @@ pub struct Resolver<R> {
 
 impl<R> Resolver<R> {
     /// How often [`tick`](Self::tick) is due.
-    pub const TICK: Duration = Duration::from_millis(100);
+    pub const TICK: Duration = cache::TICK;
 
     pub fn new(rules: Rules, maps: Maps) -> Self {
         Self {
@@ -71,20 +78,33 @@ impl<R> Resolver<R> {
             tuner: Tuner::new(&rules.limits),
             limiter: Limiter::new(maps.seed, maps.rates),
             rules,
+            predictor: None,
             impatient: VecDeque::new(),
             tally: Tally::default(),
             actions: Vec::new(),
         }
     }
 
-    pub fn tick(&mut self, now: Moment) {
+    /// `utc` is the wall clock, which only prediction follows.
+    pub fn tick(&mut self, now: Moment, utc: Utc) {
         self.serve_impatient(now);
         self.tuner.decay(now, &self.rules.limits);
         self.cache.sweep(now);
+        self.predict(now, utc);
     }
 
     pub fn signal(&mut self, now: Moment, signal: Signal) {
         match signal {
+            Signal::Expiring(place) => {
+                if let Some(entry) = self.cache.sighting(now, place).filter(|entry| entry.is_due) {
+                    self.refresh(now, &entry.key);
+                }
+            }
+            Signal::Asked(place) => {
+                if let Some(entry) = self.cache.sighting(now, place) {
+                    self.learn(now, &entry.key, entry.ttl);
+                }
+            }
             Signal::Limited(limit, client) => {
                 self.limiter.report(
                     now,
@@ -111,8 +131,14 @@ impl<R> Resolver<R> {
         Cursor::default()
     }
 
-    pub fn flush(&mut self, scope: &Scope, cursor: Cursor, removed: &mut u64) -> Option<Cursor> {
-        self.cache.flush(scope, cursor, removed)
+    pub fn flush(
+        &mut self,
+        now: Moment,
+        scope: &Scope,
+        cursor: Cursor,
+        removed: &mut u64,
+    ) -> Option<Cursor> {
+        self.cache.flush(now, scope, cursor, removed)
     }
 
     pub fn list(
@@ -131,12 +157,18 @@ impl<R> Resolver<R> {
     }
 
     /// The figures that policy keeps.
-    pub fn stats(&self) -> Stats {
+    pub fn stats(&self, now: Moment) -> Stats {
         let mut stats = Stats {
             cache: self.cache.stats(),
             table: self.cache.table_stats(),
             fetches: self.fetches.stats(),
             clients_per_query: self.tuner.limit().into(),
+            prefetches: self.cache.prefetches.stats(),
+            predict: self
+                .predictor
+                .as_ref()
+                .map(|predictor| predictor.stats(now))
+                .unwrap_or_default(),
             ..Stats::default()
         };
         stats.fetches.limited = self.tally.limited();

@@ -2,6 +2,8 @@
 
 mod caching;
 mod failures;
+mod prediction;
+mod prefetch;
 mod rates;
 mod storms;
 mod table;
@@ -24,6 +26,8 @@ use crate::{
 
 struct Sim {
     now: Moment,
+    /// What the wall clock read at boot.
+    booted: Duration,
     resolver: Resolver<Client>,
     /// Begun and not yet ended, oldest first.
     fetches: Vec<(FetchId, Key)>,
@@ -81,8 +85,10 @@ impl Sim {
             Memory::private(geometry.pages as usize).unwrap(),
             Memory::private(1).unwrap(),
         );
-        Self {
+        let mut sim = Self {
             now: Moment::BOOT + secs(1000),
+            // The simulation starts at midnight.
+            booted: secs(20_000 * 86_400 - 1000),
             resolver: Resolver::new(
                 Rules::new(&config).unwrap(),
                 Maps {
@@ -93,7 +99,14 @@ impl Sim {
             fetches: Vec::new(),
             replies: Vec::new(),
             events: 0,
-        }
+        };
+        sim.tick();
+        sim
+    }
+
+    fn tick(&mut self) {
+        self.resolver
+            .tick(self.now, self.booted + self.now.since(Moment::BOOT));
     }
 
     fn collect(&mut self) {
@@ -132,11 +145,17 @@ impl Sim {
     /// Whether the kernel answers, as far as its table goes.
     fn ask_kernel(&mut self, name: &str) -> bool {
         self.events += 1;
-        self.resolver.cache.hit_in_kernel(
-            self.now,
-            &key(&query(name)),
-            scramble(self.events) as u32,
-        )
+        let dice = scramble(self.events) as u32;
+        let signals = self
+            .resolver
+            .cache
+            .hit_in_kernel(self.now, &key(&query(name)), dice);
+        signals
+            .iter()
+            .flatten()
+            .for_each(|&signal| self.resolver.signal(self.now, signal));
+        self.collect();
+        signals.is_some()
     }
 
     /// Ends the oldest fetch with these records.
@@ -185,7 +204,7 @@ impl Sim {
         let end = self.now + span;
         while self.now < end {
             self.now = end.min(self.now + Resolver::<Client>::TICK);
-            self.resolver.tick(self.now);
+            self.tick();
         }
         self.collect();
     }
@@ -193,20 +212,20 @@ impl Sim {
     /// Lets time pass with one tick at its end.
     fn skip(&mut self, span: Duration) {
         self.now = self.now + span;
-        self.resolver.tick(self.now);
+        self.tick();
         self.collect();
     }
 
     fn flush(&mut self, scope: &Scope) -> u64 {
         let (mut next, mut removed) = (Some(self.resolver.begin_flush(scope)), 0);
         while let Some(cursor) = next {
-            next = self.resolver.flush(scope, cursor, &mut removed);
+            next = self.resolver.flush(self.now, scope, cursor, &mut removed);
         }
         removed
     }
 
     fn stats(&self) -> Stats {
-        self.resolver.stats()
+        self.resolver.stats(self.now)
     }
 
     fn count(&self, outcome: Outcome) -> u64 {

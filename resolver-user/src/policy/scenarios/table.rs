@@ -53,3 +53,40 @@ fn an_answer_too_large_for_udp_stays_out() {
     assert!(!sim.ask_kernel("huge.example"));
     assert!(sim.ask("huge.example").unwrap().truncation);
 }
+
+#[test]
+fn a_table_for_a_tenth_of_the_names_gets_nearly_the_hits_of_the_best_tenth() {
+    use rand::{
+        SeedableRng,
+        distr::{Distribution, weighted::WeightedIndex},
+        rngs::SmallRng,
+    };
+    let name = |rank: usize| format!("name{rank:05}.example");
+    let mut sim = Sim::new(&["xdp.cache-size=64KiB"]);
+    let mut names = 0;
+    // The least popular come first, and fill the table.
+    while names < 10 * sim.stats().table.unwrap().occupancy.entries.max(1) as usize {
+        sim.resolve(&name(names), 86_400);
+        names += 1;
+    }
+    let weights: Vec<f64> = (0..names)
+        .map(|index| 1.0 / (names - index) as f64)
+        .collect();
+    let best = weights[names - names / 10..].iter().sum::<f64>() / weights.iter().sum::<f64>();
+    let mut asks = WeightedIndex::new(weights)
+        .unwrap()
+        .sample_iter(SmallRng::seed_from_u64(5));
+    let mut share_in_kernel = |ticks: usize| {
+        let hits = (0..ticks).map(|_| {
+            sim.wait(Duration::from_millis(100));
+            asks.by_ref()
+                .take(200)
+                .filter(|&index| sim.resolve(&name(index), 86_400))
+                .count()
+        });
+        hits.sum::<usize>() as f64 / (ticks * 200) as f64
+    };
+    share_in_kernel(250);
+    let share = share_in_kernel(100);
+    assert!(share > best - 0.05, "{share} against {best}");
+}

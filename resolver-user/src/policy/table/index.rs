@@ -127,7 +127,14 @@ impl Index {
     pub fn repoint(&mut self, hash: KeyHash, from: Place, to: Place) {
         if let Some(way) = self.find(hash, from) {
             way.fill(Tag::of(hash), to);
+            // The new record has its own last moments.
+            way.mark.set(way.mark.get() & !Mark::EXPIRING.0);
         }
+    }
+
+    pub fn take_hits(&mut self, hash: KeyHash, place: Place) -> u32 {
+        self.find(hash, place)
+            .map_or(0, |way| way.take_mark().hits())
     }
 
     /// Returns the hits on the slot's mark.
@@ -162,13 +169,10 @@ impl Index {
     }
 
     #[cfg(test)]
-    pub fn mark(&self, hash: KeyHash, place: Place, dice: u32) {
-        let way = self
-            .find(hash, place)
-            .expect("a published record is in the index");
-        if let Some(mark) = Mark(way.mark.get()).after_hit(dice) {
-            way.mark.set(mark.0);
-        }
+    pub fn mark(&self, hash: KeyHash, place: Place) -> &Shared<u8> {
+        self.find(hash, place)
+            .expect("a published record is in the index")
+            .mark
     }
 }
 

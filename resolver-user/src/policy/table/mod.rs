@@ -106,6 +106,15 @@ impl Table {
         hits
     }
 
+    /// Returns the hits that had not been collected.
+    pub(super) fn take_hits(&mut self, hash: KeyHash, place: Place) -> u32 {
+        self.index.take_hits(hash, place)
+    }
+
+    pub(super) fn owner(&self, place: Place) -> Option<EntryId> {
+        self.arena.owner(place)
+    }
+
     /// Entries of which any one, if withdrawn, would make room for `record`.
     pub(super) fn rivals(&self, record: &Record, full: Full, rng: &mut SmallRng) -> Vec<EntryId> {
         match full {
@@ -147,9 +156,8 @@ impl Table {
         self.arena.occupancy()
     }
 
-    /// Leaves the mark of a hit on a published key, as the program would.
     #[cfg(test)]
-    pub(super) fn mark(&self, hash: KeyHash, place: Place, dice: u32) {
-        self.index.mark(hash, place, dice);
+    pub(super) fn mark(&self, hash: KeyHash, place: Place) -> &resolver_common::shared::Shared<u8> {
+        self.index.mark(hash, place)
     }
 }

@@ -1,0 +1,107 @@
+//! Which entries are due for a refresh, and whether refreshing them paid.
+
+use resolver_common::{record::Place, time::Moment};
+
+use super::{Cache, EntryId, entry::Entry};
+use crate::{
+    report::{Counts, PrefetchStats},
+    wire::Key,
+};
+
+/// Why a fetch began without a client.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Prefetch {
+    Expiring,
+    Predicted,
+}
+
+/// Each array is by [`Prefetch`].
+#[derive(Debug, Default)]
+pub struct PrefetchCounts {
+    pub begun: [u64; 2],
+    pub used: [u64; 2],
+    pub wasted: [u64; 2],
+}
+
+impl PrefetchCounts {
+    /// Counts clients that got an entry.
+    pub(super) fn credit(&mut self, now: Moment, entry: &mut Entry, hits: u32) {
+        if hits > 0 {
+            entry.demand.add(now, hits);
+            if let Some(reason) = entry.unused_prefetch.take() {
+                self.used[reason as usize] += 1;
+            }
+        }
+    }
+
+    /// For an answer that no client will get any more, after its last hits.
+    pub(super) fn settle(&mut self, now: Moment, entry: &mut Entry, last_hits: u32) {
+        self.credit(now, entry, last_hits);
+        if let Some(reason) = entry.unused_prefetch.take() {
+            self.wasted[reason as usize] += 1;
+        }
+    }
+
+    pub fn stats(&self) -> PrefetchStats {
+        let counts =
+            |counts: [u64; 2]| Counts::from_iter(["expiring", "predicted"].into_iter().zip(counts));
+        PrefetchStats {
+            total: counts(self.begun),
+            used: counts(self.used),
+            wasted: counts(self.wasted),
+        }
+    }
+}
+
+/// What the cache knows of an entry that the kernel has served.
+#[derive(Debug)]
+pub struct Sighting {
+    pub key: Key,
+    /// As in [`Hit`](super::Hit).
+    pub ttl: u32,
+    pub is_due: bool,
+}
+
+impl Cache {
+    /// By now the place may be another entry's, which is then due or not on its own account.
+    pub fn sighting(&self, now: Moment, place: Place) -> Option<Sighting> {
+        let entry = &self.entries[self.table.as_ref()?.owner(place)?.index()];
+        let key = Key::new(&self.seed, entry.kind, entry.name());
+        Some(Sighting {
+            key,
+            ttl: entry.data_ttl(),
+            is_due: entry.is_due(now),
+        })
+    }
+
+    /// Whether a fetch now would do nothing for a client that asks by `until`.
+    pub fn lasts(&self, now: Moment, key: &Key, until: Moment) -> bool {
+        self.find(key)
+            .map(|id| &self.entries[id.index()])
+            .is_some_and(|entry| {
+                entry.expires() > until || entry.is_stale() && !entry.is_lapsed(now)
+            })
+    }
+
+    fn find_fresh(&self, now: Moment, key: &Key) -> Option<EntryId> {
+        self.find(key)
+            .filter(|id| now < self.entries[id.index()].expires())
+    }
+
+    /// Keeps the key's fresh answer, if it has one, and puts off the next try at refreshing it.
+    pub fn back_off(&mut self, now: Moment, key: &Key) -> bool {
+        self.find_fresh(now, key)
+            .inspect(|&id| {
+                self.entries[id.index()].back_off(now);
+                self.publish_new(now, id);
+            })
+            .is_some()
+    }
+
+    /// Notes who the key's new answer was fetched for: nobody yet.
+    pub fn note_prefetch(&mut self, key: &Key, reason: Prefetch) {
+        if let Some(id) = self.find(key) {
+            self.entries[id.index()].unused_prefetch = Some(reason);
+        }
+    }
+}

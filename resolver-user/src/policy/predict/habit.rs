@@ -1,0 +1,132 @@
+//! When one question was asked, and when that suggests it will be asked again.
+
+use std::time::Duration;
+
+use resolver_common::key::{KeyHash, Kind};
+
+use crate::{
+    config::Prediction,
+    wire::{Key, Name},
+};
+
+/// Time on the wall clock, since 1970 began in UTC.
+pub type Utc = Duration;
+
+/// The steps into which a window is cut: 14 ms of the default one.
+const STEPS: u128 = u16::MAX as u128;
+
+/// A moment, as the number of its window and a step within it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct When {
+    pub window: u64,
+    /// From 1.
+    step: u16,
+}
+
+impl When {
+    pub fn at(time: Utc, rules: &Prediction) -> Self {
+        let (time, window) = (time.as_nanos(), rules.window.as_nanos());
+        Self {
+            window: (time / window) as u64,
+            step: (time % window * STEPS / window) as u16 + 1,
+        }
+    }
+
+    pub fn start_of(window: u64) -> Self {
+        Self { window, step: 1 }
+    }
+
+    pub fn time(self, rules: &Prediction) -> Utc {
+        let window = rules.window.as_nanos();
+        Duration::from_nanos_u128(
+            u128::from(self.window) * window + u128::from(self.step - 1) * window / STEPS,
+        )
+    }
+}
+
+#[derive(Debug)]
+pub struct Habit {
+    pub hash: KeyHash,
+    pub kind: Kind,
+    pub name: Box<[u8]>,
+    /// That of its last answer, in seconds.
+    pub ttl: u32,
+    /// In how many windows it has ever been asked.
+    pub windows: u16,
+    /// The last window in which it was asked.
+    pub latest: u64,
+    /// A ring with the step of the first ask in `latest` and each of the `period` windows before
+    /// it, or zero for none.
+    steps: Box<[u16]>,
+    /// When it is due, and the ask to fetch it for then. Without one, it is forgotten then.
+    pub plan: Option<(Utc, Option<When>)>,
+}
+
+impl Habit {
+    pub fn new(key: &Key, rules: &Prediction) -> Self {
+        Self {
+            hash: key.hash(),
+            kind: key.kind(),
+            name: key.name().0.into(),
+            ttl: 0,
+            windows: 0,
+            latest: 0,
+            steps: vec![0; usize::from(rules.period) + 1].into(),
+            plan: None,
+        }
+    }
+
+    pub fn has_key(&self, key: &Key) -> bool {
+        self.kind == key.kind() && Name(&self.name) == key.name()
+    }
+
+    fn period(&self) -> u64 {
+        self.steps.len() as u64 - 1
+    }
+
+    fn index(&self, window: u64) -> usize {
+        (window % self.steps.len() as u64) as usize
+    }
+
+    fn step_in(&self, window: u64) -> Option<u16> {
+        let is_remembered = window <= self.latest && self.latest - window <= self.period();
+        Some(self.steps[self.index(window)]).filter(|&step| is_remembered && step != 0)
+    }
+
+    /// Returns whether this is the first ask in its window.
+    pub fn note(&mut self, ask: When) -> bool {
+        if self.step_in(ask.window).is_some() {
+            return false;
+        }
+        // Too far from all that is remembered, as after a long step of the clock.
+        if ask.window.abs_diff(self.latest) > self.period() {
+            self.steps.fill(0);
+            self.latest = ask.window;
+        }
+        while self.latest < ask.window {
+            self.latest += 1;
+            self.steps[self.index(self.latest)] = 0;
+        }
+        self.steps[self.index(ask.window)] = ask.step;
+        self.windows = self.windows.saturating_add(1);
+        true
+    }
+
+    /// The first ask to be expected after window `after`: in a window one period after an ask, or
+    /// `i` after one ask and `2i` after another. It is expected as early in its window as those were.
+    pub fn next(&self, after: u64) -> Option<When> {
+        let period = self.period();
+        let remembered = (self.latest.saturating_sub(period)..=self.latest).rev();
+        let asks: Vec<(u64, u16)> = remembered
+            .filter_map(|window| Some((window, self.step_in(window)?)))
+            .collect();
+        (after.max(self.latest) + 1..=self.latest + period).find_map(|window| {
+            let before = |distance| self.step_in(window.checked_sub(distance)?);
+            let rhythms = (asks.iter().map(|&(asked, step)| (window - asked, step)))
+                .take_while(|&(distance, _)| 2 * distance <= period)
+                .filter_map(|(distance, step)| Some(step.min(before(2 * distance)?)));
+            let step = rhythms.chain(before(period)).min()?;
+            Some(When { window, step })
+        })
+    }
+}

@@ -1,0 +1,201 @@
+//! Learns which questions recur, and names each shortly before it is expected.
+//!
+//! Each habit is queued for its next expected ask, and is planned again whenever it is asked or
+//! comes due. One with nothing left to expect is forgotten.
+
+mod habit;
+
+use std::{collections::BTreeSet, time::Duration};
+
+use hashbrown::HashTable;
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use resolver_common::{key::Seed, time::Moment};
+use slab::Slab;
+
+pub use self::habit::Utc;
+use self::habit::{Habit, When};
+use crate::{
+    config::Prediction,
+    report::PredictStats,
+    wire::{Key, Name},
+};
+
+/// All that prediction remembers.
+const MEMORY: usize = 16 << 20;
+/// A habit without its name and windows: itself, its places in the hash table and the queue, and
+/// what the allocator adds.
+const HABIT_BYTES: usize = size_of::<Habit>() + 96;
+/// Habits compared when one must go.
+const SAMPLES: usize = 8;
+/// One in so many newcomers displaces another that was asked once. Letting all in would turn the
+/// memory over before anything had a whole period in which to recur.
+const NEWCOMER_ODDS: u32 = 4;
+/// Leaves room for a slow upstream and an early client, and for spreading a rush on the hour.
+const LONGEST_LEAD: Duration = Duration::from_secs(10);
+
+/// A question that is about to be asked.
+#[derive(Debug)]
+pub struct Expected {
+    pub key: Key,
+    /// An answer that lasts until then need not be fetched.
+    pub until: Moment,
+}
+
+#[derive(Debug)]
+pub struct Predictor {
+    rules: Prediction,
+    seed: Seed,
+    habits: Slab<Habit>,
+    by_key: HashTable<usize>,
+    queue: BTreeSet<(Utc, usize)>,
+    used_bytes: usize,
+    /// The two clocks, read together.
+    clocks: (Moment, Utc),
+    /// A window, and the questions learned in it.
+    learned: (u64, u64),
+    rng: SmallRng,
+}
+
+impl Predictor {
+    /// `rules.period` is not zero.
+    pub fn new(rules: Prediction, seed: Seed, now: Moment, utc: Utc) -> Self {
+        Self {
+            rules,
+            seed,
+            habits: Slab::new(),
+            by_key: HashTable::new(),
+            queue: BTreeSet::new(),
+            used_bytes: 0,
+            clocks: (now, utc),
+            learned: (0, 0),
+            rng: SmallRng::seed_from_u64(seed.kind),
+        }
+    }
+
+    pub fn set_clocks(&mut self, now: Moment, utc: Utc) {
+        self.clocks = (now, utc);
+    }
+
+    fn utc(&self, moment: Moment) -> Utc {
+        let (then, utc) = self.clocks;
+        (utc + moment.since(then)).saturating_sub(then.since(moment))
+    }
+
+    fn cost(&self, name: &[u8]) -> usize {
+        HABIT_BYTES + name.len() + size_of::<u16>() * usize::from(self.rules.period)
+    }
+
+    /// A client asked for `key` at `asked`, and got an answer that lives for `ttl` seconds.
+    pub fn learn(&mut self, asked: Moment, key: &Key, ttl: u32) {
+        let known = self
+            .by_key
+            .find(key.hash().0, |&id| self.habits[id].has_key(key));
+        let Some(id) = known.copied().or_else(|| self.admit(key)) else {
+            return;
+        };
+        let ask = When::at(self.utc(asked), &self.rules);
+        self.habits[id].ttl = ttl;
+        if self.habits[id].note(ask) {
+            let (window, count) = self.learned;
+            self.learned = if window == ask.window {
+                (window, count + 1)
+            } else {
+                (ask.window, 1)
+            };
+            self.plan(id, ask.window);
+        }
+    }
+
+    /// A newcomer never displaces a question that has recurred.
+    fn admit(&mut self, key: &Key) -> Option<usize> {
+        let cost = self.cost(key.name().0);
+        if self.used_bytes + cost > MEMORY && !self.rng.random_ratio(1, NEWCOMER_ODDS) {
+            return None;
+        }
+        while self.used_bytes + cost > MEMORY {
+            let mut draws = (0..SAMPLES).map(|_| self.rng.random_range(..self.habits.capacity()));
+            let weak =
+                draws.find(|&id| self.habits.get(id).is_some_and(|habit| habit.windows <= 1))?;
+            self.forget(weak);
+        }
+        self.used_bytes += cost;
+        let id = self.habits.insert(Habit::new(key, &self.rules));
+        self.by_key
+            .insert_unique(key.hash().0, id, |&id| self.habits[id].hash.0);
+        Some(id)
+    }
+
+    fn unqueue(&mut self, id: usize) {
+        if let Some((due, _)) = self.habits[id].plan.take() {
+            self.queue.remove(&(due, id));
+        }
+    }
+
+    fn forget(&mut self, id: usize) {
+        self.unqueue(id);
+        let habit = self.habits.remove(id);
+        if let Ok(entry) = self.by_key.find_entry(habit.hash.0, |&other| other == id) {
+            entry.remove();
+        }
+        self.used_bytes -= self.cost(&habit.name);
+    }
+
+    /// Queues a habit for its first expected ask after window `after`.
+    fn plan(&mut self, id: usize, after: u64) {
+        self.unqueue(id);
+        let habit = &mut self.habits[id];
+        let Some(ask) = habit.next(after) else {
+            // An ask in the last window that it is remembered for would still count as a recurrence.
+            let end =
+                When::start_of(habit.latest + u64::from(self.rules.period) + 1).time(&self.rules);
+            habit.plan = Some((end, None));
+            self.queue.insert((end, id));
+            return;
+        };
+        // Half of the TTL covers an early client and a late one alike. The hash spreads fetches
+        // that would fall together.
+        let lead = LONGEST_LEAD.min(Duration::from_secs(habit.ttl.into()) / 2);
+        let lead = lead.mul_f32(1.0 - f32::from(habit.hash.0 as u8) / 1024.0);
+        let due = ask.time(&self.rules).saturating_sub(lead);
+        habit.plan = Some((due, Some(ask)));
+        self.queue.insert((due, id));
+    }
+
+    /// Takes the next habit that is due. The inner `None` is one with nothing to fetch: its moment
+    /// has passed, as when the clock steps forward, or it has just been forgotten.
+    pub fn pop_due(&mut self, now: Moment) -> Option<Option<Expected>> {
+        let utc = self.utc(now);
+        let &(due, id) = self.queue.first().filter(|&&(due, _)| due <= utc)?;
+        let habit = &self.habits[id];
+        let Some((_, Some(ask))) = habit.plan else {
+            self.forget(id);
+            return Some(None);
+        };
+        let time = ask.time(&self.rules);
+        let expected = (utc <= time).then(|| Expected {
+            key: Key::new(&self.seed, habit.kind, Name(&habit.name)),
+            until: now + (time - utc) + (time - due) / 2,
+        });
+        let current = When::at(utc, &self.rules).window;
+        self.plan(id, ask.window.max(current.saturating_sub(1)));
+        Some(expected)
+    }
+
+    pub fn stats(&self, now: Moment) -> PredictStats {
+        let epoch = When::at(self.utc(now), &self.rules).window;
+        let end = When::start_of(epoch + 1).time(&self.rules);
+        let due = self.queue.range(..(end, 0));
+        PredictStats {
+            epoch,
+            queue: due
+                .filter(|&&(_, id)| matches!(self.habits[id].plan, Some((_, Some(_)))))
+                .count() as u64,
+            learned: if self.learned.0 == epoch {
+                self.learned.1
+            } else {
+                0
+            },
+            remembered: self.habits.len() as u64,
+        }
+    }
+}

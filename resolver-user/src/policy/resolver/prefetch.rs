@@ -1,0 +1,73 @@
+//! Fetches that no client waits for: of what is about to expire, and of what is about to be asked.
+
+use resolver_common::time::Moment;
+
+use super::Resolver;
+use crate::{
+    policy::{
+        cache::Prefetch,
+        predict::{Predictor, Utc},
+    },
+    wire::Key,
+};
+
+/// For each tick: 500 predicted fetches a second, which is a light load for any upstream.
+const MAX_PREDICTED: usize = 50;
+/// For each tick, with those that need no fetch.
+const MAX_HABITS: usize = 1024;
+
+impl<R> Resolver<R> {
+    /// Returns whether a fetch began. None does above 80% of `recursive-clients`, which leaves
+    /// clients room before any of them is failed at 90%.
+    pub(super) fn prefetch(&mut self, now: Moment, key: &Key, reason: Prefetch) -> bool {
+        let is_crowded =
+            self.fetches.load() * 10 >= self.rules.limits.recursive_clients as usize * 8;
+        let is_begun = !is_crowded
+            && self.fetches.find(key).is_none()
+            && self.begin(now, key, Some(reason)).is_some();
+        self.cache.prefetches.begun[reason as usize] += u64::from(is_begun);
+        is_begun
+    }
+
+    /// For a hit on an entry in its last moments.
+    pub(super) fn refresh(&mut self, now: Moment, key: &Key) {
+        if self.rules.prefetch {
+            self.prefetch(now, key, Prefetch::Expiring);
+        }
+    }
+
+    /// Only what can be cached is worth predicting.
+    pub(super) fn learn(&mut self, asked: Moment, key: &Key, ttl: u32) {
+        if let Some(predictor) = self.predictor.as_mut().filter(|_| ttl > 0) {
+            predictor.learn(asked, key, ttl);
+        }
+    }
+
+    pub(super) fn predict(&mut self, now: Moment, utc: Utc) {
+        let Some(rules) = self.rules.prediction else {
+            return;
+        };
+        let seed = *self.cache.seed();
+        self.predictor
+            .get_or_insert_with(|| Predictor::new(rules, seed, now, utc))
+            .set_clocks(now, utc);
+        let mut begun = 0;
+        for _ in 0..MAX_HABITS {
+            let Some(due) = self
+                .predictor
+                .as_mut()
+                .and_then(|predictor| predictor.pop_due(now))
+            else {
+                break;
+            };
+            if let Some(expected) =
+                due.filter(|expected| !self.cache.lasts(now, &expected.key, expected.until))
+            {
+                begun += usize::from(self.prefetch(now, &expected.key, Prefetch::Predicted));
+            }
+            if begun == MAX_PREDICTED {
+                break;
+            }
+        }
+    }
+}
