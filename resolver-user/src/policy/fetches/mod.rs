@@ -183,7 +183,7 @@ impl<R> Fetches<R> {
         waiter
     }
 
-    pub fn end(&mut self, id: FetchId) -> Option<(Box<Fetch<R>>, Vec<Waiter<R>>)> {
+    pub fn end(&mut self, id: FetchId) -> Option<(Fetch<R>, Vec<Waiter<R>>)> {
         let mut fetch = self.all.remove(&id)?;
         if let Ok(entry) = self
             .by_key
@@ -201,7 +201,7 @@ impl<R> Fetches<R> {
             .drain(..)
             .map(|waiter| self.forget(waiter))
             .collect();
-        Some((fetch, waiters))
+        Some((*fetch, waiters))
     }
 
     /// Opens the full fetches that have room under a new limit.
