@@ -28,6 +28,7 @@ impl<R> Resolver<R> {
             return;
         };
         let (key, clients) = (&fetch.key, waiters.len() as u32);
+        let is_delivered = result.is_ok() && clients > 0;
         let mut is_kept = false;
         let served = match result {
             Ok(mut answer) => {
@@ -63,7 +64,7 @@ impl<R> Resolver<R> {
             }
         };
         match fetch.prefetch {
-            Some(reason) if clients > 0 => self.cache.prefetches.used[reason as usize] += 1,
+            Some(reason) if is_delivered => self.cache.prefetches.used[reason as usize] += 1,
             Some(reason) if is_kept => self.cache.note_prefetch(key, reason),
             Some(reason) => self.cache.prefetches.wasted[reason as usize] += 1,
             None => {}

@@ -106,6 +106,17 @@ fn a_refresh_that_no_client_gets_is_wasted() {
 }
 
 #[test]
+fn a_refresh_that_fails_is_wasted_even_if_a_client_waited_for_it() {
+    let mut sim = cached(10, &[]);
+    sim.skip(secs(9));
+    sim.ask_kernel(NAME);
+    sim.skip(secs(2));
+    assert!(sim.ask(NAME).is_none());
+    sim.time_out();
+    assert_eq!(tally(&sim), [1, 0, 1]);
+}
+
+#[test]
 fn a_refresh_does_not_undo_a_flush() {
     let mut sim = cached(10, &[]);
     sim.skip(secs(6));
