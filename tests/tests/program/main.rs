@@ -9,4 +9,6 @@ mod parity;
 mod queries;
 mod rates;
 mod rig;
+mod signals;
 mod storms;
+mod verifier;

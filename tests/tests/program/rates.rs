@@ -136,7 +136,7 @@ fn a_query_that_goes_up_is_charged_by_the_daemon_alone() {
             assert_eq!(rig.run(&packet.bytes()), PASSED);
         }
         assert_eq!(when_over(&mut rig, &packet, 1), [DROPPED]);
-        assert_eq!(rig.resolver.stats().fetches.waiters, 2);
+        assert_eq!(rig.resolver.stats(clock::now()).fetches.waiters, 2);
     }
 }
 

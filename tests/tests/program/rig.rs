@@ -13,7 +13,7 @@ use xdpdns::config::Config;
 use xdpdns::host::LinkIndex;
 use xdpdns::policy::{Action, Client, ClientRules, Resolver, Rules, Scope, Step};
 use xdpdns::wire::{Request, Response, Transport};
-use xdpdns::xdp::{self, Interface, Program, SettingsWriter};
+use xdpdns::xdp::{self, Interface, Program, SettingsWriter, Signals};
 
 use crate::packet::{Checksum, DONT_FRAGMENT, Packet, UDP};
 
@@ -110,6 +110,7 @@ pub enum Fate {
 pub struct Rig {
     pub program: Program,
     pub settings: SettingsWriter,
+    pub signals: Signals,
     pub clients: ClientRules,
     pub resolver: Resolver<()>,
     /// When the answers were learned.
@@ -148,6 +149,7 @@ impl Rig {
         let mut rig = Self {
             program: loaded.program,
             settings: loaded.settings,
+            signals: loaded.signals,
             clients: rules.clients.clone(),
             resolver: Resolver::new(rules, loaded.maps),
             epoch: clock::now(),

@@ -23,7 +23,7 @@ pub fn later() -> Moment {
     clock::now() + Duration::from_secs(60)
 }
 
-fn ago(seconds: u64) -> Moment {
+pub fn ago(seconds: u64) -> Moment {
     let since_boot = clock::now().since(Moment::BOOT);
     Moment::BOOT + (since_boot - Duration::from_secs(seconds))
 }
