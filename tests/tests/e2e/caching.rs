@@ -111,7 +111,10 @@ fn count_down_then_expire(shape: fn(Launch, &Link) -> Launch, hit: Way) -> Resul
     let answer = Answer::a(300)
         .authority(Record::soa(4, 4))
         .additional(Record::txt(70_000, b"extra"));
-    let site = Site::new(move |request: &Request| request.reply(&answer), shape)?;
+    let site = Site::new(
+        move |request: &Request| request.reply(&answer),
+        |launch, link| shape(launch, link).set("cache.prefetch", false),
+    )?;
     let (client, query) = (site.udp(Family::V4)?, Query::a("aging.test").edns(1232));
     let start = Instant::now();
     site.trace(&client, &query)?;
