@@ -2,6 +2,7 @@
 
 mod bind;
 mod dnsdist;
+mod knot;
 mod unbound;
 
 use std::fs;
@@ -17,6 +18,7 @@ use crate::{Client, Netns, Output, Process, Query, wait_until};
 
 pub use bind::BIND;
 pub use dnsdist::DNSDIST;
+pub use knot::KNOT;
 pub use unbound::UNBOUND;
 
 /// Room for a burst, as each peer's tuning guide advises. The kernel's `net.core.rmem_max` may
@@ -72,7 +74,8 @@ impl Peer {
         settings: &Settings,
         extra: &str,
     ) -> Result<RunningPeer> {
-        let folder = TempDir::new()?;
+        // Knot Resolver keeps its cache in a file, and advises a tmpfs for it.
+        let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?;
         let file = folder.path().join("peer.conf");
         fs::write(&file, (self.configuration)(settings, folder.path(), extra))?;
         let mut command = netns.command("env");

@@ -36,6 +36,7 @@ const NSD: Need = tool("nsd", "nsd");
 const UNBOUND: Need = tool("unbound", "unbound");
 const DNSDIST: Need = tool("dnsdist", "dnsdist");
 const NAMED: Need = tool("named", "bind9");
+const KRESD: Need = tool("kresd", "knot-resolver");
 
 impl Purpose {
     /// What it needs beyond the means to build.
@@ -49,7 +50,7 @@ impl Purpose {
             ],
             Self::Test => &[IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND, NAMED],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
-            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED],
+            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD],
         }
     }
 }

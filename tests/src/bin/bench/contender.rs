@@ -58,6 +58,16 @@ impl Contender {
         bench: &Bench,
         script: impl Fn(&Request) + Send + Sync + 'static,
     ) -> Result<Rig> {
+        self.start_with(bench, "", script)
+    }
+
+    /// The same, with `extra` among a peer's options.
+    pub fn start_with(
+        self,
+        bench: &Bench,
+        extra: &str,
+        script: impl Fn(&Request) + Send + Sync + 'static,
+    ) -> Result<Rig> {
         let link = Link::new()?;
         fix_neighbours(&link)?;
         let netns = &link.server.netns;
@@ -76,7 +86,8 @@ impl Contender {
             ),
             Self::Peer(peer) => {
                 let upstream = upstream.address();
-                Server::Peer(peer.start(netns, &wrapper, &Settings { listen, upstream })?)
+                let settings = Settings { listen, upstream };
+                Server::Peer(peer.start_with(netns, &wrapper, &settings, extra)?)
             }
             Self::Reflector => Server::Reflector {
                 _program: Program::Reflect.attach(&link.server)?,

@@ -1,6 +1,7 @@
 //! One file a scenario.
 
 mod hits;
+pub mod replay;
 mod storm;
 
 use anyhow::Result;
@@ -17,7 +18,11 @@ pub struct Scenario {
     pub run: fn(&Bench) -> Result<Table>,
 }
 
-pub const ALL: &[Scenario] = &[hits::SCENARIO, storm::SCENARIO];
+pub const ALL: &[Scenario] = &[hits::SCENARIO, storm::SCENARIO, replay::SCENARIO];
 
 const DISTURBED: &str =
     "Other work took part of the sender's core: repeat this on an idle machine.";
+
+fn verdict(met: bool) -> &'static str {
+    if met { "met" } else { "missed" }
+}

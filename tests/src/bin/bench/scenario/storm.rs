@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use lab::peers::{BIND, DNSDIST, UNBOUND};
 use lab::{Load, Pace, Query};
 
-use super::Scenario;
+use super::{Scenario, verdict};
 use crate::Bench;
 use crate::contender::{Contender, Rig, in_turn};
 use crate::cores::{FULL_CORE, TICK};
@@ -185,10 +185,6 @@ fn tabulate(costs: &[Vec<Strain>], survivals: &[Vec<Survival>]) -> Result<Table>
         .notes
         .push(judge_answers(healthy(&survivals[0]), saturated));
     Ok(table)
-}
-
-fn verdict(met: bool) -> &'static str {
-    if met { "met" } else { "missed" }
 }
 
 fn judge_cost(times: f64) -> String {
