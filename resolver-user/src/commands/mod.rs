@@ -9,6 +9,7 @@ mod stats;
 mod status;
 mod table;
 mod units;
+mod upstreams;
 
 use std::{io, process::ExitCode};
 
@@ -62,6 +63,7 @@ fn execute(
         }
         Command::Status => remote.show(&Request::Status, status::render),
         Command::Stats => remote.show(&Request::Stats, stats::render),
+        Command::Upstreams => remote.show(&Request::Upstreams, upstreams::render),
         Command::Fetches { limit } => remote.show(&Request::Fetches { limit }, fetches::render),
         Command::Cache(CacheCommand::Show { name, limit }) => {
             let render = if name.is_some() {

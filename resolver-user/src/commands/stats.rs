@@ -145,7 +145,7 @@ fn quantile(latency: &Histogram, share: f64) -> String {
     }
 }
 
-fn errors(classes: &Counts) -> String {
+pub(super) fn errors(classes: &Counts) -> String {
     let seen: Vec<_> = classes
         .iter()
         .filter(|&(_, count)| count > 0)

@@ -38,6 +38,16 @@ impl Draft {
     pub(super) fn finish(mut self) -> Result<Config, ConfigError> {
         self.check("listen", listeners)?;
         self.check("upstream.servers", servers)?;
+        if let Some((key, _)) = self.config.upstream.conflict() {
+            self.check(&format!("upstream.{key}"), |config| {
+                Some(config.upstream.conflict()?.1)
+            })?;
+        }
+        for zone in &mut self.config.zones {
+            zone.inherit(&self.config.upstream)
+                .map_err(ConfigError::new)?;
+        }
+        self.check("zone", zones)?;
         self.check("control.socket", control_socket)?;
         self.check("metrics.listen", metrics)?;
         if self.origins.contains_key("cache.max-negative-ttl") {
@@ -88,10 +98,23 @@ fn listeners(config: &Config) -> Option<String> {
 
 fn servers(config: &Config) -> Option<String> {
     let listen = config.listen.as_ref()?;
-    let mut servers = config.upstream.servers.iter();
+    let mut servers = config
+        .all_upstreams()
+        .flat_map(|upstream| upstream.all_servers());
     servers
-        .find(|server| listen.contains(&server.address()))
+        .find(|server| {
+            server
+                .address()
+                .is_some_and(|address| listen.contains(&address))
+        })
         .map(own_upstream)
+}
+
+fn zones(config: &Config) -> Option<String> {
+    config.zones.iter().find_map(|zone| {
+        let (key, why) = zone.upstream.conflict()?;
+        Some(format!("{key} of {}: {why}", zone.name))
+    })
 }
 
 fn control_socket(config: &Config) -> Option<String> {

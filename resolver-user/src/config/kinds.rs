@@ -227,6 +227,8 @@ pub(super) const INTERFACE: Text<InterfaceName> = Text(str::parse);
 pub(super) const LISTENER: Text<SocketAddr> = Text(|text| parse_listener(text, DNS_PORT));
 pub(super) const PREFIX: Text<IpNet> = Text(parse_prefix);
 pub(super) const SERVER: Text<Server> = Text(str::parse);
+pub(super) const PROXY: Text<Server> = Text(Server::parse_proxy);
+pub(super) const PLAIN_SERVER: Text<SocketAddr> = Text(Server::parse_plain);
 
 impl<T: ToString> TextKind for Text<T> {
     type Parsed = T;

@@ -14,6 +14,7 @@ mod limits;
 mod model;
 mod prediction;
 mod prefix;
+mod routing;
 mod scalars;
 mod server;
 mod settings;
@@ -32,11 +33,17 @@ pub use interface::InterfaceName;
 pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
 pub use model::{
     AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogLevel, MetricsConfig,
-    MetricsListen, UpstreamConfig, XdpConfig, XdpMode, default_control_socket,
+    MetricsListen, XdpConfig, XdpMode, default_control_socket,
 };
 pub use prediction::Prediction;
-pub use server::Server;
+pub use routing::{IpFamily, LoadBalance, UpstreamConfig, Zone};
+pub use server::{Host, HostName, Scheme, Server};
 pub use settings::{SETTINGS, Setting};
 pub use sources::Sources;
 pub use units::ByteSize;
-pub use upstreams::upstreams;
+pub use upstreams::{upstreams, with_upstreams};
+
+/// A text file, in any encoding that an editor marks.
+pub fn read_text(path: &std::path::Path) -> Result<String, ConfigError> {
+    text::read(path, text::StrayBytes::Replace)
+}

@@ -8,7 +8,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use nix::unistd::Uid;
 
-use super::{ByteSize, InterfaceName, LimitsConfig, Prediction, RateLimitConfig, Server};
+use super::{
+    ByteSize, InterfaceName, LimitsConfig, Prediction, RateLimitConfig, UpstreamConfig, Zone,
+};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Config {
@@ -19,10 +21,21 @@ pub struct Config {
     pub cache: CacheConfig,
     pub limits: LimitsConfig,
     pub rate_limit: RateLimitConfig,
+    /// As configured. [`with_upstreams`](super::with_upstreams) adds what the system gives.
     pub upstream: UpstreamConfig,
+    pub zones: Vec<Zone>,
     pub control: ControlConfig,
     pub metrics: MetricsConfig,
     pub log: LogConfig,
+}
+
+impl Config {
+    /// `[upstream]`, then each zone's.
+    pub fn all_upstreams(&self) -> impl Iterator<Item = &UpstreamConfig> {
+        [&self.upstream]
+            .into_iter()
+            .chain(self.zones.iter().map(|zone| &zone.upstream))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -103,12 +116,6 @@ impl Default for CacheConfig {
             prediction: None,
         }
     }
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct UpstreamConfig {
-    /// As configured. [`upstreams`](super::upstreams()) gives the servers to use.
-    pub servers: Vec<Server>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -6,12 +6,13 @@ use resolver_common::rate::{MAX_BURST, MAX_RATE, MAX_SLIP};
 use toml_edit::Value;
 
 use super::kinds::{
-    Choice, FilePath, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional, PREFIX, SERVER,
-    Size, Ttl,
+    Choice, FilePath, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional, PLAIN_SERVER,
+    PREFIX, PROXY, SERVER, Size, Ttl,
 };
 use super::prediction::PredictionKind;
+use super::routing::{IpFamilyKind, Zones};
 use super::scalars::{Number, OrFalse, Span, Switch};
-use super::{ByteSize, Config, InvalidValue, LogLevel, XdpMode, suggest};
+use super::{ByteSize, Config, InvalidValue, LoadBalance, LogLevel, XdpMode, suggest};
 
 /// Builds the table from entries of the form `"key" => field: kind, "description";`.
 macro_rules! settings {
@@ -34,6 +35,8 @@ const LONGEST_TTL: Duration = Duration::from_hours(7 * 24);
 /// RFC 9520 §3.2.
 const LONGEST_FAILURE: Duration = Duration::from_mins(5);
 const SECOND: Duration = Duration::from_secs(1);
+const RESET: Span = Span(Duration::from_millis(100)..=LONGEST_TTL);
+const TIMEOUT: Span = Span(Duration::from_millis(10)..=Duration::from_mins(1));
 /// Only catches a slip of the keyboard.
 const COUNT: Number<u32> = Number(0..=1_000_000);
 
@@ -112,6 +115,37 @@ pub static SETTINGS: &[Setting] = settings! {
     "upstream.servers" => upstream.servers: List(SERVER),
         "Recursive resolvers to fetch from";
 
+    "upstream.backups" => upstream.backups: List(SERVER),
+        "Servers that are tried last, and never for a name that another has failed";
+    "upstream.proxies" => upstream.proxies: List(PROXY),
+        "HTTP proxies for DoH servers";
+    "upstream.backup-proxies" => upstream.backup_proxies: List(PROXY),
+        "Proxies that are tried last, in place of going direct";
+    "upstream.load-balance" => upstream.load_balance:
+        Choice(&[("off", LoadBalance::Off), ("servers", LoadBalance::Servers), ("proxies", LoadBalance::Proxies)]),
+        "What to spread queries over, rather than try in order";
+    "upstream.prefer-ip-family" => upstream.prefer_ip_family: IpFamilyKind,
+        "Which of a name's addresses come first: 4, 6, or 0 for the family returned first";
+    "upstream.failover-to-server" => upstream.failover_to_server: Switch,
+        "Go direct when every proxy has failed";
+    "upstream.path-reset" => upstream.path_reset: RESET,
+        "How long an unreachable address is left alone, and how often names are looked up";
+    "upstream.server-reset" => upstream.server_reset: RESET,
+        "How long a server is left alone after a server error";
+    "upstream.connect-timeout" => upstream.connect_timeout: TIMEOUT,
+        "The time to open a connection, TLS included";
+    "upstream.read-timeout" => upstream.read_timeout: TIMEOUT,
+        "The longest wait for a reply before the next attempt";
+    "upstream.total-timeout" => upstream.total_timeout: TIMEOUT,
+        "The time after which a fetch ends in SERVFAIL";
+    "upstream.bootstrap" => upstream.bootstrap: List(PLAIN_SERVER),
+        "Addresses of resolvers that look up the upstreams' names";
+    "upstream.ca-file" => upstream.ca_file: Optional(FilePath),
+        "A PEM file of the authorities to trust, in place of the system's";
+    "upstream.allow-http" => upstream.allow_http: Switch,
+        "Allow unencrypted http:// servers, whose replies a proxy can cache";
+    "zone" => zones: Zones,
+        "Suffixes with upstreams of their own";
     "control.socket" => control.socket: FilePath,
         "The Unix socket through which commands reach the daemon";
 

@@ -10,6 +10,51 @@ use super::{Config, Server};
 /// The C library stops at three. This bounds the list and the warnings for a file that is not one.
 const MOST_NAMESERVER_LINES: usize = 16;
 
+/// `config`, with the system's resolvers wherever it names no servers, or no bootstrap servers for
+/// its names.
+pub fn with_upstreams(
+    config: &Config,
+    resolv_conf: &Path,
+    is_self: impl Fn(SocketAddr) -> bool,
+) -> Result<Config, ConfigError> {
+    let mut config = config.clone();
+    let root_zone = config
+        .zones
+        .iter()
+        .find(|zone| zone.name.as_name().is_root());
+    config.upstream = root_zone
+        .map_or(&config.upstream, |zone| &zone.upstream)
+        .clone();
+    config.upstream.servers = upstreams(&config, resolv_conf, &is_self)?;
+    for upstream in [&mut config.upstream]
+        .into_iter()
+        .chain(config.zones.iter_mut().map(|zone| &mut zone.upstream))
+    {
+        let bootstrap: Vec<Server> = upstream
+            .bootstrap
+            .iter()
+            .copied()
+            .map(Server::from)
+            .collect();
+        if let Some(server) = upstream
+            .all_servers()
+            .chain(&bootstrap)
+            .find(|server| server.address().is_some_and(&is_self))
+        {
+            return Err(ConfigError::new(own_upstream(server)));
+        }
+        if upstream.needs_bootstrap() && bootstrap.is_empty() {
+            let servers = system_servers(resolv_conf, &is_self).map_err(|cause| {
+                ConfigError::new(format_args!(
+                    "cannot look up the upstreams' names: {cause}; set upstream.bootstrap"
+                ))
+            })?;
+            upstream.bootstrap = servers.iter().filter_map(Server::address).collect();
+        }
+    }
+    Ok(config)
+}
+
 /// The servers to fetch from, at least one. `is_self` tells whether an address reaches this daemon.
 pub fn upstreams(
     config: &Config,
@@ -24,7 +69,10 @@ pub fn upstreams(
             ))
         });
     }
-    match servers.iter().find(|server| is_self(server.address())) {
+    match servers
+        .iter()
+        .find(|server| server.address().is_some_and(&is_self))
+    {
         Some(server) => Err(ConfigError::new(own_upstream(server))),
         None => Ok(servers.clone()),
     }
@@ -49,8 +97,8 @@ fn system_servers(
     let mut faults = Vec::new();
     let mut found_self = false;
     for (number, word) in entries.take(MOST_NAMESERVER_LINES) {
-        match word.parse::<Server>() {
-            Ok(server) if is_self(server.address()) => found_self = true,
+        match Server::parse_plain(word).map(Server::from) {
+            Ok(server) if server.address().is_some_and(&is_self) => found_self = true,
             Ok(server) if servers.contains(&server) => {}
             Ok(server) => servers.push(server),
             Err(why) => faults.push(ConfigError::at(

@@ -5,7 +5,9 @@ use std::{fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::report::{CacheListing, DomainName, FetchListing, Flushed, Stats, Status};
+use crate::report::{
+    CacheListing, DomainName, FetchListing, Flushed, Stats, Status, UpstreamListing,
+};
 
 /// Rises only when a request or a reply changes its meaning. Additions keep it.
 pub(super) const VERSION: u32 = 1;
@@ -15,6 +17,7 @@ pub(super) const VERSION: u32 = 1;
 pub enum Request {
     Status,
     Stats,
+    Upstreams,
     /// The entries for exactly this name, or all of them.
     CacheShow {
         name: Option<DomainName>,
@@ -36,6 +39,7 @@ pub enum Response {
     CacheShow(CacheListing),
     CacheFlush(Flushed),
     Fetches(FetchListing),
+    Upstreams(UpstreamListing),
 }
 
 /// The most entries that a listing may hold.
@@ -198,7 +202,7 @@ pub(super) fn decode_request(line: &[u8]) -> Result<Request, Failure> {
         serde_json::from_value(fields.into()).map_err(|error| Code::BadRequest.because(error))?;
     match (request, argument) {
         // `deny_unknown_fields` does not reach variants without fields.
-        (Request::Status | Request::Stats, Some(field)) => {
+        (Request::Status | Request::Stats | Request::Upstreams, Some(field)) => {
             Err(Code::BadRequest.because(format_args!("unknown field `{field}`")))
         }
         (request, _) => Ok(request),

@@ -15,7 +15,8 @@ use crate::{
     metrics::Source,
     policy::{Cursor, Scope},
     report::{
-        CacheListing, Counts, DomainName, Flushed, InterfaceStatus, State, Stats, Status, VERSION,
+        CacheListing, Counts, DomainName, Flushed, InterfaceStatus, State, Stats, Status,
+        UpstreamListing, VERSION,
     },
     wire::Name,
     xdp::Program,
@@ -147,6 +148,9 @@ impl Handler for Admin {
                 self.engine
                     .with(|resolver, now| resolver.list_fetches(now, limit.get())),
             ),
+            Request::Upstreams => Response::Upstreams(UpstreamListing {
+                upstreams: self.engine.upstreams.stats(),
+            }),
             Request::CacheFlush(scope) => Response::CacheFlush(self.flush(scope).await),
         })
     }

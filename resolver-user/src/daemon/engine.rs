@@ -74,7 +74,7 @@ impl Engine {
                 // Held until the handle is in, so that the task cannot end first.
                 let mut fetches = self.fetches.lock();
                 let task = self.tasks.spawn(async move {
-                    let result = engine.upstreams.fetch(&key).await;
+                    let result = engine.upstreams.fetch(key).await;
                     engine.fetches.lock().remove(&id);
                     engine.with(|resolver, now| resolver.finish(now, id, result));
                 });

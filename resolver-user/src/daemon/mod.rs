@@ -9,7 +9,7 @@ mod listeners;
 mod tcp;
 mod udp;
 
-use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -25,17 +25,18 @@ use crate::{
     metrics,
     policy::{ClientRules, Maps, Resolver, Rules},
     report::State,
-    upstream::{self, Upstreams},
+    upstream::{IsSelf, Upstreams},
 };
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
 
-/// The longest fetch, and a second for its replies to leave.
-const DRAIN_LIMIT: Duration = upstream::DEADLINE.saturating_add(Duration::from_secs(1));
+/// The time that the last replies get to leave.
+const LINGER: Duration = Duration::from_secs(1);
 
 /// Checks what can be checked without the host that the configuration is for.
 pub fn check(config: &Config) -> Result<()> {
     Rules::new(config)?;
+    Upstreams::new(config, None)?;
     Ok(())
 }
 
@@ -59,7 +60,9 @@ async fn serve(config: Config) -> Result<()> {
     let mut stop = Stop::new()?;
     let mut watcher = Watcher::new().await?;
     let host = watcher.snapshot().await?;
-    let servers = upstreams(&config, &host)?;
+    let is_self = is_self(&config, &host);
+    let routed = config::with_upstreams(&config, Path::new(RESOLV_CONF), &*is_self)?;
+    let upstreams = Upstreams::new(&routed, None)?;
     let rules = Rules::new(&config)?;
     let clients = rules.clients.clone();
 
@@ -71,7 +74,7 @@ async fn serve(config: Config) -> Result<()> {
         Some((kernel, maps, signals)) => (Some(kernel), maps, Some(signals)),
         None => (None, Maps::private(seed)?, None),
     };
-    let upstreams = Upstreams::new(&servers, config.limits.fetches_per_server);
+    let upstreams = upstreams.start(is_self).await;
     let engine = Engine::start(Resolver::new(rules, maps), upstreams);
     let signals = if_any(signals.map(|signals| kernel::listen(engine.clone(), signals)));
     let mut listeners = Listeners::new(engine.clone());
@@ -96,7 +99,12 @@ async fn serve(config: Config) -> Result<()> {
     let metrics = if_any(metrics.map(|listener| listener.serve(admin.clone())));
     let life = async {
         admin.set_state(State::Ready);
-        let names: Vec<String> = servers.iter().map(Server::to_string).collect();
+        let names: Vec<String> = routed
+            .upstream
+            .servers
+            .iter()
+            .map(Server::to_string)
+            .collect();
         info!("ready; forwarding to {}", names.join(", "));
         loop {
             tokio::select! {
@@ -111,9 +119,14 @@ async fn serve(config: Config) -> Result<()> {
         admin.set_state(State::Draining);
         info!("finishing the queries in flight");
         daemon.listeners.close_all();
+        let longest_fetch = daemon
+            .config
+            .all_upstreams()
+            .map(|upstream| upstream.total_timeout)
+            .max();
         tokio::select! {
             () = engine.drained() => {}
-            () = tokio::time::sleep(DRAIN_LIMIT) => {}
+            () = tokio::time::sleep(longest_fetch.unwrap_or_default() + LINGER) => {}
             () = stop.asked() => {}
         }
         Ok(())
@@ -161,10 +174,9 @@ impl Daemon {
     }
 }
 
-fn upstreams(config: &Config, host: &Host) -> Result<Vec<Server>> {
-    let listening = addresses::wanted(config, host);
-    let is_self = |server: SocketAddr| addresses::reaches(&listening, host, server);
-    Ok(config::upstreams(config, Path::new(RESOLV_CONF), is_self)?)
+fn is_self(config: &Config, host: &Host) -> IsSelf {
+    let (listening, host) = (addresses::wanted(config, host), host.clone());
+    Arc::new(move |server| addresses::reaches(&listening, &host, server))
 }
 
 fn bind_metrics(listen: MetricsListen) -> Result<Option<metrics::Listener>> {

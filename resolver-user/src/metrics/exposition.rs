@@ -9,7 +9,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::report::{ByPath, Counts, Histogram, Stats, StoreStats};
+use crate::report::{ByPath, Counts, Histogram, Stats, StoreStats, UpstreamState, UpstreamStats};
 
 pub(super) fn encode(stats: Stats) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("xdpdns");
@@ -133,41 +133,8 @@ impl Collector for Snapshot {
             Counter(stats.xdp_signals_lost),
         )?;
 
-        let upstreams = || {
-            stats
-                .upstreams
-                .iter()
-                .map(|upstream| (upstream.server.as_str(), upstream))
-        };
-        out.labelled(
-            "upstream_attempts",
-            "Queries sent upstream, retransmissions included.",
-            ["server"],
-            upstreams().map(|(server, upstream)| ([server], Counter(upstream.attempts))),
-        )?;
-        out.labelled(
-            "upstream_errors",
-            "Errors in talking to an upstream.",
-            ["server", "class"],
-            upstreams().flat_map(|(server, upstream)| {
-                upstream
-                    .errors
-                    .iter()
-                    .map(move |(class, n)| ([server, class], Counter(n)))
-            }),
-        )?;
-        out.labelled(
-            "upstream_quota",
-            "Fetches that an upstream may have in flight; 0 is no limit.",
-            ["server"],
-            upstreams().map(|(server, upstream)| ([server], Gauge(upstream.quota))),
-        )?;
-        out.labelled(
-            "upstream_latency_seconds",
-            "Time an upstream took to reply.",
-            ["server"],
-            upstreams().map(|(server, upstream)| ([server], &upstream.latency)),
-        )?;
+        out.upstreams(&stats.upstreams)?;
+
         out.single(
             "tcp_connections",
             "TCP connections accepted from clients.",
@@ -216,6 +183,56 @@ impl Families<'_> {
             .iter()
             .map(|(path, label, n)| ([path, label], Counter(n)));
         self.labelled(name, help, ["path", key], rows)
+    }
+
+    fn upstreams(&mut self, all: &[UpstreamStats]) -> fmt::Result {
+        const KEYS: [&str; 2] = ["zone", "server"];
+        let each = || {
+            all.iter()
+                .map(|upstream| ([upstream.zone.as_str(), upstream.server.as_str()], upstream))
+        };
+        let up = each().map(|(labels, upstream)| {
+            (labels, Gauge((upstream.state == UpstreamState::Up).into()))
+        });
+        self.labelled(
+            "upstream_up",
+            "1 unless the upstream is flagged or has no address.",
+            KEYS,
+            up,
+        )?;
+        let attempts = each().map(|(labels, upstream)| (labels, Counter(upstream.attempts)));
+        self.labelled(
+            "upstream_attempts",
+            "Queries sent upstream, retransmissions included.",
+            KEYS,
+            attempts,
+        )?;
+        let errors = each().flat_map(|([zone, server], upstream)| {
+            upstream
+                .errors
+                .iter()
+                .map(move |(class, n)| ([zone, server, class], Counter(n)))
+        });
+        self.labelled(
+            "upstream_errors",
+            "Errors in talking to an upstream.",
+            ["zone", "server", "class"],
+            errors,
+        )?;
+        let quotas = each().map(|(labels, upstream)| (labels, Gauge(upstream.quota)));
+        self.labelled(
+            "upstream_quota",
+            "Fetches that an upstream may have in flight; 0 is no limit.",
+            KEYS,
+            quotas,
+        )?;
+        let latencies = each().map(|(labels, upstream)| (labels, &upstream.latency));
+        self.labelled(
+            "upstream_latency_seconds",
+            "Time an upstream took to reply.",
+            KEYS,
+            latencies,
+        )
     }
 
     fn store(&mut self, prefix: &str, place: &str, store: &StoreStats) -> fmt::Result {
@@ -311,9 +328,9 @@ mod tests {
             "table_entries 13",
             "fetches_in_flight 15",
             "fetches_total 16",
-            r#"upstream_attempts_total{server="192.0.2.53:53"} 17"#,
-            r#"upstream_errors_total{server="192.0.2.53:53",class="timeout"} 18"#,
-            r#"upstream_latency_seconds_sum{server="192.0.2.53:53"} 0.002"#,
+            r#"upstream_attempts_total{zone=".",server="192.0.2.53:53"} 17"#,
+            r#"upstream_errors_total{zone=".",server="192.0.2.53:53",class="timeout"} 18"#,
+            r#"upstream_latency_seconds_sum{zone=".",server="192.0.2.53:53"} 0.002"#,
             "tcp_connections_open 19",
             "tcp_connections_total 20",
         ] {
@@ -347,7 +364,11 @@ mod tests {
     fn label_values_are_escaped() {
         let mut stats = Stats::sample();
         stats.upstreams[0].server = "a\"\\\n".into();
-        assert!(encode(stats).unwrap().contains(r#"{server="a\"\\\n"} 17"#));
+        assert!(
+            encode(stats)
+                .unwrap()
+                .contains(r#"{zone=".",server="a\"\\\n"} 17"#)
+        );
     }
 
     #[test]

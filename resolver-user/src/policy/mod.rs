@@ -2,6 +2,7 @@
 
 mod access;
 mod cache;
+pub mod failover;
 mod fetches;
 mod limiter;
 mod maps;
@@ -23,3 +24,4 @@ pub use quota::Quota;
 pub use resolver::{Action, Client, Failure, Resolver, Step};
 pub use rules::{CacheRules, ClientRules, Rules};
 pub use table::{Table, geometry};
+pub use zones::ByZone;

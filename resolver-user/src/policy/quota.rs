@@ -32,6 +32,12 @@ impl Quota {
         self.limit
     }
 
+    pub fn set_ceiling(&mut self, ceiling: u32) {
+        if ceiling != self.ceiling {
+            (self.ceiling, self.limit) = (ceiling, ceiling);
+        }
+    }
+
     pub fn try_acquire(&mut self) -> bool {
         let has_room = self.ceiling == 0 || self.in_flight < self.limit;
         self.in_flight += u32::from(has_room);

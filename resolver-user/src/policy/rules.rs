@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use resolver_common::{clients::Rights, counters::RateLimit, rate::RateRule};
 
-use super::{Access, TooManyPrefixes};
+use super::{Access, ByZone, TooManyPrefixes};
 use crate::{
     config::{Config, LimitsConfig, Prediction, RateConfig},
     wire::TtlCaps,
@@ -21,8 +21,8 @@ pub struct Rules {
     pub limits: LimitsConfig,
     pub prefetch: bool,
     pub prediction: Option<Prediction>,
-    /// No fetch lasts longer.
-    pub fetch_deadline: Duration,
+    /// The longest that a fetch lasts.
+    pub fetch_timeouts: ByZone<Duration>,
 }
 
 /// The rules that the XDP program follows too.
@@ -68,7 +68,7 @@ impl Rules {
             limits: config.limits.clone(),
             prefetch: config.cache.prefetch,
             prediction: config.cache.prediction,
-            fetch_deadline: crate::upstream::DEADLINE,
+            fetch_timeouts: ByZone::new(config, |_, upstream| Ok(upstream.total_timeout))?,
         })
     }
 }

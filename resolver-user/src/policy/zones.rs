@@ -1,10 +1,14 @@
-//! Counts the fetches in flight for each zone.
+//! Which zone a name is in, and how many fetches each zone has in flight.
 
 use std::collections::HashMap;
 
 use psl::Psl;
 
-use crate::wire::Name;
+use crate::{
+    config::{Config, UpstreamConfig},
+    report::DomainName,
+    wire::Name,
+};
 
 /// A zone's name as it stands in a message.
 pub type Zone = Box<[u8]>;
@@ -18,6 +22,53 @@ pub fn registrable_domain(name: Name<'_>) -> Name<'_> {
         .take_while(|suffix| suffix.0.len() > suffix_len)
         .last()
         .unwrap_or(name)
+}
+
+/// Something for each configured zone, found by the longest suffix.
+#[derive(Debug, Clone)]
+pub struct ByZone<T> {
+    root: T,
+    zones: HashMap<Zone, T>,
+}
+
+impl<T> ByZone<T> {
+    /// A `[[zone]]` for the root takes the place of `[upstream]`.
+    pub fn new<E>(
+        config: &Config,
+        mut make: impl FnMut(&DomainName, &UpstreamConfig) -> Result<T, E>,
+    ) -> Result<Self, E> {
+        let root = DomainName::from(hickory_proto::rr::Name::root());
+        let (roots, zones): (Vec<_>, Vec<_>) =
+            config.zones.iter().partition(|zone| zone.name == root);
+        let root = make(
+            &root,
+            roots
+                .first()
+                .map_or(&config.upstream, |zone| &zone.upstream),
+        )?;
+        let zones = zones.iter().map(|zone| {
+            Ok((
+                Name::encode(zone.name.as_name()),
+                make(&zone.name, &zone.upstream)?,
+            ))
+        });
+        Ok(Self {
+            root,
+            zones: zones.collect::<Result<_, E>>()?,
+        })
+    }
+
+    /// With the zone's name, unless that is the root.
+    pub fn find<'a>(&self, name: Name<'a>) -> (Option<Name<'a>>, &T) {
+        let mut suffixes = name.suffixes().take_while(|_| !self.zones.is_empty());
+        suffixes
+            .find_map(|suffix| Some((Some(suffix), self.zones.get(suffix.0)?)))
+            .unwrap_or((None, &self.root))
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        [&self.root].into_iter().chain(self.zones.values())
+    }
 }
 
 #[derive(Debug, Default)]

@@ -8,6 +8,7 @@ mod name;
 mod question;
 mod stats;
 mod status;
+mod upstreams;
 
 pub use cache::{CacheEntry, CacheListing, Flushed, record_text};
 pub use fetches::{FetchEntry, FetchListing};
@@ -16,9 +17,10 @@ pub use name::{DomainName, NameError};
 pub use question::{Question, type_label};
 pub use stats::{
     Build, ByPath, Connections, Counts, Fetches, PredictStats, PrefetchStats, Stats, StoreStats,
-    UpstreamStats, rcode_label,
+    rcode_label,
 };
 pub use status::{AttachMode, InterfaceStatus, Occupancy, State, Status};
+pub use upstreams::{UpstreamListing, UpstreamRole, UpstreamState, UpstreamStats};
 
 /// The version of this binary.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use resolver_common::counters::{Outcome, PassReason, RateLimit};
 use serde::{Deserialize, Serialize};
 
-use super::{Histogram, Occupancy, VERSION};
+use super::{Occupancy, UpstreamStats, VERSION};
 
 /// A figure that an older daemon does not send reads as zero.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -197,20 +197,6 @@ pub struct PredictStats {
     pub remembered: u64,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct UpstreamStats {
-    /// Unique among the upstreams: it is a metric's label.
-    pub server: String,
-    /// Queries sent, retransmissions included.
-    pub attempts: u64,
-    /// By class.
-    pub errors: Counts,
-    pub latency: Histogram,
-    /// The fetches that it may have in flight now. Zero is no limit.
-    #[serde(default)]
-    pub quota: u64,
-}
-
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Connections {
     pub open: u64,
@@ -229,7 +215,7 @@ impl Stats {
             },
             evictions,
         };
-        let mut latency = Histogram::default();
+        let mut latency = super::Histogram::default();
         latency.record(std::time::Duration::from_millis(2));
         Self {
             build: Build {
@@ -276,6 +262,8 @@ impl Stats {
                 errors: Counts::from_iter([("timeout", 18)]),
                 latency,
                 quota: 23,
+                zone: ".".into(),
+                ..UpstreamStats::default()
             }],
             tcp_connections: Connections {
                 open: 19,

@@ -1,156 +1,119 @@
-//! Asks the upstream servers.
+//! Asks the upstreams. `policy::failover` decides whom and in which order.
 
-mod tcp;
-mod udp;
+mod attempt;
+mod bootstrap;
+mod fetch;
+mod loops;
+mod plan;
+mod route;
+mod transport;
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{collections::HashMap, path::PathBuf, pin::pin, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
-use parking_lot::Mutex;
+use anyhow::Result;
+use futures_util::future::join_all;
 use resolver_common::dns::ExtendedError;
-use tokio::time::{Instant, sleep_until};
+use tokio::{task::JoinSet, time::timeout};
 
-use self::udp::Ports;
+pub use self::route::IsSelf;
+use self::{loops::LoopCheck, route::Route, transport::Trust};
 use crate::{
-    config::Server,
-    policy::{Failure, Quota},
+    clock,
+    config::Config,
+    policy::{ByZone, Failure},
     report::UpstreamStats,
-    wire::{Answer, Key, Malformed, Request, Response},
+    wire::{Answer, Key},
 };
 
-/// Ends before a stub resolver's usual five seconds, so that it hears SERVFAIL and not silence.
-pub const DEADLINE: Duration = Duration::from_secs(4);
-/// Above most cold look-ups. It doubles with each round of the servers.
-const FIRST_RETRANSMIT: Duration = Duration::from_millis(500);
-/// RFC 9520 §3.1.
-const ROUNDS: u32 = 3;
+/// How often flags are checked for their reset.
+const PROBE_TICK: Duration = Duration::from_millis(250);
 
-pub struct Upstreams(Vec<Upstream>);
-
-struct Upstream {
-    address: SocketAddr,
-    ports: Ports,
-    quota: Mutex<Quota>,
-    stats: Mutex<UpstreamStats>,
-}
-
-/// One fetch's share of a server's quota.
-struct Permit<'a> {
-    quota: &'a Mutex<Quota>,
-    taken: Instant,
-    has_ended: bool,
-}
-
-impl Drop for Permit<'_> {
-    fn drop(&mut self) {
-        let mut quota = self.quota.lock();
-        if self.has_ended || self.taken.elapsed() >= FIRST_RETRANSMIT {
-            quota.release(!self.has_ended);
-        } else {
-            quota.abandon();
-        }
-    }
+pub struct Upstreams {
+    routes: ByZone<Arc<Route>>,
+    loops: LoopCheck,
+    /// Ends with this value.
+    upkeep: JoinSet<()>,
 }
 
 impl Upstreams {
-    pub fn new(servers: &[Server], quota: u32) -> Self {
-        let upstream = |server: &Server| Upstream {
-            address: server.address(),
-            ports: Ports::new(server.address()),
-            quota: Mutex::new(Quota::new(quota)),
-            stats: Mutex::new(UpstreamStats {
-                server: server.to_string(),
-                ..Default::default()
-            }),
-        };
-        Self(servers.iter().map(upstream).collect())
-    }
-
-    pub fn stats(&self) -> Vec<UpstreamStats> {
-        self.0
-            .iter()
-            .map(|upstream| UpstreamStats {
-                quota: upstream.quota.lock().limit().into(),
-                ..upstream.stats.lock().clone()
-            })
-            .collect()
-    }
-
-    /// Asks the servers in turn. Every attempt stays open to the end, so a late reply counts.
-    pub async fn fetch(&self, key: &Key) -> Result<Answer<'static>, Failure> {
-        let deadline = Instant::now() + DEADLINE;
-        let mut turns =
-            (0..ROUNDS).flat_map(|round| (0..self.0.len()).map(move |server| (round, server)));
-        let mut permits: Vec<Option<Permit<'_>>> = self.0.iter().map(|_| None).collect();
-        let mut failure = Failure::OverQuota;
-        let mut attempts = FuturesUnordered::new();
-        loop {
-            let mut wake = deadline;
-            let may_ask = |&(_, server): &(u32, usize)| {
-                permits[server] = permits[server].take().or_else(|| self.0[server].permit());
-                permits[server]
-                    .as_ref()
-                    .is_some_and(|permit| !permit.has_ended)
-            };
-            if let Some((round, server)) = turns.find(may_ask) {
-                attempts.push(async move { (server, self.0[server].ask(key).await) });
-                wake = deadline.min(Instant::now() + FIRST_RETRANSMIT * 2u32.pow(round));
+    /// Contacts nobody. Takes over what `previous` knows of the upstreams that both have.
+    pub fn new(config: &Config, previous: Option<&Self>) -> Result<Self> {
+        let mut trusts: HashMap<Option<PathBuf>, Trust> = HashMap::new();
+        let routes = ByZone::new(config, |zone, upstream| {
+            let mut trust = trusts.get(&upstream.ca_file).cloned();
+            if trust.is_none()
+                && (upstream.ca_file.is_some()
+                    || upstream
+                        .all_servers()
+                        .any(|server| server.scheme.is_encrypted()))
+            {
+                trust = Some(Trust::load(upstream.ca_file.as_deref())?);
+                trusts.extend(trust.clone().map(|trust| (upstream.ca_file.clone(), trust)));
             }
-            tokio::select! {
-                ended = attempts.next() => {
-                    let (server, result) = ended.ok_or(failure)?;
-                    permits[server].iter_mut().for_each(|permit| permit.has_ended = true);
-                    match result {
-                        Ok(answer) => return Ok(answer),
-                        Err(reason) => failure = Failure::Upstream(reason),
-                    }
-                }
-                () = sleep_until(wake) => if wake == deadline {
-                    return Err(Failure::Upstream(ExtendedError::NO_REACHABLE_AUTHORITY));
-                },
-            }
-        }
-    }
-}
-
-impl Upstream {
-    fn permit(&self) -> Option<Permit<'_>> {
-        let has_room = self.quota.lock().try_acquire();
-        has_room.then(|| Permit {
-            quota: &self.quota,
-            taken: Instant::now(),
-            has_ended: false,
+            let earlier = previous
+                .and_then(|previous| previous.routes.values().find(|route| route.zone == *zone));
+            Route::new(
+                zone,
+                upstream,
+                trust,
+                config.limits.fetches_per_server,
+                earlier.map(Arc::as_ref),
+            )
+            .map(Arc::new)
+        })?;
+        Ok(Self {
+            routes,
+            loops: LoopCheck::new(),
+            upkeep: JoinSet::new(),
         })
     }
 
-    async fn ask(&self, key: &Key) -> Result<Answer<'static>, ExtendedError> {
-        let started = Instant::now();
-        self.stats.lock().attempts += 1;
-        let mut response = self.exchange(Request::new(key)).await;
-        if matches!(response, Ok(Ok(Response::NoEdns))) {
-            response = self.exchange(Request::without_edns(key)).await;
+    /// Looks up the upstreams' names once, and from then on keeps addresses and health up to date.
+    pub async fn start(mut self, is_self: IsSelf) -> Self {
+        let named = self
+            .routes
+            .values()
+            .filter(|route| route.plan().config.has_names());
+        for (route, is_complete) in
+            join_all(named.map(async |route| (route.clone(), route.look_up_names(&is_self).await)))
+                .await
+        {
+            let is_self = is_self.clone();
+            self.upkeep
+                .spawn(async move { route.follow_names(&is_self, is_complete).await });
         }
-        let mut stats = self.stats.lock();
-        let (class, error) = match response {
-            Ok(Ok(Response::Answer(answer))) => {
-                stats.latency.record(started.elapsed());
-                return Ok(answer);
+        let routes: Vec<_> = self.routes.values().cloned().collect();
+        self.upkeep.spawn(async move {
+            loop {
+                tokio::time::sleep(PROBE_TICK).await;
+                routes.iter().for_each(|route| route.probe(clock::now()));
             }
-            Ok(Ok(Response::Failure(ExtendedError::NONE))) => ("failure", ExtendedError::OTHER),
-            Ok(Ok(Response::Failure(reason))) => ("failure", reason),
-            Ok(_) => ("protocol", ExtendedError::NETWORK_ERROR),
-            Err(_) => ("connect", ExtendedError::NETWORK_ERROR),
-        };
-        stats.errors.add(class, 1);
-        Err(error)
+        });
+        self
     }
 
-    async fn exchange(&self, request: Request) -> io::Result<Result<Response, Malformed>> {
-        match request.read(&self.ports.exchange(&request).await?) {
-            Ok(Response::Truncated) | Err(Malformed) => {
-                Ok(request.read(&tcp::exchange(self.address, &request).await?))
-            }
-            response => Ok(response),
+    pub async fn fetch(&self, key: Arc<Key>) -> Result<Answer<'static>, Failure> {
+        if self.loops.came_back(&key) {
+            return Err(Failure::Upstream(ExtendedError::OTHER));
         }
+        let plan = self.routes.find(key.name()).1.plan();
+        let mut fetch = pin!(fetch::run(plan.clone(), key.clone()));
+        match timeout(plan.config.total_timeout * 3 / 4, &mut fetch).await {
+            Ok(result) => result,
+            Err(_) => {
+                self.loops.send(&plan, &key);
+                fetch.await
+            }
+        }
+    }
+
+    /// By zone, the root first.
+    pub fn stats(&self) -> Vec<UpstreamStats> {
+        let mut routes: Vec<_> = self.routes.values().collect();
+        routes.sort_by_key(|route| &route.zone);
+        routes
+            .into_iter()
+            .flat_map(|route| route.stats(clock::now()))
+            .collect()
     }
 }

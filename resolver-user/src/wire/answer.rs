@@ -13,7 +13,7 @@ use resolver_common::{
 };
 
 use super::{
-    Name,
+    Name, Ttls,
     records::{self, Record, map_ttls},
 };
 
@@ -104,6 +104,34 @@ impl Answer<'_> {
         } else {
             0
         }
+    }
+
+    /// Takes off the time that an HTTP cache held it (RFC 8484 §5.1). If that exceeds its smallest
+    /// TTL, all become zero and that TTL is returned.
+    pub fn subtract_age(&mut self, kind: Kind, age: u32) -> Option<u32> {
+        if age == 0 {
+            return None;
+        }
+        // A negative answer's TTL may be the SOA's minimum, which is data and cannot be lowered.
+        self.cap_ttls(
+            kind,
+            TtlCaps {
+                positive: u32::MAX,
+                negative: u32::MAX,
+            },
+        );
+        let exceeded = self
+            .records()
+            .map(|record| record.ttl)
+            .min()
+            .filter(|&ttl| age > ttl);
+        let ttls = if exceeded.is_some() {
+            Ttls::Fixed(0)
+        } else {
+            Ttls::Aged(age)
+        };
+        ttls.apply(self.sections.to_mut());
+        exceeded
     }
 
     /// Whether the kernel can ever send it as the answer to `kind`.

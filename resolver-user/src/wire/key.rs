@@ -75,6 +75,13 @@ impl Key {
         }
     }
 
+    /// For a query of the daemon's own, which is never looked up by its hash.
+    pub fn own(name: &rr::Name, record_type: rr::RecordType) -> Self {
+        let (name, [high, low]) = (Name::encode(name), u16::from(record_type).to_be_bytes());
+        let kind = Kind::new([high, low, 0, 1], name.len() as u8, false, false);
+        Self::new(&bytemuck::Zeroable::zeroed(), kind, Name(&name))
+    }
+
     pub fn hash(&self) -> KeyHash {
         self.hash
     }

@@ -99,6 +99,29 @@ fn a_negative_answer_without_an_soa_is_not_cached() {
 }
 
 #[test]
+fn an_http_age_comes_off_every_ttl_and_off_the_soa_minimum() {
+    let aged = |age| {
+        let mut answer = answer(&upstream_says(
+            vec![cname("a.example", 900, "b.example")],
+            vec![soa(500, 40)],
+        ));
+        let exceeded = answer.subtract_age(asked().kind(), age);
+        (
+            exceeded,
+            ttls(&reply_to(&query("a.example"), &answer, Transport::Udp)),
+        )
+    };
+    assert_eq!(
+        [30, 40, 41].map(aged),
+        [
+            (None, vec![870, 10]),
+            (None, vec![860, 0]),
+            (Some(40), vec![0, 0])
+        ]
+    );
+}
+
+#[test]
 fn data_that_hickory_cannot_read_is_relayed_unchanged() {
     let rdata = NULL::with(vec![0xff, 0xc0, 0x01]);
     let odd = Record::from_rdata(

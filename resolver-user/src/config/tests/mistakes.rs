@@ -156,14 +156,14 @@ fn a_wrong_address_gets_a_fix_on_its_own_line() {
             "write \"10.0.0.0/8\"",
         ),
         (
-            "upstream.servers = ['tls://192.0.2.53']",
+            "upstream.servers = ['quic://192.0.2.53']",
             1,
-            "tls:// servers are not supported",
+            "quic:// servers are not supported",
         ),
         (
-            "upstream.servers = ['name.example:53']",
+            "upstream.bootstrap = ['name.example:53']",
             1,
-            "by name are not supported",
+            "expected a plain IP address",
         ),
         (
             "upstream.servers = ['192.0.2.256']",

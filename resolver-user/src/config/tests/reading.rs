@@ -32,6 +32,7 @@ misses = 50
 misses-burst = 9
 misses-dry-run = true
 [upstream]
+ca-file = "/etc/ca.pem"
 servers = ["192.0.2.53", "[2001:db8::53]:5300", "fe80::1%lo", "::ffff:192.0.2.54"]
 [control]
 socket = "/run/dns.sock"
@@ -92,7 +93,10 @@ fn every_section() -> Config {
                 .into_iter()
                 .map(Server::from)
                 .collect(),
+            ca_file: Some("/etc/ca.pem".into()),
+            ..UpstreamConfig::default()
         },
+        zones: Vec::new(),
         control: ControlConfig {
             socket: "/run/dns.sock".into(),
         },
@@ -209,4 +213,23 @@ fn a_file_that_cannot_be_read_names_the_cause() {
         };
         assert_says(&sources.load().unwrap_err().to_string(), cause);
     }
+}
+
+#[test]
+fn a_zone_inherits_all_but_servers_and_proxies() {
+    let text = "[[zone]]\nname = 'Corp'\nservers = ['192.0.2.1']\npath-reset = '1m'\n\
+                [upstream]\nbackups = ['192.0.2.9']\npath-reset = '2m'\ntotal-timeout = '9s'\n";
+    let config = load(text).unwrap();
+    let expected = UpstreamConfig {
+        servers: parsed(&["192.0.2.1"]),
+        path_reset: Duration::from_secs(60),
+        total_timeout: Duration::from_secs(9),
+        ..UpstreamConfig::default()
+    };
+    assert_eq!(config.zones[0].upstream, expected);
+    let rendered = Setting::find("zone").unwrap().to_json(&config);
+    assert_eq!(
+        rendered,
+        serde_json::json!([{"name": "Corp.", "servers": ["192.0.2.1:53"], "path-reset": "1m"}])
+    );
 }

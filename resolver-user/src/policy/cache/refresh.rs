@@ -99,9 +99,14 @@ impl Cache {
     }
 
     /// Notes who the key's new answer was fetched for: nobody yet.
-    pub fn note_prefetch(&mut self, key: &Key, reason: Prefetch) {
+    pub fn note_prefetch(&mut self, now: Moment, key: &Key, reason: Prefetch) {
         if let Some(id) = self.find(key) {
-            self.entries[id.index()].unused_prefetch = Some(reason);
+            let entry = &mut self.entries[id.index()];
+            entry.unused_prefetch = Some(reason);
+            // Its client is about to come, so it must not be the first to go from a full cache.
+            entry
+                .demand
+                .add(now, u32::from(reason == Prefetch::Predicted) * 2);
         }
     }
 }

@@ -65,7 +65,7 @@ impl<R> Resolver<R> {
         };
         match fetch.prefetch {
             Some(reason) if is_delivered => self.cache.prefetches.used[reason as usize] += 1,
-            Some(reason) if is_kept => self.cache.note_prefetch(key, reason),
+            Some(reason) if is_kept => self.cache.note_prefetch(now, key, reason),
             Some(reason) => self.cache.prefetches.wasted[reason as usize] += 1,
             None => {}
         }

@@ -1,6 +1,6 @@
 //! The way of a query through the daemon: access, rate, cache, then a fetch.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use resolver_common::{
     clients::Rights,
@@ -240,16 +240,24 @@ impl<R> Resolver<R> {
         key: &Key,
         prefetch: Option<Prefetch>,
     ) -> Option<FetchId> {
+        let (zone, &timeout) = self.rules.fetch_timeouts.find(key.name());
+        // Prefetches leave the last fifth of a zone's fetches to clients.
         let limit = self.rules.limits.fetches_per_zone;
-        let zone_limit = (limit != 0).then(|| (registrable_domain(key.name()), limit));
-        let id = self.fetches.begin(
-            now,
-            key,
-            prefetch,
-            now + self.rules.fetch_deadline,
-            zone_limit,
-        )?;
-        self.actions.push(Action::Fetch(id, Box::new(key.clone())));
+        let limit = if prefetch.is_some() {
+            limit - limit / 5
+        } else {
+            limit
+        };
+        let zone_limit = (limit != 0).then(|| {
+            (
+                zone.unwrap_or_else(|| registrable_domain(key.name())),
+                limit,
+            )
+        });
+        let id = self
+            .fetches
+            .begin(now, key, prefetch, now + timeout, zone_limit)?;
+        self.actions.push(Action::Fetch(id, Arc::new(key.clone())));
         Some(id)
     }
 }

@@ -6,7 +6,7 @@ mod intake;
 mod prefetch;
 mod tally;
 
-use std::{collections::VecDeque, net::SocketAddr, time::Duration};
+use std::{collections::VecDeque, net::SocketAddr, sync::Arc, time::Duration};
 
 use resolver_common::{counters::Outcome, signal::Signal, time::Moment};
 
@@ -45,7 +45,7 @@ pub enum Step {
 #[derive(Debug)]
 pub enum Action<R> {
     /// Ask the upstreams, and call [`Resolver::finish`] whatever comes of it.
-    Fetch(FetchId, Box<Key>),
+    Fetch(FetchId, Arc<Key>),
     /// Nobody wants this fetch any more.
     Cancel(FetchId),
     Reply(R, Vec<u8>),

@@ -112,7 +112,7 @@ impl Sim {
     fn collect(&mut self) {
         for action in self.resolver.take_actions() {
             match action {
-                Action::Fetch(id, key) => self.fetches.push((id, *key)),
+                Action::Fetch(id, key) => self.fetches.push((id, Key::clone(&key))),
                 Action::Cancel(id) => self.fetches.retain(|(other, _)| *other != id),
                 Action::Reply(client, reply) => self
                     .replies

@@ -239,3 +239,14 @@ fn a_flood_under_one_domain_leaves_room_for_the_others() {
     sim.answer(60);
     assert!(sim.ask("r9.x.victim.co.uk").is_none());
 }
+
+#[test]
+fn a_configured_zone_counts_as_one_whatever_is_below_it() {
+    let zones = "zone=[{ name = 'corp', servers = ['192.0.2.1'] }, { name = '.', servers = ['192.0.2.2'] }]";
+    let mut sim = Sim::new(&["limits.fetches-per-zone=1", zones]);
+    let names = ["a.one.corp", "b.two.corp", "one.example", "two.example"];
+    assert_eq!(
+        names.map(|name| sim.ask(name).is_none()),
+        [true, false, true, true]
+    );
+}

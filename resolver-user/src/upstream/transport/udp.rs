@@ -33,7 +33,7 @@ const MAX_QUERIES: u32 = 16;
 /// Too short to find an open port by scanning and then guess an ID on it.
 const MAX_AGE: Duration = Duration::from_millis(100);
 /// Past this many sockets to all upstreams together, queries share those that are open.
-pub const MAX_SOCKETS: usize = 1024;
+const MAX_SOCKETS: usize = 1024;
 /// We ask for at most 1232 bytes. A reply that is cut off here is fetched again over TCP.
 const MAX_REPLY: usize = 4096;
 
@@ -198,7 +198,9 @@ impl Port {
     /// An ICMP error does not say which query caused it, and holds for them all.
     fn fail(&self, error: &io::Error) {
         for waiting in self.state.lock().waiting.values_mut() {
-            waiting.end(Err(error.kind().into()));
+            waiting.end(Err(error
+                .raw_os_error()
+                .map_or(error.kind().into(), io::Error::from_raw_os_error)));
         }
     }
 }

@@ -1,0 +1,254 @@
+//! The configured upstreams, as paths and servers in the order they are tried.
+
+use std::net::{IpAddr, SocketAddr};
+
+use rand::{rngs::SmallRng, seq::SliceRandom};
+
+use crate::config::{Host, HostName, IpFamily, LoadBalance, Scheme, Server, UpstreamConfig};
+
+/// A name with more addresses in one family has the rest ignored.
+const MAX_GROUP: usize = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct PathId(pub usize);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ServerId(pub usize);
+
+/// A path or a server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Member {
+    Path(PathId),
+    Server(ServerId),
+}
+
+/// A proxy and a server, or an upstream's own address and no server.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Pair {
+    pub path: PathId,
+    pub server: Option<ServerId>,
+}
+
+impl Pair {
+    pub fn members(self) -> impl Iterator<Item = Member> {
+        [Member::Path(self.path)]
+            .into_iter()
+            .chain(self.server.map(Member::Server))
+    }
+
+    /// The member that answers, and that a server error is blamed on.
+    pub fn responder(self) -> Member {
+        self.server.map_or(Member::Path(self.path), Member::Server)
+    }
+}
+
+/// One address to connect to.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Path {
+    pub address: SocketAddr,
+    /// The proxy or upstream that has this address.
+    pub owner: Server,
+    pub is_proxy: bool,
+    pub is_backup: bool,
+}
+
+/// A group of paths, and the servers behind them if they are proxies.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Group {
+    pub paths: Vec<PathId>,
+    pub servers: Vec<ServerId>,
+    /// Whether it leads to backup servers.
+    pub is_backup: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Topology {
+    pub paths: Vec<Path>,
+    /// The DoH servers behind proxies, and whether each is a backup.
+    pub servers: Vec<(Server, bool)>,
+    pub(super) groups: Vec<Group>,
+    /// Whether each fetch draws the server that it starts with.
+    pub(super) balances_servers: bool,
+}
+
+impl Topology {
+    /// `addresses` gives those of a name, in the order they were returned.
+    pub fn new(
+        config: &UpstreamConfig,
+        addresses: impl Fn(&HostName) -> Vec<IpAddr>,
+        rng: &mut SmallRng,
+    ) -> Self {
+        let mut builder = Builder {
+            config,
+            addresses,
+            topology: Self {
+                balances_servers: config.load_balance == LoadBalance::Servers,
+                ..Self::default()
+            },
+        };
+        let mut proxies = builder.groups(
+            &config.proxies,
+            true,
+            false,
+            config.load_balance == LoadBalance::Proxies,
+        );
+        if config.load_balance == LoadBalance::Proxies {
+            proxies.iter_mut().for_each(|group| group.shuffle(rng));
+        }
+        proxies.extend(builder.groups(&config.backup_proxies, true, true, false));
+        builder.add(&config.servers, &proxies, false);
+        builder.add(&config.backups, &proxies, true);
+        builder.topology
+    }
+
+    pub fn is_udp(&self, pair: Pair) -> bool {
+        self.paths[pair.path.0].owner.scheme == Scheme::Dns
+    }
+
+    /// The server that answers over `pair`.
+    pub fn server(&self, pair: Pair) -> &Server {
+        pair.server
+            .map_or(&self.paths[pair.path.0].owner, |server| {
+                &self.servers[server.0].0
+            })
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = Member> + use<> {
+        let paths = (0..self.paths.len()).map(|index| Member::Path(PathId(index)));
+        paths.chain((0..self.servers.len()).map(|index| Member::Server(ServerId(index))))
+    }
+
+    /// Every pair, in order.
+    pub fn pairs(&self) -> impl Iterator<Item = Pair> {
+        self.groups.iter().flat_map(|group| {
+            let servers = group
+                .servers
+                .iter()
+                .copied()
+                .map(Some)
+                .chain(group.servers.is_empty().then_some(None));
+            servers.flat_map(|server| group.paths.iter().map(move |&path| Pair { path, server }))
+        })
+    }
+
+    /// Tells a member from all others, in this topology and in the next.
+    pub fn label(&self, member: Member) -> String {
+        match member {
+            Member::Server(server) => format!("{} by proxy", self.servers[server.0].0),
+            Member::Path(path) => match &self.paths[path.0] {
+                Path { owner, .. } if owner.address().is_some() => owner.to_string(),
+                Path { owner, address, .. } => format!("{owner} at {}", address.ip()),
+            },
+        }
+    }
+}
+
+struct Builder<'a, F> {
+    config: &'a UpstreamConfig,
+    addresses: F,
+    topology: Topology,
+}
+
+impl<F: Fn(&HostName) -> Vec<IpAddr>> Builder<'_, F> {
+    /// DoH servers that stand next to each other share the proxies.
+    fn add(&mut self, servers: &[Server], proxies: &[Vec<PathId>], is_backup: bool) {
+        let has_proxies = self.config.all_proxies().next().is_some();
+        let is_proxied = |server: &Server| has_proxies && server.scheme.is_doh();
+        for run in servers.chunk_by(|one, next| is_proxied(one) == is_proxied(next)) {
+            if is_proxied(&run[0]) {
+                let first = self.topology.servers.len();
+                self.topology
+                    .servers
+                    .extend(run.iter().map(|server| (server.clone(), is_backup)));
+                let servers: Vec<_> = (first..first + run.len()).map(ServerId).collect();
+                let group = |paths: &Vec<PathId>| Group {
+                    paths: paths.clone(),
+                    servers: servers.clone(),
+                    is_backup,
+                };
+                self.topology.groups.extend(proxies.iter().map(group));
+                if !self.config.goes_direct() {
+                    continue;
+                }
+            }
+            for paths in self.groups(
+                run,
+                false,
+                is_backup,
+                self.topology.balances_servers && !is_backup,
+            ) {
+                self.topology.groups.push(Group {
+                    paths,
+                    servers: Vec::new(),
+                    is_backup,
+                });
+            }
+        }
+    }
+
+    /// A group for each family of each owner. Merged, one for all of the preferred addresses and
+    /// one for the rest.
+    fn groups(
+        &mut self,
+        owners: &[Server],
+        is_proxy: bool,
+        is_backup: bool,
+        merge: bool,
+    ) -> Vec<Vec<PathId>> {
+        let mut groups: Vec<Vec<PathId>> =
+            vec![Vec::new(); if merge { 2 } else { 2 * owners.len() }];
+        for (index, owner) in owners.iter().enumerate() {
+            for (rank, family) in self
+                .families(&owner.host)
+                .into_iter()
+                .filter(|family| !family.is_empty())
+                .enumerate()
+            {
+                let group = if !merge {
+                    2 * index + rank
+                } else if is_proxy {
+                    0
+                } else {
+                    rank
+                };
+                for address in family.into_iter().take(MAX_GROUP) {
+                    let paths = &mut self.topology.paths;
+                    if !paths
+                        .iter()
+                        .any(|path| path.address == address && path.owner == *owner)
+                    {
+                        groups[group].push(PathId(paths.len()));
+                        paths.push(Path {
+                            address,
+                            owner: owner.clone(),
+                            is_proxy,
+                            is_backup,
+                        });
+                    }
+                }
+            }
+        }
+        groups.retain(|group| !group.is_empty());
+        groups
+    }
+
+    /// The preferred family first.
+    fn families(&self, host: &Host) -> [Vec<SocketAddr>; 2] {
+        let all: Vec<SocketAddr> = match host {
+            Host::Address(address) => vec![*address],
+            Host::Name(name, port) => (self.addresses)(name)
+                .into_iter()
+                .map(|ip| (ip, *port).into())
+                .collect(),
+        };
+        let v4_first = match self.config.prefer_ip_family {
+            IpFamily::V4 => true,
+            IpFamily::V6 => false,
+            IpFamily::FirstReturned => all.first().is_some_and(SocketAddr::is_ipv4),
+        };
+        <(Vec<_>, Vec<_>)>::into(
+            all.into_iter()
+                .partition(|address| address.is_ipv4() == v4_first),
+        )
+    }
+}

@@ -1,0 +1,381 @@
+//! One fetch's way through the upstreams.
+//!
+//! It ends: every step moves on in a finite order, and no pair is sent more than three queries
+//! over one transport.
+
+use std::{collections::VecDeque, time::Duration};
+
+use resolver_common::time::Moment;
+
+use super::{Condition, Health, Member, Pair, PathId, ServerId, Topology};
+
+/// RFC 9520 §3.1.
+const MAX_SENDS: usize = 3;
+/// The least time before a query is sent to the same address again, doubling each time. That helps
+/// only with a lost packet, and an upstream that is merely slow does not need the load.
+const FIRST_RETRANSMIT: Duration = Duration::from_millis(500);
+
+/// How an attempt ended, if not with an answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Class {
+    /// An HTTP cache has held the reply for longer than so many seconds.
+    TooOld(u32),
+    Server,
+    Connect,
+    Protocol,
+    /// No reply so far. One may still come.
+    Timeout,
+    /// A reset, or the like.
+    Other,
+    /// SERVFAIL or REFUSED.
+    Declined,
+    Truncated,
+    NoEdns,
+    /// It was not sent, for want of quota.
+    Skipped,
+}
+
+/// How a pair is asked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Plain,
+    /// With `Cache-Control: max-age`.
+    MaxAge(u32),
+    NoCache,
+    /// An upstream that is otherwise asked over UDP.
+    Tcp,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Attempt {
+    pub pair: Pair,
+    pub mode: Mode,
+    pub edns: bool,
+    /// When to send it.
+    pub at: Moment,
+    /// The step of the walk that it belongs to.
+    step: u32,
+}
+
+/// The part of a group that is left to try.
+#[derive(Debug)]
+struct Leg {
+    group: usize,
+    paths: Vec<PathId>,
+    /// One `None` for paths that are not proxies.
+    servers: Vec<Option<ServerId>>,
+    path: usize,
+    server: usize,
+    /// A server error has sent it round the servers, so it does not go round the paths as well.
+    has_wrapped: bool,
+}
+
+pub struct Walk<'a> {
+    topology: &'a Topology,
+    is_connected: &'a (dyn Fn(PathId) -> bool + Sync),
+    /// A hash of the name that is fetched.
+    name: u64,
+    leg: Option<Leg>,
+    next_group: usize,
+    /// Groups with paths that were flagged, and so come last.
+    deferred: VecDeque<(usize, Vec<PathId>)>,
+    /// Those of them that the walk has come to.
+    was_flagged: Vec<PathId>,
+    /// Attempts over UDP that timed out.
+    retransmits: VecDeque<Attempt>,
+    sent: Vec<Attempt>,
+    /// Pairs that have replied or failed, and are not sent the same query again.
+    settled: Vec<Pair>,
+    declined: Vec<Pair>,
+    /// Whether a server that is not a backup has declined.
+    is_name_at_fault: bool,
+    step: u32,
+}
+
+impl<'a> Walk<'a> {
+    pub fn new(
+        topology: &'a Topology,
+        is_connected: &'a (dyn Fn(PathId) -> bool + Sync),
+        name: u64,
+    ) -> Self {
+        Self {
+            topology,
+            is_connected,
+            name,
+            leg: None,
+            next_group: 0,
+            deferred: VecDeque::new(),
+            was_flagged: Vec::new(),
+            retransmits: VecDeque::new(),
+            sent: Vec::new(),
+            settled: Vec::new(),
+            declined: Vec::new(),
+            is_name_at_fault: false,
+            step: 0,
+        }
+    }
+
+    pub fn start(&mut self, now: Moment, health: &mut Health) -> Option<Attempt> {
+        self.next_leg(health, None);
+        self.pick(now, health)
+    }
+
+    /// Whether the walk waits for `attempt`. Earlier ones stay open only for a late reply.
+    pub fn waits_for(&self, attempt: &Attempt) -> bool {
+        attempt.step == self.step
+    }
+
+    /// Whether a reply over `pair` is still of use.
+    pub fn is_open(&self, pair: Pair) -> bool {
+        !self.settled.contains(&pair)
+    }
+
+    /// Takes the end of any attempt, and returns the one to make because of it.
+    pub fn report(
+        &mut self,
+        now: Moment,
+        health: &mut Health,
+        attempt: Attempt,
+        class: Class,
+    ) -> Option<Attempt> {
+        let pair = attempt.pair;
+        let is_udp = self.topology.is_udp(pair) && attempt.mode != Mode::Tcp;
+        if let Some(again) = self.retry(now, attempt, class, is_udp) {
+            self.retransmits.retain(|other| other.pair != pair);
+            // It stands in for a retransmission that the walk may be waiting for.
+            let is_current = self
+                .sent
+                .iter()
+                .any(|other| other.pair == pair && self.waits_for(other));
+            return Some(self.issue(Attempt {
+                step: if is_current { self.step } else { attempt.step },
+                ..again
+            }));
+        }
+        // An upstream that answers over UDP is not unreachable for want of TCP.
+        let class = if attempt.mode == Mode::Tcp && class == Class::Connect {
+            Class::Other
+        } else {
+            class
+        };
+        match class {
+            Class::Connect => health.flag(now, Member::Path(pair.path), Condition::Unreachable),
+            Class::Server => health.flag(now, pair.responder(), Condition::Failing),
+            Class::Timeout => health.timed_out(now, pair, attempt.at, self.name),
+            Class::Declined => self.decline(pair),
+            _ => {}
+        }
+        if class != Class::Timeout {
+            self.settled.push(pair);
+        } else if is_udp {
+            self.retransmits.push_back(attempt);
+        }
+        // What ends one send to a pair ends a later one too.
+        let ends_current = |other: &Attempt| {
+            other.pair == pair && class != Class::Timeout && self.waits_for(other)
+        };
+        if !self.waits_for(&attempt) && !self.sent.iter().any(ends_current) {
+            return None;
+        }
+        self.advance(health, class);
+        self.pick(now, health)
+    }
+
+    /// The same pair once more, asked in another way.
+    fn retry(&self, now: Moment, attempt: Attempt, class: Class, is_udp: bool) -> Option<Attempt> {
+        let again = Attempt { at: now, ..attempt };
+        let again = match (class, attempt.mode) {
+            (Class::TooOld(max_age), Mode::Plain) => Attempt {
+                mode: Mode::MaxAge(max_age),
+                ..again
+            },
+            (Class::Protocol, Mode::MaxAge(_)) => Attempt {
+                mode: Mode::NoCache,
+                ..again
+            },
+            (Class::Protocol | Class::Truncated, _) if is_udp => Attempt {
+                mode: Mode::Tcp,
+                ..again
+            },
+            (Class::NoEdns, _) if attempt.edns => Attempt {
+                edns: false,
+                ..again
+            },
+            _ => return None,
+        };
+        (self.sends(again.pair, again.mode) < MAX_SENDS).then_some(again)
+    }
+
+    fn sends(&self, pair: Pair, mode: Mode) -> usize {
+        let same_transport = |other: &&Attempt| (other.mode == Mode::Tcp) == (mode == Mode::Tcp);
+        self.sent
+            .iter()
+            .filter(|other| other.pair == pair)
+            .filter(same_transport)
+            .count()
+    }
+
+    fn issue(&mut self, attempt: Attempt) -> Attempt {
+        self.sent.push(attempt);
+        attempt
+    }
+
+    fn decline(&mut self, pair: Pair) {
+        self.declined.push(pair);
+        self.is_name_at_fault |= !match pair.responder() {
+            Member::Path(path) => self.topology.paths[path.0].is_backup,
+            Member::Server(server) => self.topology.servers[server.0].1,
+        };
+    }
+
+    /// A server behind a proxy says the same by any path, the direct ones included.
+    fn has_declined(&self, pair: Pair) -> bool {
+        let is_same = |other: &Pair| {
+            other.server.is_some() && self.topology.server(*other) == self.topology.server(pair)
+        };
+        self.declined
+            .iter()
+            .any(|other| *other == pair || is_same(other))
+    }
+
+    /// The next pair in the order, and after the last a retransmission.
+    fn pick(&mut self, now: Moment, health: &mut Health) -> Option<Attempt> {
+        self.step += 1;
+        while let Some(leg) = &self.leg {
+            let pair = Pair {
+                path: leg.paths[leg.path],
+                server: leg.servers[leg.server],
+            };
+            if self.is_name_at_fault && self.topology.groups[leg.group].is_backup {
+                self.next_leg(health, None);
+            } else if self.has_declined(pair) {
+                self.advance(health, Class::Declined);
+            } else if self.sends(pair, Mode::Plain) == MAX_SENDS {
+                self.advance(health, Class::Skipped);
+            } else {
+                self.settled.retain(|&other| other != pair);
+                return Some(self.issue(Attempt {
+                    pair,
+                    mode: Mode::Plain,
+                    edns: true,
+                    at: now,
+                    step: self.step,
+                }));
+            }
+        }
+        while let Some(last) = self.retransmits.pop_front() {
+            let sends = self.sends(last.pair, Mode::Plain);
+            if sends < MAX_SENDS && self.is_open(last.pair) {
+                let at = now.max(last.at + FIRST_RETRANSMIT * (1 << (sends - 1)));
+                return Some(self.issue(Attempt {
+                    at,
+                    step: self.step,
+                    ..last
+                }));
+            }
+        }
+        None
+    }
+
+    fn advance(&mut self, health: &mut Health, class: Class) {
+        let Some(leg) = &mut self.leg else {
+            return;
+        };
+        let server = leg.servers[leg.server];
+        let is_last_server = leg.server + 1 == leg.servers.len();
+        match class {
+            Class::Server | Class::Declined if !is_last_server => return leg.server += 1,
+            Class::Server if server.is_some() => {
+                let all = &self.topology.groups[leg.group].servers;
+                for &server in all {
+                    let standing = health.standing_mut(Member::Server(server));
+                    if standing.condition == Condition::Failing {
+                        standing.condition = Condition::Up;
+                    }
+                }
+                leg.servers = all.iter().copied().map(Some).collect();
+                (leg.path, leg.server, leg.has_wrapped) = (leg.path + 1, 0, true);
+            }
+            Class::Connect => drop(leg.paths.remove(leg.path)),
+            _ => leg.path += 1,
+        }
+        if leg.path < leg.paths.len() {
+            return;
+        }
+        if leg.paths.is_empty() {
+            self.next_leg(health, server);
+        } else if leg.has_wrapped || is_last_server {
+            self.next_leg(health, None);
+        } else {
+            (leg.path, leg.server) = (0, leg.server + 1);
+        }
+    }
+
+    /// Starts on the next group, with `server` if it has that.
+    fn next_leg(&mut self, health: &mut Health, server: Option<ServerId>) {
+        self.leg = self.next_paths(health).map(|(group, paths)| {
+            let all = &self.topology.groups[group].servers;
+            let having = |condition| {
+                all.iter()
+                    .filter(|&&server| {
+                        health.standing(Member::Server(server)).condition == condition
+                    })
+                    .map(|&server| Some(server))
+                    .collect::<Vec<_>>()
+            };
+            let (mut servers, silent) = (having(Condition::Up), having(Condition::Silent));
+            let first = servers.iter().position(|&other| other == server);
+            let drawn = self
+                .topology
+                .balances_servers
+                .then(|| health.draw(servers.len()));
+            servers.rotate_left(first.or(drawn).unwrap_or(0));
+            servers.extend(silent);
+            if servers.is_empty() {
+                servers.extend(
+                    all.iter()
+                        .copied()
+                        .map(Some)
+                        .chain(all.is_empty().then_some(None)),
+                );
+            }
+            Leg {
+                group,
+                paths,
+                servers,
+                path: 0,
+                server: 0,
+                has_wrapped: false,
+            }
+        });
+    }
+
+    fn next_paths(&mut self, health: &mut Health) -> Option<(usize, Vec<PathId>)> {
+        while let Some(group) = self.topology.groups.get(self.next_group) {
+            let number = self.next_group;
+            self.next_group += 1;
+            let (before, from) =
+                group
+                    .paths
+                    .split_at(health.take_turn(self.topology, number, self.is_connected));
+            let (up, flagged): (Vec<_>, Vec<_>) = from
+                .iter()
+                .chain(before)
+                .partition(|&&path| health.is_up(Member::Path(path)));
+            if !flagged.is_empty() {
+                self.deferred.push_back((number, flagged));
+            }
+            if !up.is_empty() {
+                return Some((number, up));
+            }
+        }
+        // Once a healthy server has declined, waiting on the dead ones would only delay SERVFAIL.
+        let has_tried_healthy = self
+            .declined
+            .iter()
+            .any(|pair| !self.was_flagged.contains(&pair.path));
+        let (number, paths) = self.deferred.pop_front().filter(|_| !has_tried_healthy)?;
+        self.was_flagged.extend(&paths);
+        Some((number, paths))
+    }
+}

@@ -1,0 +1,196 @@
+//! Opens a connection: TCP, then a proxy's tunnel, then TLS.
+
+use std::{io, net::SocketAddr, path::Path as FilePath, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use http_body_util::Empty;
+use hyper::{body::Bytes, header::HOST};
+use hyper_util::rt::TokioIo;
+use rustls::{
+    ClientConfig, RootCertStore,
+    pki_types::{CertificateDer, ServerName, pem::PemObject},
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    time::{Instant, timeout_at},
+};
+use tokio_rustls::TlsConnector;
+
+use super::Error;
+use crate::{
+    config::{Host, Scheme, Server, read_text},
+    policy::failover::{Class, Path},
+};
+
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+pub struct Connection {
+    pub io: Box<dyn Io>,
+    pub speaks_http2: bool,
+}
+
+/// The authorities whose certificates are accepted.
+#[derive(Clone)]
+pub struct Trust {
+    dot: Arc<ClientConfig>,
+    doh: Arc<ClientConfig>,
+}
+
+impl Trust {
+    /// Those in `ca_file` alone, or else the system's.
+    pub fn load(ca_file: Option<&FilePath>) -> Result<Self> {
+        let mut roots = RootCertStore::empty();
+        match ca_file {
+            Some(file) => {
+                let certificates = read_text(file)
+                    .map_err(anyhow::Error::from)
+                    .and_then(|pem| {
+                        CertificateDer::pem_slice_iter(pem.as_bytes()).try_for_each(
+                            |certificate| Ok::<_, anyhow::Error>(roots.add(certificate?)?),
+                        )?;
+                        ensure!(!roots.is_empty(), "it has no certificate in PEM form");
+                        Ok(())
+                    });
+                certificates
+                    .with_context(|| format!("cannot use the ca-file {}", file.display()))?;
+            }
+            None => {
+                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                ensure!(
+                    !roots.is_empty(),
+                    "the system has no root certificates; install ca-certificates, or set upstream.ca-file"
+                );
+            }
+        }
+        let base =
+            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+                .with_safe_default_protocol_versions()?
+                .with_root_certificates(roots)
+                .with_no_client_auth();
+        // Some DoT servers refuse a client that names any protocol, so only DoH names its own.
+        let mut doh = base.clone();
+        doh.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Ok(Self {
+            dot: base.into(),
+            doh: doh.into(),
+        })
+    }
+}
+
+#[derive(Clone)]
+pub struct Dialer {
+    address: SocketAddr,
+    /// The host and port to ask a proxy for.
+    tunnel: Option<String>,
+    tls: Option<(TlsConnector, ServerName<'static>)>,
+    timeout: Duration,
+}
+
+impl Dialer {
+    /// `trust` is needed if `server` is encrypted.
+    pub fn new(
+        path: &Path,
+        server: &Server,
+        trust: Option<&Trust>,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let name = match (&server.tls_name, &server.host) {
+            (Some(name), _) | (None, Host::Name(name, _)) => {
+                ServerName::try_from(name.as_str().to_owned())
+            }
+            (None, Host::Address(address)) => Ok(address.ip().into()),
+        };
+        let tls = server.scheme.is_encrypted().then(|| -> Result<_> {
+            let trust = trust.context("no certificates are trusted")?;
+            let config = if server.scheme == Scheme::Tls {
+                &trust.dot
+            } else {
+                &trust.doh
+            };
+            Ok((
+                config.clone().into(),
+                name.with_context(|| format!("{server} has no name that a certificate can have"))?,
+            ))
+        });
+        let tunnel =
+            (path.is_proxy && server.scheme == Scheme::Https).then(|| server.host.to_string());
+        Ok(Self {
+            address: path.address,
+            tunnel,
+            tls: tls.transpose()?,
+            timeout,
+        })
+    }
+
+    pub async fn dial(&self) -> Result<Connection, Error> {
+        let deadline = Instant::now() + self.timeout;
+        let late = |class| move |_| Error::new(class, "timed out while connecting");
+        let stream = timeout_at(deadline, TcpStream::connect(self.address))
+            .await
+            .map_err(late(Class::Connect))?;
+        let stream = stream.and_then(|stream| stream.set_nodelay(true).map(|()| stream));
+        let stream = stream.map_err(|error| Error::unreachable(&error))?;
+        // A proxy that has accepted is reachable, whatever lies behind it.
+        let class = if self.tunnel.is_some() {
+            Class::Other
+        } else {
+            Class::Connect
+        };
+        timeout_at(deadline, self.negotiate(stream))
+            .await
+            .map_err(late(class))?
+    }
+
+    async fn negotiate(&self, stream: TcpStream) -> Result<Connection, Error> {
+        let io: Box<dyn Io> = match &self.tunnel {
+            Some(authority) => Box::new(tunnel(stream, authority).await?),
+            None => Box::new(stream),
+        };
+        let Some((connector, name)) = &self.tls else {
+            return Ok(Connection {
+                io,
+                speaks_http2: false,
+            });
+        };
+        let tls = connector
+            .connect(name.clone(), io)
+            .await
+            .map_err(|error| handshake_failed(&error))?;
+        Ok(Connection {
+            speaks_http2: tls.get_ref().1.alpn_protocol() == Some(b"h2"),
+            io: Box::new(tls),
+        })
+    }
+}
+
+fn handshake_failed(error: &io::Error) -> Error {
+    let class = match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented) => {
+            Class::Server
+        }
+        _ => Class::Other,
+    };
+    Error::new(class, format_args!("TLS: {error}"))
+}
+
+/// RFC 9110 §9.3.6.
+async fn tunnel(proxy: TcpStream, authority: &str) -> Result<impl Io + use<>, Error> {
+    let broken = |error: hyper::Error| Error::new(Class::Other, format_args!("CONNECT: {error}"));
+    let request = hyper::Request::connect(authority)
+        .header(HOST, authority)
+        .body(Empty::<Bytes>::new());
+    let request = request.map_err(|error| Error::new(Class::Other, error))?;
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(proxy))
+        .await
+        .map_err(broken)?;
+    tokio::spawn(connection.with_upgrades());
+    let response = sender.send_request(request).await.map_err(broken)?;
+    if !response.status().is_success() {
+        return Err(Error::status(response.status(), 0));
+    }
+    Ok(TokioIo::new(
+        hyper::upgrade::on(response).await.map_err(broken)?,
+    ))
+}
