@@ -79,6 +79,8 @@ pub struct Entry {
     failed_refreshes: u8,
     /// Why it was fetched, if no client has had it yet.
     pub unused_prefetch: Option<Prefetch>,
+    /// Clients that have had this answer.
+    pub hits: u16,
     pub demand: Demand,
     /// Its record in the kernel's table.
     pub place: Option<Place>,
@@ -105,6 +107,7 @@ impl Entry {
             },
             failed_refreshes: 0,
             unused_prefetch: None,
+            hits: 0,
             demand: Demand::default(),
             place: None,
             is_nominee: false,
@@ -112,7 +115,14 @@ impl Entry {
     }
 
     /// Takes over what belongs to the key rather than to its answer.
-    pub fn succeed(&mut self, previous: &Self) {
+    pub fn succeed(&mut self, now: Moment, previous: &Self) {
+        // A name that is asked steadily but seldom would miss the usual last moments. It gets the
+        // time in which three hits are to be expected, and so 95 times in 100 at least one.
+        if previous.hits > 0 && self.refresh_at != Moment::NEVER {
+            let interval = Duration::from_secs(previous.age(now).into()) / previous.hits.into();
+            let half = Duration::from_secs(self.ttl.into()) / 2;
+            self.refresh_at = self.refresh_at.min(self.expires - half.min(3 * interval));
+        }
         self.demand = previous.demand;
         self.place = previous.place;
         self.is_nominee = previous.is_nominee;

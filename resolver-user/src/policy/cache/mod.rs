@@ -156,7 +156,7 @@ impl Cache {
                 let last_hits =
                     table.map_or(0, |(table, place)| table.take_hits(key.hash(), place));
                 self.prefetches.settle(now, previous, last_hits);
-                entry.succeed(previous);
+                entry.succeed(now, previous);
                 *previous = entry;
                 id
             }

@@ -28,6 +28,9 @@ impl PrefetchCounts {
     pub(super) fn credit(&mut self, now: Moment, entry: &mut Entry, hits: u32) {
         if hits > 0 {
             entry.demand.add(now, hits);
+            entry.hits = entry
+                .hits
+                .saturating_add(hits.try_into().unwrap_or(u16::MAX));
             if let Some(reason) = entry.unused_prefetch.take() {
                 self.used[reason as usize] += 1;
             }

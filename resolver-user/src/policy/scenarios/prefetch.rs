@@ -58,6 +58,19 @@ fn a_name_in_demand_never_leaves_the_kernel_and_a_forgotten_one_does() {
 }
 
 #[test]
+fn a_name_asked_steadily_but_seldom_stays_once_it_has_been_refreshed() {
+    let mut sim = cached(60, &[]);
+    for _ in 0..50 {
+        sim.skip(secs(14));
+        assert!(sim.ask_kernel(NAME));
+        if !sim.fetches.is_empty() {
+            sim.answer(60);
+        }
+    }
+    assert!(tally(&sim)[0] <= 50 * 14 / 30);
+}
+
+#[test]
 fn a_negative_answer_is_refreshed_with_its_whole_key() {
     let mut sim = Sim::new(&[]);
     let mut asked = query(NAME);
