@@ -15,6 +15,7 @@ pub mod metrics;
 pub mod policy;
 pub mod report;
 pub mod socket;
+mod tls;
 mod upstream;
 pub mod wire;
 pub mod xdp;

@@ -6,10 +6,7 @@ use anyhow::{Context, Result, ensure};
 use http_body_util::Empty;
 use hyper::{body::Bytes, header::HOST};
 use hyper_util::rt::TokioIo;
-use rustls::{
-    ClientConfig, RootCertStore,
-    pki_types::{CertificateDer, ServerName, pem::PemObject},
-};
+use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -19,8 +16,9 @@ use tokio_rustls::TlsConnector;
 
 use super::Error;
 use crate::{
-    config::{Host, Scheme, Server, read_text},
+    config::{Host, Scheme, Server},
     policy::failover::{Class, Path},
+    tls,
 };
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -44,16 +42,9 @@ impl Trust {
         let mut roots = RootCertStore::empty();
         match ca_file {
             Some(file) => {
-                let certificates = read_text(file)
-                    .map_err(anyhow::Error::from)
-                    .and_then(|pem| {
-                        CertificateDer::pem_slice_iter(pem.as_bytes()).try_for_each(
-                            |certificate| Ok::<_, anyhow::Error>(roots.add(certificate?)?),
-                        )?;
-                        ensure!(!roots.is_empty(), "it has no certificate in PEM form");
-                        Ok(())
-                    });
-                certificates
+                let mut add = |certificate| Ok(roots.add(certificate)?);
+                tls::read_certificates(file)
+                    .and_then(|certificates| certificates.into_iter().try_for_each(&mut add))
                     .with_context(|| format!("cannot use the ca-file {}", file.display()))?;
             }
             None => {
@@ -64,11 +55,10 @@ impl Trust {
                 );
             }
         }
-        let base =
-            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-                .with_safe_default_protocol_versions()?
-                .with_root_certificates(roots)
-                .with_no_client_auth();
+        let base = ClientConfig::builder_with_provider(tls::provider())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         // Some DoT servers refuse a client that names any protocol, so only DoH names its own.
         let mut doh = base.clone();
         doh.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
