@@ -1,6 +1,7 @@
 //! Private networks, peers and clients for testing the real xdpdns.
 
 mod answer;
+mod certificate;
 mod client;
 mod daemon;
 pub mod interrupt;
@@ -12,10 +13,12 @@ pub mod peers;
 mod process;
 mod program;
 mod query;
+mod squid;
 mod upstream;
 mod wait;
 
 pub use answer::{Answer, Record};
+pub use certificate::Certificate;
 pub use client::{Client, Reply, read_frame, write_frame};
 pub use daemon::{Daemon, Launch, binary};
 pub use hickory_proto::op::ResponseCode;
@@ -28,5 +31,6 @@ pub use nix::sys::signal::Signal;
 pub use process::{Output, Process};
 pub use program::{Attached, Program, pad_frames};
 pub use query::{Opt, Query, flag, wire_name};
+pub use squid::Squid;
 pub use upstream::{Request, Transport, Upstream};
 pub use wait::{PATIENCE, wait_for, wait_until};

@@ -37,6 +37,10 @@ const UNBOUND: Need = tool("unbound", "unbound");
 const DNSDIST: Need = tool("dnsdist", "dnsdist");
 const NAMED: Need = tool("named", "bind9");
 const KRESD: Need = tool("kresd", "knot-resolver");
+const SQUID: Need = tool("squid", "squid");
+const OPENSSL: Need = tool("openssl", "openssl");
+const NFT: Need = tool("nft", "nftables");
+const PROMTOOL: Need = tool("promtool", "prometheus");
 
 impl Purpose {
     /// What it needs beyond the means to build.
@@ -48,7 +52,10 @@ impl Purpose {
                 Need::Component(Component::Clippy),
                 Need::BpfClippy,
             ],
-            Self::Test => &[IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND, NAMED],
+            Self::Test => &[
+                IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND, NAMED, DNSDIST, SQUID, OPENSSL, NFT,
+                PROMTOOL,
+            ],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
             Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD],
         }
