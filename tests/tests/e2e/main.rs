@@ -16,3 +16,4 @@ mod real_peers;
 mod site;
 mod storm;
 mod tcp;
+mod upstreams;
