@@ -175,7 +175,9 @@ impl<'a> Fetch<'a> {
                         .count_error(now, attempt.pair, Class::Timeout, &"timed out".into());
                     // A connection that has gone quiet may be dead without either end knowing.
                     if !self.plan.health.lock().has_heard(attempt.pair, attempt.at) {
-                        self.plan.transport(attempt.pair).retire();
+                        self.plan
+                            .transport(attempt.pair)
+                            .retire(self.plan.config.read_timeout);
                     }
                     self.report(now, attempt, Class::Timeout);
                 }

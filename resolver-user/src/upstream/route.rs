@@ -185,7 +185,7 @@ impl Route {
                     .is_err()
                     && !plan.health.lock().has_heard(pair, now)
                 {
-                    plan.transport(pair).retire();
+                    plan.transport(pair).retire(plan.config.read_timeout);
                     plan.report_down(
                         clock::now(),
                         member,

@@ -1,6 +1,6 @@
 //! DNS over HTTP (RFC 8484), by one HTTP/2 connection or a pool of HTTP/1.1 ones.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http_body_util::{BodyExt, Empty, Limited};
@@ -12,7 +12,10 @@ use hyper::{
 };
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::{
+    sync::{OnceCell, Semaphore},
+    time::Instant,
+};
 
 use super::{Dialer, Error, Reply, dial::Connection};
 use crate::{
@@ -25,8 +28,12 @@ use crate::{
 const MAX_HTTP1_CONNECTIONS: usize = 64;
 
 type Body = Empty<Bytes>;
+
 /// Those who need a session at once share one attempt to open it.
-type Opening = Arc<OnceCell<Result<Session, Error>>>;
+struct Opening {
+    session: OnceCell<Result<Session, Error>>,
+    began: Instant,
+}
 
 pub struct Doh {
     dialer: Dialer,
@@ -36,7 +43,7 @@ pub struct Doh {
     path: String,
     /// Whether requests go to a proxy that reads them.
     is_relayed: bool,
-    current: Mutex<Option<Opening>>,
+    current: Mutex<Option<Arc<Opening>>>,
 }
 
 enum Session {
@@ -99,47 +106,65 @@ impl Doh {
 
     fn is_live(opening: &Opening) -> bool {
         opening
+            .session
             .get()
             .is_none_or(|opened| opened.as_ref().is_ok_and(Session::is_open))
     }
 
     pub fn has_connection(&self) -> bool {
-        self.current.lock().as_ref().is_some_and(Self::is_live)
+        self.current
+            .lock()
+            .as_ref()
+            .is_some_and(|opening| Self::is_live(opening))
     }
 
     pub fn is_established(&self) -> bool {
         self.current
             .lock()
             .as_ref()
-            .is_some_and(|opening| opening.initialized() && Self::is_live(opening))
+            .is_some_and(|opening| opening.session.initialized() && Self::is_live(opening))
     }
 
-    pub fn retire(&self) {
-        self.current.lock().take();
+    pub fn retire(&self, least_age: Duration) {
+        self.current
+            .lock()
+            .take_if(|opening| opening.began.elapsed() >= least_age);
     }
 
     /// A server may close an idle connection at any time, so that gets one silent retry.
     pub async fn exchange(&self, request: &Request, mode: Mode) -> Result<Reply, Error> {
-        let was_established = self.is_established();
-        match self.get(request, mode).await {
+        let opening = self.opening();
+        let was_established = opening.session.initialized();
+        match self.get(&opening, request, mode).await {
             Err(Error {
                 class: Class::Other,
                 ..
             }) if was_established => {
-                self.retire();
-                self.get(request, mode).await
+                // Another query that lost the same session may have opened the next already.
+                self.current
+                    .lock()
+                    .take_if(|current| Arc::ptr_eq(current, &opening));
+                self.get(&self.opening(), request, mode).await
             }
             result => result,
         }
     }
 
-    async fn get(&self, request: &Request, mode: Mode) -> Result<Reply, Error> {
-        let opening = {
-            let mut current = self.current.lock();
-            current.take_if(|opening| !Self::is_live(opening));
-            current.get_or_insert_default().clone()
+    fn opening(&self) -> Arc<Opening> {
+        let mut current = self.current.lock();
+        current.take_if(|opening| !Self::is_live(opening));
+        let new = || {
+            Arc::new(Opening {
+                session: OnceCell::new(),
+                began: Instant::now(),
+            })
         };
+        current.get_or_insert_with(new).clone()
+    }
+
+    async fn get(&self, opening: &Opening, request: &Request, mode: Mode) -> Result<Reply, Error> {
         match opening
+            .session
             .get_or_init(|| self.open())
             .await
             .as_ref()

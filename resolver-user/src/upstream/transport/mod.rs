@@ -5,7 +5,7 @@ mod doh;
 mod stream;
 mod udp;
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 pub use self::dial::{Dialer, Trust};
 use self::{doh::Doh, stream::Stream, udp::Ports};
@@ -108,7 +108,7 @@ impl Transport {
             Self::Doh(doh) => Box::pin(doh.exchange(request, mode)).await?,
         };
         if reply.message.len() > LARGE_RESPONSE {
-            self.retire();
+            self.retire(Duration::ZERO);
         }
         Ok(reply)
     }
@@ -131,10 +131,12 @@ impl Transport {
     }
 
     /// Has new queries use a new connection. Those on the old one still get their replies.
-    pub fn retire(&self) {
+    /// One younger than `least_age` stays, or each query that timed out on a connection would end
+    /// the one that replaced it.
+    pub fn retire(&self, least_age: Duration) {
         match self {
-            Self::Udp(_, stream) | Self::Stream(stream) => stream.retire(),
-            Self::Doh(doh) => doh.retire(),
+            Self::Udp(_, stream) | Self::Stream(stream) => stream.retire(least_age),
+            Self::Doh(doh) => doh.retire(least_age),
         }
     }
 }

@@ -36,6 +36,7 @@ pub struct Stream {
 struct Handle {
     jobs: mpsc::Sender<Job>,
     progress: Arc<Progress>,
+    began: Instant,
 }
 
 #[derive(Default)]
@@ -73,8 +74,10 @@ impl Stream {
             .is_some_and(|handle| handle.progress.is_established.load(Relaxed))
     }
 
-    pub fn retire(&self) {
-        self.current.lock().take();
+    pub fn retire(&self, least_age: Duration) {
+        self.current
+            .lock()
+            .take_if(|handle| handle.began.elapsed() >= least_age);
     }
 
     /// A server may close a connection that has served at any time, so that gets one silent retry.
@@ -87,7 +90,7 @@ impl Stream {
 
     /// Also says whether the connection had been of use before.
     async fn send(&self, request: &Request) -> (Result<Vec<u8>, Error>, bool) {
-        let Handle { jobs, progress } = {
+        let Handle { jobs, progress, .. } = {
             let mut current = self.current.lock();
             current.take_if(|handle| handle.jobs.is_closed());
             current.get_or_insert_with(|| self.open()).clone()
@@ -114,6 +117,7 @@ impl Stream {
         let handle = Handle {
             jobs,
             progress: Arc::default(),
+            began: Instant::now(),
         };
         let (dialer, progress) = (self.dialer.clone(), handle.progress.clone());
         tokio::spawn(async move {

@@ -1,8 +1,10 @@
 //! TCP, TLS and HTTPS, against dnsdist, Unbound and Squid.
 
+use std::time::Instant;
+
 use anyhow::Result;
 use lab::peers::{Settings, UNBOUND};
-use lab::{Answer, Certificate, Client, Daemon, Query, ResponseCode, Squid};
+use lab::{Answer, Certificate, Client, Daemon, Query, Request, ResponseCode, Squid, wait_until};
 use xdpdns::report::UpstreamState;
 
 use super::{Bed, errors, local, standing, wait_for_log};
@@ -145,5 +147,59 @@ fn a_wrong_certificate_is_refused_and_nothing_is_sent_in_the_clear() -> Result<(
         wait_for_log(&daemon, "certificate")?;
     }
     assert!(upstream.seen_for("secret.test").is_empty() && plain.seen().is_empty());
+    Ok(())
+}
+
+#[test]
+fn queries_that_lose_a_connection_together_share_the_next() -> Result<()> {
+    const QUERIES: usize = 8;
+    let (bed, authority) = (Bed::new()?, Certificate::authority()?);
+    let upstream = bed.upstream(5300, holding)?;
+    let _dnsdist = bed.dnsdist(&authority.issue(&["127.0.0.1"])?, "setUDPTimeout(30)")?;
+    let _daemon = (bed.patient(&["https://127.0.0.1/dns-query"]))
+        .set("upstream.ca-file", authority.file().display())
+        .start()?;
+    bed.expect_answer("first.test")?;
+    let client = bed.client()?;
+    let names: Vec<_> = (0..QUERIES).map(|n| format!("held{n}.test")).collect();
+    for name in &names {
+        client.send(&Query::a(name))?;
+        upstream.wait_for(name, 0)?;
+    }
+    let source = bed.source_port_to(443)?;
+    bed.filter(&format!(
+        "tcp sport {source} reject with tcp reset; tcp dport 443 tcp flags == syn counter"
+    ))?;
+    bed.expect_answer("draws-the-reset.test")?;
+    wait_until("every query to be sent again", || {
+        Ok(names.iter().all(|name| upstream.seen_for(name).len() == 2))
+    })?;
+    assert_eq!(bed.connections()?, 1);
+    Ok(())
+}
+
+#[test]
+fn a_run_of_timeouts_opens_at_most_one_connection_per_read_timeout() -> Result<()> {
+    let bed = Bed::new()?;
+    let _upstream = bed.upstream(5300, |_: &Request| {})?;
+    let daemon = (bed.launch(&["tcp://127.0.0.1:5300"]))
+        .set("upstream.read-timeout", "500ms")
+        .start()?;
+    bed.count_connections_to(5300)?;
+    let (client, start, mut number) = (bed.client()?, Instant::now(), 0);
+    wait_until("twenty timeouts", || {
+        number += 1;
+        client.send(&Query::a(&format!("n{number}.test")))?;
+        let class = [("class", "other")];
+        Ok(daemon
+            .metrics()?
+            .sum("xdpdns_upstream_errors_total", &class)
+            >= 20)
+    })?;
+    let connections = u128::from(bed.connections()?);
+    assert!(
+        (2..=1 + start.elapsed().as_millis() / 500).contains(&connections),
+        "{connections}"
+    );
     Ok(())
 }
