@@ -17,7 +17,7 @@ use tokio::{
     time::Instant,
 };
 
-use super::{Dialer, Error, Reply, dial::Connection};
+use super::{Dialer, Error, IDLE_TIMEOUT, Reply, dial::Connection};
 use crate::{
     config::{Host, Scheme, Server},
     policy::failover::{Class, Mode},
@@ -33,6 +33,7 @@ type Body = Empty<Bytes>;
 struct Opening {
     session: OnceCell<Result<Session, Error>>,
     began: Instant,
+    last_used: Mutex<Instant>,
 }
 
 pub struct Doh {
@@ -105,10 +106,11 @@ impl Doh {
     }
 
     fn is_live(opening: &Opening) -> bool {
-        opening
-            .session
-            .get()
-            .is_none_or(|opened| opened.as_ref().is_ok_and(Session::is_open))
+        opening.last_used.lock().elapsed() < IDLE_TIMEOUT
+            && opening
+                .session
+                .get()
+                .is_none_or(|opened| opened.as_ref().is_ok_and(Session::is_open))
     }
 
     pub fn has_connection(&self) -> bool {
@@ -157,9 +159,12 @@ impl Doh {
             Arc::new(Opening {
                 session: OnceCell::new(),
                 began: Instant::now(),
+                last_used: Instant::now().into(),
             })
         };
-        current.get_or_insert_with(new).clone()
+        let opening = current.get_or_insert_with(new);
+        *opening.last_used.lock() = Instant::now();
+        opening.clone()
     }
 
     async fn get(&self, opening: &Opening, request: &Request, mode: Mode) -> Result<Reply, Error> {
@@ -303,11 +308,34 @@ fn parse_age(value: &[u8]) -> u32 {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+    use crate::policy::failover::Path;
+
+    #[test]
+    fn a_session_that_a_nat_may_have_forgotten_is_not_used() {
+        let owner: Server = "http://127.0.0.1/dns-query".parse().unwrap();
+        let path = Path {
+            address: owner.address().unwrap(),
+            owner,
+            is_proxy: false,
+            is_backup: false,
+        };
+        let dialer = Dialer::new(&path, &path.owner, None, Duration::ZERO).unwrap();
+        let doh = Doh::new(dialer, &path.owner, false);
+        let first = doh.opening();
+        for _ in 0..2 {
+            *first.last_used.lock() -= IDLE_TIMEOUT / 2;
+            assert!(Arc::ptr_eq(&first, &doh.opening()));
+        }
+        *first.last_used.lock() -= IDLE_TIMEOUT;
+        assert!(!Arc::ptr_eq(&first, &doh.opening()));
+    }
+
     #[test]
     fn an_age_is_read_as_an_http_cache_would() {
         let ages = ["400", "7, 9", "99999999999999999999", "-1", "soon", ""];
         assert_eq!(
-            ages.map(|age| super::parse_age(age.as_bytes())),
+            ages.map(|age| parse_age(age.as_bytes())),
             [400, 7, u32::MAX, 0, 0, 0]
         );
     }

@@ -17,6 +17,8 @@ use crate::{
 
 /// A response longer than this ends its connection's turn, so that heavy traffic is spread.
 const LARGE_RESPONSE: usize = 16 * 1024;
+/// Long enough to span the gaps in light traffic, and shorter than a NAT's memory.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub struct Reply {

@@ -17,13 +17,11 @@ use tokio::{
     time::Instant,
 };
 
-use super::{Dialer, Error, dial::Io};
+use super::{Dialer, Error, IDLE_TIMEOUT, dial::Io};
 use crate::{policy::failover::Class, wire::Request};
 
 /// Queries on one connection: a quarter of the IDs, so that a free one is soon drawn.
 const MAX_WAITING: usize = 16_384;
-/// Long enough to span the gaps in light traffic, and shorter than a NAT's memory.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often queries that nobody waits for any more are cleared away.
 const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
