@@ -123,7 +123,8 @@ pub async fn run(plan: Arc<Plan>, key: Arc<Key>) -> Result<Answer<'static>, Fail
                 if !attempts.is_empty() {
                     let mut permits = fetch.permits;
                     let rest = attempts.for_each(move |(attempt, _)| {
-                        ready(permits.note(attempt.pair.path, false))
+                        permits.note(attempt.pair.path, false);
+                        ready(())
                     });
                     tokio::spawn(timeout(plan.config.read_timeout, rest));
                 }
