@@ -11,6 +11,8 @@ use crate::End;
 pub enum Program {
     /// Passes everything.
     Pass,
+    /// Drops everything.
+    Discard,
     /// Sends each IPv4 query for port 53 back, marked as a response.
     Reflect,
     /// Counts IPv4 replies to [`lab_ebpf::LOAD_PORT`], and drops all but a sample.
@@ -26,6 +28,7 @@ impl Program {
     pub fn attach_in(self, mode: XdpMode, end: &End) -> Result<Attached> {
         let name = match self {
             Self::Pass => "pass",
+            Self::Discard => "discard",
             Self::Reflect => "reflect",
             Self::Tally => "tally",
         };

@@ -64,6 +64,12 @@ pub fn pass(_context: XdpContext) -> u32 {
     XDP_PASS
 }
 
+/// The least that any XDP program can do with a packet.
+#[xdp]
+pub fn discard(_context: XdpContext) -> u32 {
+    XDP_DROP
+}
+
 /// Sends each query back marked as a response: the least that any XDP server must do.
 #[xdp]
 pub fn reflect(mut context: XdpContext) -> u32 {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{Peer, SOCKET_BUFFER_BYTES, Settings};
+use super::{Failover, Peer, SOCKET_BUFFER_BYTES, Settings};
 
 pub static DNSDIST: Peer = Peer {
     name: "dnsdist",
@@ -10,6 +10,20 @@ pub static DNSDIST: Peer = Peer {
     version_flag: "--version",
     arguments: &["--supervised", "--disable-syslog", "--config"],
     configuration,
+};
+
+/// After <https://dnsdist.org/guides/serverselection.html>. The first server has the default order
+/// of 1, and both have the default health check: each second, and down at the first failure.
+pub static DNSDIST_FAILOVER: Failover = Failover {
+    peer: &DNSDIST,
+    appendix: |second| {
+        format!(
+            r#"
+newServer({{address = "{second}", order = 2}})
+setServerPolicy(firstAvailable)
+"#
+        )
+    },
 };
 
 fn configuration(Settings { listen, upstream }: &Settings, _: &Path, extra: &str) -> String {

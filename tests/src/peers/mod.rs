@@ -17,9 +17,9 @@ use tempfile::TempDir;
 use crate::{Client, Netns, Output, Process, Query, wait_until};
 
 pub use bind::BIND;
-pub use dnsdist::DNSDIST;
+pub use dnsdist::{DNSDIST, DNSDIST_FAILOVER};
 pub use knot::KNOT;
-pub use unbound::UNBOUND;
+pub use unbound::{UNBOUND, UNBOUND_FAILOVER};
 
 /// Room for a burst, as each peer's tuning guide advises. The kernel's `net.core.rmem_max` may
 /// allow less.
@@ -43,6 +43,29 @@ pub struct Peer {
     /// The text of the configuration, for a server that keeps its files in the given folder,
     /// with the given extra options.
     configuration: fn(&Settings, &Path, &str) -> String,
+}
+
+/// How to give a peer a second upstream to fail over to.
+#[derive(Debug)]
+pub struct Failover {
+    pub peer: &'static Peer,
+    /// The text that follows the peer's configuration.
+    appendix: fn(SocketAddr) -> String,
+}
+
+impl Failover {
+    /// As [`Peer::start`].
+    pub fn start(
+        &self,
+        netns: &Netns,
+        wrapper: &str,
+        settings: &Settings,
+        second: SocketAddr,
+    ) -> Result<RunningPeer> {
+        self.peer.launch(netns, wrapper, settings.listen, |folder| {
+            (self.peer.configuration)(settings, folder, "") + &(self.appendix)(second)
+        })
+    }
 }
 
 /// A running peer, killed on drop.
@@ -74,17 +97,29 @@ impl Peer {
         settings: &Settings,
         extra: &str,
     ) -> Result<RunningPeer> {
+        self.launch(netns, wrapper, settings.listen, |folder| {
+            (self.configuration)(settings, folder, extra)
+        })
+    }
+
+    fn launch(
+        &self,
+        netns: &Netns,
+        wrapper: &str,
+        listen: SocketAddr,
+        configuration: impl FnOnce(&Path) -> String,
+    ) -> Result<RunningPeer> {
         // Knot Resolver keeps its cache in a file, and advises a tmpfs for it.
         let folder = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new())?;
         let file = folder.path().join("peer.conf");
-        fs::write(&file, (self.configuration)(settings, folder.path(), extra))?;
+        fs::write(&file, configuration(folder.path()))?;
         let mut command = netns.command("env");
         command.args(wrapper.split_whitespace()).arg(self.program);
         command.args(self.arguments).arg(file);
         command.current_dir(folder.path());
         let mut process = Process::spawn(self.name, command)?;
 
-        let client = Client::udp(netns, settings.listen)?;
+        let client = Client::udp(netns, listen)?;
         wait_until(&format!("{} to reply", self.name), || {
             process.ensure_running()?;
             // Until it listens, both steps can fail with "connection refused".

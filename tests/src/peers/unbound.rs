@@ -1,8 +1,9 @@
 //! Unbound, after <https://nlnetlabs.nl/documentation/unbound/howto-optimise>.
 
+use std::net::SocketAddr;
 use std::path::Path;
 
-use super::{Peer, SOCKET_BUFFER_BYTES, Settings};
+use super::{Failover, Peer, SOCKET_BUFFER_BYTES, Settings};
 
 pub static UNBOUND: Peer = Peer {
     name: "Unbound",
@@ -12,9 +13,29 @@ pub static UNBOUND: Peer = Peer {
     configuration,
 };
 
+/// After <https://nlnetlabs.nl/documentation/unbound/info-timeout/>. The configuration ends in the
+/// forward zone, which this continues. Unbound has no order among forwarders.
+pub static UNBOUND_FAILOVER: Failover = Failover {
+    peer: &UNBOUND,
+    appendix: |second| {
+        let second = address(&second);
+        format!(
+            r"
+    forward-addr: {second}
+server:
+    infra-keep-probing: yes
+"
+        )
+    },
+};
+
+fn address(address: &SocketAddr) -> String {
+    format!("{}@{}", address.ip(), address.port())
+}
+
 /// Without the validator, since xdpdns does not validate either.
 fn configuration(Settings { listen, upstream }: &Settings, folder: &Path, extra: &str) -> String {
-    let [listen, upstream] = [listen, upstream].map(|a| format!("{}@{}", a.ip(), a.port()));
+    let [listen, upstream] = [listen, upstream].map(address);
     let folder = folder.display();
     format!(
         r#"

@@ -36,10 +36,10 @@ const NSD: Need = tool("nsd", "nsd");
 const UNBOUND: Need = tool("unbound", "unbound");
 const DNSDIST: Need = tool("dnsdist", "dnsdist");
 const NAMED: Need = tool("named", "bind9");
+const NFT: Need = tool("nft", "nftables");
 const KRESD: Need = tool("kresd", "knot-resolver");
 const SQUID: Need = tool("squid", "squid");
 const OPENSSL: Need = tool("openssl", "openssl");
-const NFT: Need = tool("nft", "nftables");
 const PROMTOOL: Need = tool("promtool", "prometheus");
 
 impl Purpose {
@@ -57,7 +57,7 @@ impl Purpose {
                 PROMTOOL,
             ],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
-            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD],
+            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT],
         }
     }
 }

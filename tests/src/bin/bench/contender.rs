@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use lab::peers::{Peer, RunningPeer, Settings};
 use lab::{
-    Attached, Client, Daemon, End, Family, Link, Load, Pace, Program, Request, Run, Upstream,
-    interrupt,
+    Attached, Client, Daemon, End, Family, Launch, Link, Load, Pace, Program, Request, Run,
+    Upstream, interrupt,
 };
 
 use crate::Bench;
@@ -20,12 +20,14 @@ pub enum Contender {
     Peer(&'static Peer),
     /// No DNS server at all: it shows the limit of the link.
     Reflector,
+    /// Nor is this: it shows what the link costs before any server sees a packet.
+    Dropper,
 }
 
 pub enum Server {
     Xdpdns(Daemon),
     Peer(RunningPeer),
-    Reflector { _program: Attached },
+    Program { _attached: Attached },
 }
 
 /// A contender at work on the server's core. Dropping it removes everything.
@@ -42,13 +44,14 @@ impl Contender {
             Self::Xdpdns => "xdpdns",
             Self::Peer(peer) => peer.name,
             Self::Reflector => "XDP reflector",
+            Self::Dropper => "XDP drop",
         }
     }
 
     pub fn name_and_version(self) -> Result<String> {
         Ok(match self {
             Self::Peer(peer) => format!("{} {}", peer.name, peer.version()?),
-            Self::Xdpdns | Self::Reflector => self.name().to_owned(),
+            Self::Xdpdns | Self::Reflector | Self::Dropper => self.name().to_owned(),
         })
     }
 
@@ -68,41 +71,48 @@ impl Contender {
         extra: &str,
         script: impl Fn(&Request) + Send + Sync + 'static,
     ) -> Result<Rig> {
-        let link = Link::new()?;
-        fix_neighbours(&link)?;
+        let link = link()?;
         let netns = &link.server.netns;
         let upstream = Upstream::start(netns, script)?;
         let listen = link.server.dns(Family::V4);
         let wrapper = bench.cores.server.wrapper();
         let server = match self {
-            Self::Xdpdns => Server::Xdpdns(
-                Daemon::launch(netns, upstream.address())
-                    .binary(&bench.daemon)
-                    .through(&wrapper)
-                    .interface(&link.server.interface)
-                    .listen(listen)
-                    .set("xdp.mode", "native")
-                    .start()?,
-            ),
+            Self::Xdpdns => Server::Xdpdns(xdpdns(bench, &link, upstream.address()).start()?),
             Self::Peer(peer) => {
                 let upstream = upstream.address();
                 let settings = Settings { listen, upstream };
                 Server::Peer(peer.start_with(netns, &wrapper, &settings, extra)?)
             }
-            Self::Reflector => Server::Reflector {
-                _program: Program::Reflect.attach(&link.server)?,
+            Self::Reflector => Server::Program {
+                _attached: Program::Reflect.attach(&link.server)?,
+            },
+            Self::Dropper => Server::Program {
+                _attached: Program::Discard.attach(&link.server)?,
             },
         };
-        Ok(Rig {
+        Rig::new(bench, link, upstream, server)
+    }
+}
+
+pub fn xdpdns(bench: &Bench, link: &Link, upstream: SocketAddr) -> Launch {
+    Daemon::launch(&link.server.netns, upstream)
+        .binary(&bench.daemon)
+        .through(&bench.cores.server.wrapper())
+        .interface(&link.server.interface)
+        .listen(link.server.dns(Family::V4))
+        .set("xdp.mode", "native")
+}
+
+impl Rig {
+    pub fn new(bench: &Bench, link: Link, upstream: Upstream, server: Server) -> Result<Self> {
+        Ok(Self {
             napi: NapiThread::start(&link, bench.cores.server)?,
             server,
             upstream,
             link,
         })
     }
-}
 
-impl Rig {
     pub fn address(&self) -> SocketAddr {
         self.link.server.dns(Family::V4)
     }
@@ -138,18 +148,19 @@ impl Rig {
         match &mut self.server {
             Server::Xdpdns(daemon) => daemon.process.ensure_running(),
             Server::Peer(peer) => peer.process.ensure_running(),
-            Server::Reflector { .. } => Ok(()),
+            Server::Program { .. } => Ok(()),
         }
     }
 }
 
-/// An overloaded link loses ARP too, and a server without its neighbour could not reply.
-fn fix_neighbours(link: &Link) -> Result<()> {
+/// With fixed neighbours: an overloaded link loses ARP too, and then a server could not reply.
+pub fn link() -> Result<Link> {
+    let link = Link::new()?;
     for (end, other) in [(&link.server, &link.client), (&link.client, &link.server)] {
         end.set(&format!("address {}", mac(end)))?;
         fix_neighbour(end, other.v4, other)?;
     }
-    Ok(())
+    Ok(link)
 }
 
 fn fix_neighbour(end: &End, address: Ipv4Addr, owner: &End) -> Result<()> {

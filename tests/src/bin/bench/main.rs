@@ -5,10 +5,12 @@ mod cores;
 mod healthy;
 mod names;
 mod napi;
+mod outage;
 mod replay;
 mod report;
 mod scenario;
 mod search;
+mod stream;
 
 use std::fs;
 use std::path::PathBuf;

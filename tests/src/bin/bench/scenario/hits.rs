@@ -81,7 +81,7 @@ fn take_turn(bench: &Bench, contender: Contender) -> Result<Measurement> {
 
 fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
     let check = match rig.server {
-        Server::Reflector { .. } => names::check_question,
+        Server::Program { .. } => names::check_question,
         Server::Xdpdns(_) | Server::Peer(_) => names::check_answer,
     };
     let in_order: Vec<_> = (0..NAMES).map(|number| Name(number).query()).collect();

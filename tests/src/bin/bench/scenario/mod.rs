@@ -1,5 +1,6 @@
 //! One file a scenario.
 
+mod failover;
 mod hits;
 pub mod replay;
 mod storm;
@@ -18,7 +19,12 @@ pub struct Scenario {
     pub run: fn(&Bench) -> Result<Table>,
 }
 
-pub const ALL: &[Scenario] = &[hits::SCENARIO, storm::SCENARIO, replay::SCENARIO];
+pub const ALL: &[Scenario] = &[
+    hits::SCENARIO,
+    storm::SCENARIO,
+    replay::SCENARIO,
+    failover::SCENARIO,
+];
 
 const DISTURBED: &str =
     "Other work took part of the sender's core: repeat this on an idle machine.";

@@ -40,6 +40,15 @@ const COSTING_RATE: f64 = 100_000.0;
 const OVERLOAD: f64 = 2.0;
 const TARGET_TIMES_CHEAPER: f64 = 5.0;
 const TARGET_ANSWERED: f64 = 0.999;
+const HEADINGS: &[&str] = &[
+    "Server",
+    "CPU a storm query",
+    "Heavy storm",
+    "Core busy",
+    "Warm answered",
+    "Cold answered",
+    "All answered",
+];
 
 /// What a storm did to the server's core.
 #[derive(Debug, Clone, Copy)]
@@ -72,23 +81,33 @@ impl fmt::Display for Survival {
 
 fn run(bench: &Bench) -> Result<Table> {
     eprintln!(" The storm alone");
-    let costs = with_each(bench, |rig| strain(bench, rig, &storm(rig)?, COSTING_RATE))?;
+    let light = |rig: &Rig| strain(bench, rig, &storm(rig)?, COSTING_RATE);
+    let costs = with_each(bench, &CONTENDERS, light)?;
+    let link_costs = with_each(bench, &[Contender::Dropper], light)?;
     let rate = OVERLOAD / cheapest_peer(&costs);
     eprintln!(" {} a second, beside healthy clients", thousands(rate));
-    let survivals = with_each(bench, |rig| {
+    let survivals = with_each(bench, &CONTENDERS, |rig| {
         let load = storm(rig)?;
         let healthy = Healthy::prepare(rig, bench.duration)?;
         let (strain, scores) = healthy.ask_during(|| strain(bench, rig, &load, rate))?;
         Ok(Survival { strain, scores })
     })?;
-    tabulate(&costs, &survivals)
+    let mut table = tabulate(&costs, &survivals)?;
+    let mut reference = vec![
+        Contender::Dropper.name().into(),
+        microseconds(cost(&link_costs[0])),
+    ];
+    reference.resize(HEADINGS.len(), String::new());
+    table.row(reference);
+    Ok(table)
 }
 
 fn with_each<T: fmt::Display>(
     bench: &Bench,
+    contenders: &[Contender],
     measure: impl Fn(&Rig) -> Result<T>,
 ) -> Result<Vec<Vec<T>>> {
-    in_turn(bench, &CONTENDERS, |contender| {
+    in_turn(bench, contenders, |contender| {
         let mut rig = contender.start(bench, names::answer)?;
         let result = measure(&rig);
         rig.ensure_running()?;
@@ -147,15 +166,7 @@ fn healthy(rounds: &[Survival]) -> Score {
 }
 
 fn tabulate(costs: &[Vec<Strain>], survivals: &[Vec<Survival>]) -> Result<Table> {
-    let mut table = Table::new(&[
-        "Server",
-        "CPU a storm query",
-        "Heavy storm",
-        "Core busy",
-        "Warm answered",
-        "Cold answered",
-        "All answered",
-    ]);
+    let mut table = Table::new(HEADINGS);
     let mut saturated = true;
     for ((contender, costs), rounds) in CONTENDERS.iter().zip(costs).zip(survivals) {
         let busy = median(rounds, |s| s.strain.busy);
