@@ -10,6 +10,7 @@ use crate::address::Address;
 use crate::clients::{FANOUT, MAX_NODES};
 use crate::counters::RateLimit;
 use crate::key::{Seed, scramble};
+use crate::sample::Sampling;
 use crate::shared::Shared;
 
 /// Slots for listening addresses, and for interfaces.
@@ -31,6 +32,7 @@ pub struct Geometry {
 #[repr(C)]
 pub struct Settings {
     pub generation: Shared<u64>,
+    pub sampling: Sampling,
     pub banks: [Bank; 2],
 }
 

@@ -3,6 +3,7 @@
 use resolver_common::clients::{self, Branch, FANOUT, MAX_NODES};
 use resolver_common::counters::{PassReason, RateLimit};
 use resolver_common::rate::RateRule;
+use resolver_common::sample::Sampling;
 use resolver_common::settings::{
     Bank, LINK_SLOTS, LISTENER_SLOTS, Link, Listener, PROBES, Settings,
 };
@@ -111,6 +112,11 @@ impl Host {
         scratch.link_limit = usize::from(link.mtu.get()).saturating_sub(headers);
         rejoin();
         Ok(())
+    }
+
+    #[inline(always)]
+    pub fn sampling(&self) -> &Sampling {
+        &self.settings.sampling
     }
 
     #[inline(always)]

@@ -19,6 +19,7 @@ mod reply;
 mod scratch;
 mod storm;
 mod verifier;
+mod watch;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::{macros::xdp, programs::XdpContext};
@@ -27,6 +28,7 @@ use resolver_common::clients::Rights;
 use resolver_common::counters::{Outcome, PassReason, SLOTS};
 use resolver_common::dns::{ExtendedError, Flags, Rcode};
 use resolver_common::rate::Admission;
+use resolver_common::sample::RawSample;
 
 use crate::frame::Frame;
 use crate::host::Host;
@@ -51,24 +53,26 @@ pub fn xdpdns(context: XdpContext) -> u32 {
     let Some(counters) = maps::counters() else {
         return XDP_PASS;
     };
-    match verdict {
+    let (outcome, rcode, action) = match verdict {
         Ok(Verdict::Reply(outcome)) => {
-            counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
-            counters.responses[usize::from(scratch.head.status.flags) % SLOTS] += 1;
-            debug!(&context, "replied with outcome {}", outcome as u8);
-            XDP_TX
+            let rcode = opaque(scratch.flags.rcode().0.into()) % SLOTS;
+            counters.responses[rcode] += 1;
+            (outcome, rcode as u32, XDP_TX)
         }
-        Ok(Verdict::Drop(outcome)) => {
-            counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
-            debug!(&context, "dropped with outcome {}", outcome as u8);
-            XDP_DROP
-        }
+        Ok(Verdict::Drop(outcome)) => (outcome, RawSample::DROPPED, XDP_DROP),
         Err(reason) => {
             counters.passed[opaque(reason as usize) % SLOTS] += 1;
             debug!(&context, "passed up with reason {}", reason as u8);
-            XDP_PASS
+            return XDP_PASS;
         }
-    }
+    };
+    counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
+    watch::report(scratch, &host, outcome, rcode);
+    debug!(
+        &context,
+        "ended with outcome {} and action {}", outcome as u8, action
+    );
+    action
 }
 
 /// Lets through only UDP for an address and port that the daemon listens on.

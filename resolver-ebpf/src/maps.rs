@@ -45,6 +45,9 @@ pub static RATES: Array<Rates> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 static SIGNALS: RingBuf = RingBuf::with_byte_size(256 * 1024, 0);
 
 #[map]
+pub static SAMPLES: RingBuf = RingBuf::with_byte_size(resolver_common::sample::RING_BYTES, 0);
+
+#[map]
 static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]

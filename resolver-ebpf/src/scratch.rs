@@ -36,6 +36,8 @@ pub struct Scratch {
     pub head: Head,
     /// Kept from frame to frame.
     pub next_limited_signal: u64,
+    /// Kept too: the queries since the last sample.
+    pub unsampled: u64,
     pub reply_len: usize,
     /// The query's name in lower case.
     pub name: [u64; NAME_WORDS],

@@ -1,4 +1,4 @@
-//! The accept loop of the control and metrics listeners.
+//! Accepting connections without ever spinning.
 
 use std::{convert::Infallible, io, time::Duration};
 
@@ -9,7 +9,43 @@ use crate::{clock, logging::Throttle};
 
 /// Out of descriptors, a listener stays readable, so retrying at once would spin. Ten tries a
 /// second cost nothing and add no delay that a person notices.
-pub(crate) const PAUSE: Duration = Duration::from_millis(100);
+const PAUSE: Duration = Duration::from_millis(100);
+
+pub(crate) struct Acceptor {
+    listener: &'static str,
+    failures: Throttle,
+}
+
+impl Acceptor {
+    pub fn new(listener: &'static str) -> Self {
+        Self {
+            listener,
+            failures: Throttle::default(),
+        }
+    }
+
+    /// Tries until there is a connection.
+    pub async fn next<S, Accepted: Future<Output = io::Result<S>>>(
+        &mut self,
+        mut accept: impl FnMut() -> Accepted,
+    ) -> S {
+        loop {
+            match accept().await {
+                Ok(stream) => return stream,
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if let Some(suppressed) = self.failures.admit(clock::now()) {
+                        warn!(
+                            suppressed,
+                            "cannot accept a {} connection: {error}", self.listener
+                        );
+                    }
+                    tokio::time::sleep(PAUSE).await;
+                }
+            }
+        }
+    }
+}
 
 /// Serves up to `limit` connections at a time, and hands any more to `refuse`. Dropping the
 /// future ends them all.
@@ -25,18 +61,9 @@ where
     Served: Future<Output = ()> + Send + 'static,
 {
     let mut connections = JoinSet::new();
-    let (mut failures, mut refusals) = (Throttle::default(), Throttle::default());
+    let (mut acceptor, mut refusals) = (Acceptor::new(listener), Throttle::default());
     loop {
-        let stream = match accept().await {
-            Ok(stream) => stream,
-            Err(error) => {
-                if let Some(suppressed) = failures.admit(clock::now()) {
-                    warn!(suppressed, "cannot accept a {listener} connection: {error}");
-                }
-                tokio::time::sleep(PAUSE).await;
-                continue;
-            }
-        };
+        let stream = acceptor.next(&mut accept).await;
         while connections.try_join_next().is_some() {}
         if connections.len() < limit {
             connections.spawn(serve(stream));

@@ -3,9 +3,11 @@
 //! Imports point one way: `commands` → `daemon` → `policy` → `wire` → `resolver_common`.
 
 mod accept;
+mod atomic_file;
 pub mod clock;
 pub mod commands;
 pub mod config;
+pub mod connections;
 pub mod control;
 pub mod daemon;
 pub mod host;

@@ -2,15 +2,18 @@
 
 use std::{
     io::{self, IsTerminal},
+    sync::OnceLock,
     time::Duration,
 };
 
 use anyhow::Context;
 use resolver_common::time::Moment;
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::{filter::Targets, fmt, prelude::*};
+use tracing_subscriber::{Registry, filter::Targets, fmt, prelude::*, reload};
 
 use crate::config::LogLevel;
+
+static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
 
 /// Starts the log. Records of the `log` crate, which carry the XDP program's lines, go there too.
 pub fn init(level: LogLevel) -> anyhow::Result<()> {
@@ -22,11 +25,18 @@ pub fn init(level: LogLevel) -> anyhow::Result<()> {
         .with_target(false)
         // Reporting a failed write means printing to the same closed stream, which panics.
         .log_internal_errors(false);
+    let (filter, handle) = reload::Layer::new(filter(level));
+    FILTER.get_or_init(|| handle);
     tracing_subscriber::registry()
+        .with(filter)
         .with(lines)
-        .with(filter(level))
         .try_init()
         .context("cannot start the log")
+}
+
+pub fn set_level(level: LogLevel) {
+    // That fails only once the log is gone.
+    drop(FILTER.get().map(|handle| handle.reload(filter(level))));
 }
 
 /// Our own lines at `level`, and only errors from dependencies: their warnings are about things

@@ -1,13 +1,13 @@
 //! Commands and flags. The doc comments are the text of `--help`.
 
-use std::path::PathBuf;
+use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::{
     config::{Assignment, InterfaceName, ListenAddress, Server, Sources},
-    control::{FlushScope, Limit},
+    control::{FlushScope, Limit, Watch},
     report::DomainName,
 };
 
@@ -57,6 +57,16 @@ pub(super) enum Command {
     /// Show or remove cached answers
     #[command(subcommand)]
     Cache(CacheCommand),
+    /// List or close connections
+    #[command(subcommand)]
+    Client(ClientCommand),
+    /// Show, change or save the running configuration
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Read the configuration file and certificates again
+    Reload,
+    /// Stream queries as they end, those that XDP answers or drops included
+    Monitor(Watch),
     /// Print a completion script for a shell
     Completions { shell: Shell },
 }
@@ -92,6 +102,38 @@ impl SourceArgs {
             control,
         }
     }
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum ClientCommand {
+    /// List TCP, TLS and control connections
+    List,
+    /// Close a connection
+    #[command(group = ArgGroup::new("which").required(true))]
+    Kill {
+        /// The client's address and port
+        #[arg(value_name = "ADDR:PORT", group = "which")]
+        addr: Option<SocketAddr>,
+        /// Its ID in `client list`
+        #[arg(long, value_name = "N", group = "which")]
+        id: Option<u64>,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum ConfigCommand {
+    /// Show the settings in force
+    Get {
+        /// Only this key or section
+        key: Option<String>,
+    },
+    /// Change settings, all of them or none
+    Set {
+        #[arg(value_name = "KEY=VALUE", required = true)]
+        set: Vec<String>,
+    },
+    /// Save what `config set` changed to the file, keeping its comments
+    Rewrite,
 }
 
 #[derive(Debug, Subcommand)]

@@ -2,9 +2,12 @@
 
 mod args;
 mod cache;
+mod clients;
 mod fetches;
+mod monitor;
 mod output;
 mod remote;
+mod settings;
 mod stats;
 mod status;
 mod table;
@@ -16,10 +19,10 @@ use std::{io, process::ExitCode};
 use clap::{CommandFactory, Parser};
 
 use self::{
-    args::{CacheCommand, Cli, Command},
+    args::{CacheCommand, Cli, ClientCommand, Command, ConfigCommand},
     remote::Remote,
 };
-use crate::{control::Request, daemon, logging};
+use crate::{config::LiveConfig, control::Request, daemon, logging, report::ClientId};
 
 /// Exits with 0 on success and 1 on failure; clap exits with 2 on wrong usage.
 pub fn main() -> ExitCode {
@@ -45,10 +48,9 @@ fn execute(
     let remote = Remote::new(control.clone(), json);
     match command {
         Command::Run(args) => {
-            let sources = args.into_sources(control);
-            let config = sources.load()?;
-            logging::init(config.log.level)?;
-            daemon::run(sources, config)?;
+            let live = LiveConfig::load(args.into_sources(control))?;
+            logging::init(live.config().log.level)?;
+            daemon::run(live)?;
             Ok(String::new())
         }
         Command::Check(args) => {
@@ -76,6 +78,25 @@ fn execute(
         Command::Cache(CacheCommand::Flush(args)) => {
             remote.show(&Request::CacheFlush(args.into()), cache::render_flushed)
         }
+        Command::Client(ClientCommand::List) => remote.show(&Request::ClientList, clients::render),
+        Command::Client(ClientCommand::Kill { addr, id }) => remote.show(
+            &Request::ClientKill {
+                id: id.map(ClientId),
+                addr,
+            },
+            clients::render_killed,
+        ),
+        Command::Config(ConfigCommand::Get { key }) => {
+            remote.show(&Request::ConfigGet { key }, settings::render)
+        }
+        Command::Config(ConfigCommand::Set { set }) => {
+            remote.show(&Request::ConfigSet { set }, settings::render_changes)
+        }
+        Command::Config(ConfigCommand::Rewrite) => {
+            remote.show(&Request::ConfigRewrite, settings::render_rewritten)
+        }
+        Command::Reload => remote.show(&Request::Reload, settings::render_changes),
+        Command::Monitor(watch) => monitor::run(&remote, watch, json).map(|()| String::new()),
         Command::Completions { shell } => {
             // Into memory, because the generator panics when a write fails.
             let mut script = Vec::new();

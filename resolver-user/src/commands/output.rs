@@ -17,6 +17,14 @@ pub(super) fn json(result: &impl Serialize) -> anyhow::Result<String> {
     Ok(serde_json::to_string_pretty(result)? + "\n")
 }
 
+/// The word that JSON has for a plain enum's value.
+pub(super) fn word(value: &impl Serialize) -> String {
+    serde_json::to_value(value)
+        .ok()
+        .and_then(|value| Some(value.as_str()?.to_owned()))
+        .unwrap_or_default()
+}
+
 pub(super) fn failure(error: &anyhow::Error) -> String {
     format!("xdpdns: {error:#}")
         .lines()

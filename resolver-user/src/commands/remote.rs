@@ -28,12 +28,20 @@ impl Remote {
         }
     }
 
+    /// The connection is named, so that `client list` shows whose it is.
+    pub fn connect(&self) -> anyhow::Result<Client> {
+        let mut client = Client::connect(&self.sockets, TIMEOUT)?;
+        let name = format!("xdpdns-cli/{}", std::process::id());
+        client.call::<serde_json::Value>(&Request::ClientSetName { name })?;
+        Ok(client)
+    }
+
     pub fn show<T: DeserializeOwned>(
         &self,
         request: &Request,
         render: impl FnOnce(&T) -> String,
     ) -> anyhow::Result<String> {
-        let mut client = Client::connect(&self.sockets, TIMEOUT)?;
+        let mut client = self.connect()?;
         if self.json {
             // Untyped, to keep the fields that a newer daemon adds.
             output::json(&client.call::<serde_json::Value>(request)?)

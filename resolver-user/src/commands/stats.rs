@@ -16,14 +16,15 @@ use crate::report::{
 pub(super) fn render(stats: &Stats) -> String {
     sections([
         by_path("QUERIES", &stats.queries),
-        seen("PASSED UP BY XDP", &stats.xdp_passed),
+        seen(["PASSED UP BY XDP", "QUERIES"], &stats.xdp_passed),
         by_path("RESPONSES", &stats.responses),
         by_path("OVER RATE LIMIT", &stats.over_rate),
-        seen("ENDED BY LIMIT", &stats.fetches.limited),
+        seen(["ENDED BY LIMIT", "QUERIES"], &stats.fetches.limited),
         prefetches(&stats.prefetches),
         prediction(&stats.predict),
         stores(stats),
         upstreams(&stats.upstreams),
+        seen(["CLOSED FOR", "CONNECTIONS"], &stats.tcp_connections.closed),
         activity(stats),
     ])
 }
@@ -44,8 +45,8 @@ fn by_path(title: &str, counts: &ByPath) -> String {
 }
 
 /// Only the counts above zero.
-fn seen(title: &str, reasons: &Counts) -> String {
-    let mut table = Table::new([(title, Left), ("QUERIES", Right)]);
+fn seen([title, unit]: [&str; 2], reasons: &Counts) -> String {
+    let mut table = Table::new([(title, Left), (unit, Right)]);
     for (reason, count) in reasons.iter().filter(|&(_, count)| count > 0) {
         table.row([&reason, &count]);
     }
@@ -208,6 +209,9 @@ table       13  1.5 KiB   64.0 MiB         14
 
 UPSTREAM       ATTEMPTS     MEDIAN        99%  ERRORS
 192.0.2.53:53        17  <= 2.5 ms  <= 2.5 ms  timeout 18
+
+CLOSED FOR  CONNECTIONS
+idle                 37
 
 ACTIVITY           NOW  TOTAL
 fetches             15     16

@@ -9,21 +9,24 @@ pub(super) fn render(status: &Status) -> String {
     table.row([&"version", &status.version]);
     table.row([&"pid", &status.pid]);
     table.row([&"uptime", &units::uptime(status.uptime_seconds)]);
-    for address in &status.listen {
+    for address in &status.network.listen {
         table.row([&"listen", address]);
+    }
+    for address in &status.network.tls_listen {
+        table.row([&"listen", &format!("{address} (TLS)")]);
     }
     for InterfaceStatus {
         name,
         mode,
         mode_reason,
-    } in &status.interfaces
+    } in &status.network.interfaces
     {
         table.row([
             &"interface",
             &format!("{name}, {mode} mode ({mode_reason})"),
         ]);
     }
-    if status.interfaces.is_empty() {
+    if status.network.interfaces.is_empty() {
         table.row([&"interface", &"none: serving on sockets alone, without XDP"]);
     }
     for upstream in &status.upstreams {

@@ -17,7 +17,7 @@ const MOST_LISTENERS: usize = 256;
 const LONGEST_SOCKET_PATH: usize = 107;
 
 /// A configuration that is not yet checked as a whole, and where each setting came from.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Draft {
     pub config: Config,
     pub origins: HashMap<&'static str, Origin>,
@@ -48,6 +48,7 @@ impl Draft {
                 .map_err(ConfigError::new)?;
         }
         self.check("zone", zones)?;
+        self.check("tls.listen", tls)?;
         self.check("control.socket", control_socket)?;
         self.check("metrics.listen", metrics)?;
         if self.origins.contains_key("cache.max-negative-ttl") {
@@ -115,6 +116,19 @@ fn zones(config: &Config) -> Option<String> {
         let (key, why) = zone.upstream.conflict()?;
         Some(format!("{key} of {}: {why}", zone.name))
     })
+}
+
+fn tls(config: &Config) -> Option<String> {
+    let tls = &config.tls;
+    match (
+        tls.listen.is_empty(),
+        tls.certificate.is_some(),
+        tls.key.is_some(),
+    ) {
+        (true, false, false) | (false, true, true) => None,
+        (true, ..) => Some("it is empty, so the certificate or key would not be used".into()),
+        (false, ..) => Some("it needs both tls.certificate and tls.key".into()),
+    }
 }
 
 fn control_socket(config: &Config) -> Option<String> {

@@ -10,9 +10,12 @@ use super::text::{self, StrayBytes};
 use super::{SETTINGS, Setting, suggest};
 
 pub(super) fn apply(path: &Path, draft: &mut Draft) -> Result<(), ConfigError> {
-    let text = text::read(path, StrayBytes::Refuse)?;
-    let file = ConfigFile { path, text: &text };
-    let document = Document::parse(text.as_str()).map_err(|error| file.syntax_error(&error))?;
+    apply_text(path, &text::read(path, StrayBytes::Refuse)?, draft)
+}
+
+pub(super) fn apply_text(path: &Path, text: &str, draft: &mut Draft) -> Result<(), ConfigError> {
+    let file = ConfigFile { path, text };
+    let document = Document::parse(text).map_err(|error| file.syntax_error(&error))?;
     file.apply_table("", document.as_table(), draft)
 }
 

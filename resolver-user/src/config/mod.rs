@@ -5,12 +5,14 @@
 
 mod address;
 mod assignment;
+mod clients;
 mod conflicts;
 mod error;
 mod file;
 mod interface;
 mod kinds;
 mod limits;
+mod live;
 mod model;
 mod prediction;
 mod prefix;
@@ -28,14 +30,17 @@ mod upstreams;
 
 pub use address::ListenAddress;
 pub use assignment::Assignment;
+pub use clients::{ClientsConfig, OutputLimit, TlsConfig};
 pub use error::{ConfigError, InvalidValue};
 pub use interface::InterfaceName;
 pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
+pub use live::LiveConfig;
 pub use model::{
     AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogLevel, MetricsConfig,
     MetricsListen, XdpConfig, XdpMode, default_control_socket,
 };
 pub use prediction::Prediction;
+pub use prefix::parse_prefix;
 pub use routing::{IpFamily, LoadBalance, UpstreamConfig, Zone};
 pub use server::{Host, HostName, Scheme, Server};
 pub use settings::{SETTINGS, Setting};

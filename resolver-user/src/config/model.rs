@@ -9,7 +9,8 @@ use ipnet::IpNet;
 use nix::unistd::Uid;
 
 use super::{
-    ByteSize, InterfaceName, LimitsConfig, Prediction, RateLimitConfig, UpstreamConfig, Zone,
+    ByteSize, ClientsConfig, InterfaceName, LimitsConfig, Prediction, RateLimitConfig, TlsConfig,
+    UpstreamConfig, Zone,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -24,12 +25,31 @@ pub struct Config {
     /// As configured. [`with_upstreams`](super::with_upstreams) adds what the system gives.
     pub upstream: UpstreamConfig,
     pub zones: Vec<Zone>,
+    pub clients: ClientsConfig,
+    pub tls: TlsConfig,
     pub control: ControlConfig,
     pub metrics: MetricsConfig,
     pub log: LogConfig,
 }
 
 impl Config {
+    /// Takes from `running` each setting that [needs a restart](super::Setting::needs_restart).
+    pub(super) fn keep_fixed(&mut self, running: &Self) {
+        let Self {
+            listen,
+            xdp,
+            tls,
+            control,
+            metrics,
+            ..
+        } = running.clone();
+        (self.listen, self.xdp, self.control, self.metrics) = (listen, xdp, control, metrics);
+        // A certificate goes with its listeners.
+        if self.tls.listen != tls.listen {
+            self.tls = tls;
+        }
+    }
+
     /// `[upstream]`, then each zone's.
     pub fn all_upstreams(&self) -> impl Iterator<Item = &UpstreamConfig> {
         [&self.upstream]

@@ -7,7 +7,7 @@ use ipnet::{IpNet, Ipv4Net};
 use super::error::{InvalidValue, refuse};
 
 /// Reads `ADDR/LENGTH`, or a bare address as the prefix of that one host.
-pub(super) fn parse_prefix(text: &str) -> Result<IpNet, InvalidValue> {
+pub fn parse_prefix(text: &str) -> Result<IpNet, InvalidValue> {
     if matches!(text, "any" | "all" | "*") {
         refuse!("to match every address, list \"0.0.0.0/0\" and \"::/0\"");
     }

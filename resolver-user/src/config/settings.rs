@@ -7,7 +7,7 @@ use toml_edit::Value;
 
 use super::kinds::{
     Choice, FilePath, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional, PLAIN_SERVER,
-    PREFIX, PROXY, SERVER, Size, Ttl,
+    PREFIX, PROXY, SERVER, Size, TLS_LISTENER, Ttl,
 };
 use super::prediction::PredictionKind;
 use super::routing::{IpFamilyKind, Zones};
@@ -35,6 +35,11 @@ const LONGEST_TTL: Duration = Duration::from_hours(7 * 24);
 /// RFC 9520 §3.2.
 const LONGEST_FAILURE: Duration = Duration::from_mins(5);
 const SECOND: Duration = Duration::from_secs(1);
+const PATIENCE: Span = Span(Duration::ZERO..=LONGEST_TTL);
+const OUTPUT: Size = Size {
+    min: ByteSize::kib(0),
+    max: ByteSize::gib(4),
+};
 const RESET: Span = Span(Duration::from_millis(100)..=LONGEST_TTL);
 const TIMEOUT: Span = Span(Duration::from_millis(10)..=Duration::from_mins(1));
 /// Only catches a slip of the keyboard.
@@ -146,6 +151,44 @@ pub static SETTINGS: &[Setting] = settings! {
         "Allow unencrypted http:// servers, whose replies a proxy can cache";
     "zone" => zones: Zones,
         "Suffixes with upstreams of their own";
+    "clients.max" => clients.max: Number(1..=1_000_000),
+        "TCP and TLS connections from clients; one more is closed at once";
+    "clients.max-per-address" => clients.max_per_address: COUNT,
+        "The same for each client address; 0 is no limit";
+    "clients.max-control" => clients.max_control: Number(1..=1024),
+        "Connections to the control socket";
+    "clients.timeout" => clients.timeout: PATIENCE,
+        "How long a connection may be idle; 0s is for ever";
+    "clients.tcp-keepalive" => clients.tcp_keepalive: Ttl(Duration::from_hours(9)),
+        "The quiet time after which TCP probes a client; 0s is never";
+    "clients.input-limit" => clients.input_limit: Size { min: ByteSize::kib(4), max: ByteSize::mib(64) },
+        "The most that one connection may have sent of a request";
+    "clients.max-memory" => clients.max_memory: Size { min: SMALLEST_CACHE, max: ByteSize::gib(1024) },
+        "The buffers of all connections together; past it, the largest is closed";
+    "clients.dns-output-hard" => clients.dns_output.hard: OUTPUT,
+        "Unread output that closes a DNS client at once; 0B is no limit";
+    "clients.dns-output-soft" => clients.dns_output.soft: OUTPUT,
+        "Unread output that closes a DNS client if it lasts; 0B is no limit";
+    "clients.dns-output-soft-time" => clients.dns_output.soft_time: PATIENCE,
+        "How long that may last";
+    "clients.control-output-hard" => clients.control_output.hard: OUTPUT,
+        "Unread output that closes a control client at once; 0B is no limit";
+    "clients.control-output-soft" => clients.control_output.soft: OUTPUT,
+        "Unread output that closes a control client if it lasts; 0B is no limit";
+    "clients.control-output-soft-time" => clients.control_output.soft_time: PATIENCE,
+        "How long that may last";
+    "clients.subscriber-output-hard" => clients.subscriber_output.hard: OUTPUT,
+        "Unread output that closes a subscriber at once; 0B is no limit";
+    "clients.subscriber-output-soft" => clients.subscriber_output.soft: OUTPUT,
+        "Unread output that closes a subscriber if it lasts; 0B is no limit";
+    "clients.subscriber-output-soft-time" => clients.subscriber_output.soft_time: PATIENCE,
+        "How long that may last";
+    "tls.listen" => tls.listen: List(TLS_LISTENER),
+        "Addresses to serve DNS over TLS on, by default on port 853";
+    "tls.certificate" => tls.certificate: Optional(FilePath),
+        "A PEM file with the server's certificate and its chain";
+    "tls.key" => tls.key: Optional(FilePath),
+        "A PEM file with its private key";
     "control.socket" => control.socket: FilePath,
         "The Unix socket through which commands reach the daemon";
 
@@ -173,6 +216,29 @@ impl Setting {
     pub fn find(key: &str) -> Result<&'static Self, InvalidValue> {
         let setting = SETTINGS.iter().find(|setting| setting.key == key);
         setting.ok_or_else(|| suggest::unknown_key(key, SETTINGS.iter().map(|setting| setting.key)))
+    }
+
+    /// Whether a running daemon keeps the value that it started with.
+    pub fn needs_restart(&self) -> bool {
+        let section = self.key.split('.').next();
+        self.key == "tls.listen"
+            || matches!(section, Some("listen" | "xdp" | "control" | "metrics"))
+    }
+
+    /// The setting with this key, or all those of this section.
+    pub fn matching(key: &str) -> Result<Vec<&'static Self>, InvalidValue> {
+        let is_within = |setting: &&Self| {
+            setting
+                .key
+                .strip_prefix(key)
+                .is_some_and(|rest| rest.starts_with('.'))
+        };
+        let section: Vec<_> = SETTINGS.iter().filter(is_within).collect();
+        if section.is_empty() {
+            Ok(vec![Self::find(key)?])
+        } else {
+            Ok(section)
+        }
     }
 
     /// The value in `config`, or `None` if it is not set.

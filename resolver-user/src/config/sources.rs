@@ -22,31 +22,25 @@ pub struct Sources {
 impl Sources {
     /// Reads the file over the defaults, then `--set`, then the other flags, and checks the whole.
     pub fn load(&self) -> Result<Config, ConfigError> {
+        self.draft()?.finish()
+    }
+
+    pub(super) fn draft(&self) -> Result<Draft, ConfigError> {
         let mut draft = Draft::default();
         if let Some(path) = &self.file {
             file::apply(path, &mut draft)?;
         }
+        self.apply_flags(&mut draft)?;
+        Ok(draft)
+    }
+
+    pub(super) fn apply_flags(&self, draft: &mut Draft) -> Result<(), ConfigError> {
         for assignment in &self.set {
-            apply_flag(
-                &mut draft,
-                "--set",
-                assignment.setting.key,
-                &assignment.value,
-            )?;
+            apply_flag(draft, "--set", assignment.setting.key, &assignment.value)?;
         }
-        apply_list(
-            &mut draft,
-            "--interface",
-            "xdp.interfaces",
-            &self.interfaces,
-        )?;
-        apply_list(&mut draft, "--listen", "listen", &self.listen)?;
-        apply_list(
-            &mut draft,
-            "--upstream",
-            "upstream.servers",
-            &self.upstreams,
-        )?;
+        apply_list(draft, "--interface", "xdp.interfaces", &self.interfaces)?;
+        apply_list(draft, "--listen", "listen", &self.listen)?;
+        apply_list(draft, "--upstream", "upstream.servers", &self.upstreams)?;
         if let Some(path) = &self.control {
             // Not by way of TOML, which cannot hold every path.
             draft.config.control.socket.clone_from(path);
@@ -54,7 +48,7 @@ impl Sources {
                 .origins
                 .insert("control.socket", Origin::Flag("--control"));
         }
-        draft.finish()
+        Ok(())
     }
 }
 

@@ -10,7 +10,10 @@ use std::{
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::protocol::{self, Reply, Request, VERSION, Versioned};
+use super::{
+    Notice, Watch,
+    protocol::{self, Reply, Request, VERSION, Versioned},
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
@@ -22,6 +25,8 @@ pub enum ClientError {
     Timeout(PathBuf, Duration),
     #[error("the daemon on {} closed the connection without an answer", .0.display())]
     Closed(PathBuf),
+    #[error("the daemon on {} ended the stream: it has stopped, or this reader was killed or too slow", .0.display())]
+    Ended(PathBuf),
     #[error("cannot talk to the daemon on {}", .0.display())]
     Io(PathBuf, #[source] io::Error),
     #[error("the reply on {} is not that of an xdpdns with protocol version {VERSION}", .0.display())]
@@ -79,18 +84,48 @@ impl Client {
         }
     }
 
+    /// From now on, the daemon may be silent for any length of time.
+    pub fn subscribe(mut self, watch: Watch) -> Result<Notices, ClientError> {
+        self.call::<serde_json::Value>(&Request::Monitor(watch))?;
+        let unhurried = self.stream.get_ref().set_read_timeout(None);
+        unhurried.map_err(|error| explain(error, &self.path, self.timeout))?;
+        Ok(Notices(self))
+    }
+
     fn exchange(&mut self, request: &Request) -> io::Result<Vec<u8>> {
         match self.stream.get_mut().write_all(&protocol::encode(request)?) {
             // A daemon that refuses the connection says why before it closes.
             Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
             sent => sent?,
         }
+        self.read_line()
+    }
+
+    fn read_line(&mut self) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
         self.stream.read_until(b'\n', &mut line)?;
         if !line.ends_with(b"\n") {
             return Err(ErrorKind::UnexpectedEof.into());
         }
         Ok(line)
+    }
+}
+
+/// What a subscriber is sent.
+#[derive(Debug)]
+pub struct Notices(Client);
+
+impl Notices {
+    pub fn receive(&mut self) -> Result<Notice, ClientError> {
+        let path = |client: &Client| client.path.clone();
+        let line = self
+            .0
+            .read_line()
+            .map_err(|_| ClientError::Ended(path(&self.0)))?;
+        let notice = serde_json::from_slice::<Versioned<Notice>>(&line);
+        Ok(notice
+            .map_err(|error| ClientError::Unreadable(path(&self.0), error))?
+            .body)
     }
 }
 

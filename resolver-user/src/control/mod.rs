@@ -7,7 +7,10 @@ mod socket;
 #[cfg(test)]
 mod tests;
 
-pub use client::{Client, ClientError};
+mod watch;
+
+pub use client::{Client, ClientError, Notices};
 pub use protocol::{FlushScope, Limit, Request, Response};
 pub use server::{Handler, Listener};
 pub use socket::BindError;
+pub use watch::{Notice, Watch};

@@ -1,12 +1,14 @@
 //! Requests and replies, and their form on the socket.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, net::SocketAddr, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::Watch;
 use crate::report::{
-    CacheListing, DomainName, FetchListing, Flushed, Stats, Status, UpstreamListing,
+    CacheListing, ClientId, ClientListing, ClientName, DomainName, FetchListing, Flushed, Killed,
+    Reconfigured, Rewritten, SettingValues, Stats, Status, UpstreamListing,
 };
 
 /// Rises only when a request or a reply changes its meaning. Additions keep it.
@@ -25,10 +27,44 @@ pub enum Request {
         limit: Limit,
     },
     CacheFlush(FlushScope),
+    ClientList,
+    /// By exactly one of the two.
+    ClientKill {
+        id: Option<ClientId>,
+        addr: Option<SocketAddr>,
+    },
+    ClientSetName {
+        name: String,
+    },
+    ClientGetName,
+    /// One key, one section, or everything.
+    ConfigGet {
+        key: Option<String>,
+    },
+    /// Each is `KEY=VALUE`, as on the command line.
+    ConfigSet {
+        set: Vec<String>,
+    },
+    ConfigRewrite,
+    Reload,
+    Monitor(Watch),
     Fetches {
         #[serde(default)]
         limit: Limit,
     },
+}
+
+impl Request {
+    fn fields(&self) -> Value {
+        serde_json::to_value(self).unwrap_or_default()
+    }
+
+    pub(super) fn command(&self) -> String {
+        self.fields()["command"]
+            .as_str()
+            .unwrap_or_default()
+            .to_owned()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
@@ -38,6 +74,13 @@ pub enum Response {
     Stats(Box<Stats>),
     CacheShow(CacheListing),
     CacheFlush(Flushed),
+    ClientList(ClientListing),
+    ClientKill(Killed),
+    ClientName(ClientName),
+    ConfigGet(SettingValues),
+    Reconfigured(Reconfigured),
+    ConfigRewrite(Rewritten),
+    Monitor(Watch),
     Fetches(FetchListing),
     Upstreams(UpstreamListing),
 }
@@ -198,11 +241,11 @@ pub(super) fn decode_request(line: &[u8]) -> Result<Request, Failure> {
         )));
     }
     let argument = fields.keys().find(|key| *key != "command").cloned();
-    let request =
+    let request: Request =
         serde_json::from_value(fields.into()).map_err(|error| Code::BadRequest.because(error))?;
     match (request, argument) {
         // `deny_unknown_fields` does not reach variants without fields.
-        (Request::Status | Request::Stats | Request::Upstreams, Some(field)) => {
+        (request, Some(field)) if request.fields().get(&field).is_none() => {
             Err(Code::BadRequest.because(format_args!("unknown field `{field}`")))
         }
         (request, _) => Ok(request),

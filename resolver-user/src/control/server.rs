@@ -2,37 +2,44 @@
 
 use std::{
     convert::Infallible,
+    future::ready,
     io::{self, Write},
-    os::unix::net,
+    os::{fd::AsRawFd, unix::net},
     path::Path,
     sync::Arc,
-    time::Duration,
+    task::{Context, Poll},
 };
 
-use futures_util::TryFutureExt;
+use anyhow::{Result, bail, ensure};
+use futures_util::{FutureExt, future::BoxFuture};
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
-    time::timeout,
+    sync::mpsc::UnboundedReceiver,
+    task::JoinSet,
 };
 
 use super::{
-    protocol::{self, Code, Reply, Request, Response},
+    Watch,
+    protocol::{self, Code, Failure, Reply, Request, Response},
     socket::{self, BindError, SocketFile},
 };
-use crate::accept::serve_bounded;
+use crate::{
+    accept::Acceptor,
+    connections::{Connections, Last, Origin, Output, Service, Ticket, drive},
+    policy::connections::Closing,
+    report::{ClientName, ClientTransport},
+};
 
-/// Far more than operators and their scripts use at once, and few descriptors to set aside.
-pub(super) const MAX_CONNECTIONS: usize = 32;
-/// With its newline. The longest request, a name with every byte escaped, is under 2 KiB.
-pub(super) const MAX_LINE: usize = 64 * 1024;
-/// For a client to send a line or take a reply: time enough to type into `socat`, while
-/// forgotten connections do not lock the operator out for good.
-const PATIENCE: Duration = Duration::from_secs(300);
+/// Enough for a program's name and some detail, and short enough for a column.
+const MAX_NAME: usize = 64;
 
-/// Carries out requests. An error's whole chain of causes goes to the client.
 pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: Request) -> impl Future<Output = anyhow::Result<Response>> + Send;
+    /// Carries out a request that is not about its own connection. An error's whole chain of
+    /// causes goes to the client.
+    fn handle(&self, request: Request) -> impl Future<Output = Result<Response>> + Send;
+
+    /// Whole lines for a subscriber.
+    fn subscribe(&self, watch: Watch) -> UnboundedReceiver<Vec<u8>>;
 }
 
 /// The control socket. Its file is removed when this, or the future of [`Self::serve`], is dropped.
@@ -54,61 +61,151 @@ impl Listener {
     }
 
     /// Serves until dropped. Fails only if the runtime cannot take the socket.
-    pub async fn serve(self, handler: Arc<impl Handler>) -> io::Result<Infallible> {
+    pub async fn serve(
+        self,
+        handler: Arc<impl Handler>,
+        connections: Arc<Connections>,
+    ) -> io::Result<Infallible> {
         let socket = UnixListener::from_std(self.socket.try_clone()?)?;
-        let accept = || socket.accept().map_ok(|(stream, _)| stream);
-        // A client that goes away or stalls is no fault of the daemon's.
-        let serve = |stream| converse(stream, Arc::clone(&handler)).unwrap_or_else(drop);
-        Ok(
-            serve_bounded("control", MAX_CONNECTIONS, accept, serve, |stream| {
-                drop(refuse(stream))
-            })
-            .await,
-        )
-    }
-}
-
-async fn converse(stream: UnixStream, handler: Arc<impl Handler>) -> io::Result<()> {
-    let mut stream = BufReader::new(stream);
-    loop {
-        let mut line = Vec::new();
-        let mut bounded = (&mut stream).take(MAX_LINE as u64);
-        if timeout(PATIENCE, bounded.read_until(b'\n', &mut line)).await?? == 0 {
-            return Ok(());
-        }
-        if line.len() == MAX_LINE && !line.ends_with(b"\n") {
-            let failure = Code::BadRequest
-                .because(format_args!("a request may take at most {MAX_LINE} bytes"));
-            return send(stream.get_mut(), Reply::Error(failure)).await;
-        }
-        if !line.trim_ascii().is_empty() {
-            send(stream.get_mut(), answer(&line, &*handler).await).await?;
+        let (mut acceptor, mut tasks) = (Acceptor::new("control"), JoinSet::new());
+        loop {
+            let (stream, _) = acceptor.next(|| socket.accept()).await;
+            while tasks.try_join_next().is_some() {}
+            match connections.admit(Origin {
+                transport: ClientTransport::Unix,
+                address: None,
+                fd: stream.as_raw_fd(),
+            }) {
+                Ok(ticket) => {
+                    let handler = handler.clone();
+                    tasks.spawn(async move {
+                        let session = Session {
+                            handler: &*handler,
+                            ticket: &ticket,
+                            pending: None,
+                            lines: None,
+                        };
+                        drive(&ticket, ready(Ok(stream)), session).await;
+                    });
+                }
+                Err(why) => drop(refuse(stream, why)),
+            }
         }
     }
-}
-
-async fn answer(line: &[u8], handler: &impl Handler) -> Reply<Response> {
-    match protocol::decode_request(line) {
-        Ok(request) => match handler.handle(request).await {
-            Ok(response) => Reply::Result(response),
-            Err(error) => Reply::Error(Code::Failed.because(error)),
-        },
-        Err(failure) => Reply::Error(failure),
-    }
-}
-
-async fn send(stream: &mut UnixStream, reply: Reply<Response>) -> io::Result<()> {
-    // A long listing takes long enough to encode that it would hold up queries on this thread.
-    let line = tokio::task::spawn_blocking(move || protocol::encode(reply)).await??;
-    timeout(PATIENCE, stream.write_all(&line)).await?
 }
 
 /// One short line always fits a new socket's buffer, so this does not wait.
-fn refuse(stream: UnixStream) -> io::Result<()> {
+fn refuse(stream: UnixStream, why: Closing) -> io::Result<()> {
     let failure = Code::TooManyConnections.because(format_args!(
-        "the daemon already has {MAX_CONNECTIONS} control connections"
+        "too many control connections: {}",
+        why.explanation()
     ));
-    stream
-        .into_std()?
-        .write_all(&protocol::encode(Reply::<Response>::Error(failure))?)
+    stream.into_std()?.write_all(&line(Err(failure)))
+}
+
+fn line(result: Result<Response, Failure>) -> Vec<u8> {
+    let failed = |failure| protocol::encode(Reply::<Response>::Error(failure)).unwrap_or_default();
+    result.map_or_else(failed, |response| {
+        protocol::encode(Reply::Result(response))
+            .unwrap_or_else(|error| failed(Code::Failed.because(error)))
+    })
+}
+
+struct Session<'a, H> {
+    handler: &'a H,
+    ticket: &'a Ticket,
+    /// Requests are carried out one at a time, so that replies keep their order.
+    pending: Option<BoxFuture<'a, Vec<u8>>>,
+    lines: Option<UnboundedReceiver<Vec<u8>>>,
+}
+
+impl<'a, H: Handler> Session<'a, H> {
+    fn begin(&mut self, request: Request) -> BoxFuture<'a, Result<Response>> {
+        self.ticket.set_last(Last::Command(request.command()));
+        let result = match request {
+            Request::ClientSetName { name } => self.rename(name),
+            Request::ClientGetName => Ok(Response::ClientName(ClientName {
+                name: self.ticket.name(),
+            })),
+            Request::Monitor(watch) => self.subscribe(watch),
+            request => return self.handler.handle(request).boxed(),
+        };
+        ready(result).boxed()
+    }
+
+    fn rename(&self, name: String) -> Result<Response> {
+        if name.len() > MAX_NAME || !name.bytes().all(|byte| byte.is_ascii_graphic()) {
+            bail!("a name is up to {MAX_NAME} printable ASCII characters, without spaces");
+        }
+        self.ticket.set_name(name.clone());
+        Ok(Response::ClientName(ClientName { name }))
+    }
+
+    fn subscribe(&mut self, watch: Watch) -> Result<Response> {
+        ensure!(
+            self.lines.is_none(),
+            "this connection is a subscriber already"
+        );
+        self.ticket.become_subscriber();
+        self.lines = Some(self.handler.subscribe(watch.clone()));
+        Ok(Response::Monitor(watch))
+    }
+}
+
+impl<H: Handler> Service for Session<'_, H> {
+    const TERMINATOR: &'static [u8] = b"\n";
+
+    fn take(&mut self, input: &[u8], output: &mut Output, room: usize) -> Result<usize, Closing> {
+        let end = input.iter().position(|&byte| byte == b'\n');
+        let limit = self.ticket.connections().rules().input_limit;
+        if end.unwrap_or(input.len()) as u64 >= limit.bytes() {
+            output.extend(line(Err(
+                Code::BadRequest.because(format_args!("a request may take at most {limit}"))
+            )));
+            return Err(Closing::Input);
+        }
+        let Some(end) = end.filter(|_| output.len() <= room && !self.is_full()) else {
+            return Ok(0);
+        };
+        if !input[..end].trim_ascii().is_empty() {
+            let begun = protocol::decode_request(&input[..end]).map(|request| self.begin(request));
+            let reply = async {
+                let result =
+                    async { begun?.await.map_err(|error| Code::Failed.because(error)) }.await;
+                // A long listing takes long enough to encode that it would hold up queries.
+                tokio::task::spawn_blocking(|| line(result))
+                    .await
+                    .unwrap_or_default()
+            };
+            self.pending = Some(reply.boxed());
+        }
+        Ok(end + 1)
+    }
+
+    fn poll_replies(&mut self, context: &mut Context<'_>, output: &mut Output) -> bool {
+        let before = output.len();
+        if let Some(Poll::Ready(reply)) = self
+            .pending
+            .as_mut()
+            .map(|pending| pending.poll_unpin(context))
+        {
+            self.pending = None;
+            output.extend(reply);
+        }
+        while self.pending.is_none()
+            && let Some(Poll::Ready(Some(lines))) =
+                self.lines.as_mut().map(|lines| lines.poll_recv(context))
+        {
+            output.extend(lines);
+        }
+        output.len() > before
+    }
+
+    fn in_flight(&self) -> usize {
+        self.pending.iter().count()
+    }
+
+    fn is_full(&self) -> bool {
+        self.pending.is_some()
+    }
 }

@@ -17,17 +17,24 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use super::{
-    server::{MAX_CONNECTIONS, MAX_LINE},
-    *,
+use super::*;
+use crate::{
+    config::ClientsConfig,
+    connections::Connections,
+    report::{Flushed, Stats},
 };
-use crate::report::{Flushed, Stats};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Scripted;
 
 impl Handler for Scripted {
+    fn subscribe(&self, _: Watch) -> tokio::sync::mpsc::UnboundedReceiver<Vec<u8>> {
+        let (sender, lines) = tokio::sync::mpsc::unbounded_channel();
+        sender.send(Notice::Lost(7).line()).unwrap();
+        lines
+    }
+
     async fn handle(&self, request: Request) -> anyhow::Result<Response> {
         match request {
             Request::Stats => Ok(Response::Stats(Stats::sample().into())),
@@ -53,7 +60,10 @@ impl Daemon {
     fn start() -> Self {
         let (folder, path) = place();
         let runtime = Runtime::new().unwrap();
-        runtime.spawn(Listener::bind(&path).unwrap().serve(Arc::new(Scripted)));
+        runtime.spawn(Listener::bind(&path).unwrap().serve(
+            Arc::new(Scripted),
+            Connections::new(ClientsConfig::default()),
+        ));
         Self {
             runtime,
             path,
@@ -101,22 +111,39 @@ fn a_bad_line_gets_an_error_and_the_next_is_served() {
 }
 
 #[test]
+fn a_connection_keeps_its_name_and_a_subscriber_gets_notices() {
+    let daemon = Daemon::start();
+    let mut client = daemon.client();
+    let mut rename =
+        |name: &str| client.call::<Value>(&Request::ClientSetName { name: name.into() });
+    assert!(rename("ours").is_ok() && rename("two\nlines").is_err());
+    assert_eq!(
+        client.call::<Value>(&Request::ClientGetName).unwrap(),
+        json!({"name": "ours"})
+    );
+    let notice = client.subscribe(Watch::default()).unwrap().receive();
+    assert!(matches!(notice, Ok(Notice::Lost(7))), "{notice:?}");
+}
+
+#[test]
 fn an_overlong_line_is_refused() {
-    let replies = Daemon::start().replies(&[b' '; MAX_LINE]);
+    let replies = Daemon::start().replies(&[b' '; 128 * 1024]);
     assert_eq!(
         replies[0]["error"]["message"],
-        "a request may take at most 65536 bytes"
+        "a request may take at most 128KiB"
     );
 }
 
 #[test]
 fn one_connection_too_many_is_told_why() {
     let daemon = Daemon::start();
-    let mut held: Vec<_> = (0..MAX_CONNECTIONS).map(|_| daemon.client()).collect();
+    let mut held: Vec<_> = (0..ClientsConfig::default().max_control)
+        .map(|_| daemon.client())
+        .collect();
     let error = daemon.client().call::<Stats>(&Request::Stats).unwrap_err();
     assert_eq!(
         error.to_string(),
-        "the daemon already has 32 control connections"
+        "too many control connections: clients.max-control is reached"
     );
     assert!(held[0].call::<Stats>(&Request::Stats).is_ok());
 }

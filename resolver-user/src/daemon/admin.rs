@@ -2,68 +2,104 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
-use tokio::task::yield_now;
+use tokio::{sync::mpsc::UnboundedReceiver, task::yield_now};
 use tracing::info;
 
-use super::engine::Engine;
+use super::{engine::Engine, kernel::Kernel, monitor::Monitor, running::Running};
 use crate::{
     clock,
-    control::{FlushScope, Handler, Request, Response},
+    config::{Config, SETTINGS, Setting},
+    control::{FlushScope, Handler, Request, Response, Watch},
+    host::Host,
     metrics::Source,
     policy::{Cursor, Scope},
     report::{
-        CacheListing, Counts, DomainName, Flushed, InterfaceStatus, State, Stats, Status,
-        UpstreamListing, VERSION,
+        CacheListing, ClientId, Counts, DomainName, Flushed, Killed, Network, Rewritten,
+        SettingValues, State, Stats, Status, UpstreamListing, VERSION,
     },
     wire::Name,
-    xdp::Program,
+    xdp::{Program, Tap},
 };
 
 pub struct Admin {
+    /// Held across a whole change, so that two never mix.
+    pub running: tokio::sync::Mutex<Running>,
     engine: Arc<Engine>,
     program: Option<Arc<Program>>,
+    monitor: Arc<Monitor>,
     started: Moment,
-    standing: Mutex<Standing>,
-}
-
-#[derive(Clone)]
-struct Standing {
-    state: State,
-    listen: Vec<SocketAddr>,
-    interfaces: Vec<InterfaceStatus>,
+    /// Apart from `running`, so that `status` and `/ready` never wait.
+    standing: Mutex<(State, Network)>,
 }
 
 impl Admin {
-    pub fn new(engine: Arc<Engine>, program: Option<Arc<Program>>) -> Self {
-        let standing = Standing {
-            state: State::Starting,
-            listen: Vec::new(),
-            interfaces: Vec::new(),
-        };
+    pub fn new(running: Running, tap: Option<Tap>) -> Self {
         Self {
-            engine,
-            program,
+            engine: running.engine.clone(),
+            program: running.kernel.as_ref().map(Kernel::program),
+            monitor: Monitor::start(running.engine.clone(), tap),
             started: clock::now(),
-            standing: Mutex::new(standing),
+            standing: Mutex::new((State::Starting, running.network())),
+            running: running.into(),
         }
     }
 
     pub fn set_state(&self, state: State) {
-        self.standing.lock().state = state;
+        self.standing.lock().0 = state;
     }
 
-    pub fn set_network(&self, listen: Vec<SocketAddr>, interfaces: Vec<InterfaceStatus>) {
-        let mut standing = self.standing.lock();
-        (standing.listen, standing.interfaces) = (listen, interfaces);
+    pub async fn follow(&self, host: Host) {
+        let mut running = self.running.lock().await;
+        running.follow(host);
+        self.standing.lock().1 = running.network();
+    }
+
+    fn kill(&self, id: Option<ClientId>, addr: Option<SocketAddr>) -> Result<Killed> {
+        ensure!(
+            id.is_some() != addr.is_some(),
+            "client_kill takes either `id` or `addr`"
+        );
+        let killed = self.engine.connections.kill(id, addr);
+        ensure!(
+            killed > 0,
+            "there is no such connection; see `xdpdns client list`"
+        );
+        Ok(Killed { killed })
+    }
+
+    async fn settings(&self, key: Option<String>) -> Result<SettingValues> {
+        let settings = key.map_or(Ok(SETTINGS.iter().collect()), |key| Setting::matching(&key))?;
+        let config = Config {
+            clients: self.engine.connections.rules(),
+            ..self.running.lock().await.live.config().clone()
+        };
+        Ok(settings
+            .into_iter()
+            .map(|setting| (setting.key.to_owned(), setting.to_json(&config)))
+            .collect())
+    }
+
+    async fn rewrite(&self) -> Result<Rewritten> {
+        let mut running = self.running.lock().await;
+        tokio::task::block_in_place(|| {
+            let (file, written) = running.live.rewrite()?;
+            Ok(Rewritten {
+                file: file.to_owned(),
+                written: written
+                    .iter()
+                    .map(|setting| setting.key.to_owned())
+                    .collect(),
+            })
+        })
     }
 
     fn snapshot(&self) -> Result<Stats> {
         let mut stats = self.engine.with(|resolver, now| resolver.stats(now));
         stats.uptime_seconds = clock::now().since(self.started).as_secs();
-        stats.upstreams = self.engine.upstreams.stats();
+        stats.upstreams = self.engine.upstreams().stats();
         stats.tcp_connections = self.engine.connections.stats();
         let counters = match &self.program {
             Some(program) => program.counters()?,
@@ -79,18 +115,13 @@ impl Admin {
 
     fn status(&self) -> Result<Status> {
         let stats = self.snapshot()?;
-        let Standing {
-            state,
-            listen,
-            interfaces,
-        } = self.standing.lock().clone();
+        let (state, network) = self.standing.lock().clone();
         Ok(Status {
             version: VERSION.to_owned(),
             pid: std::process::id(),
             uptime_seconds: stats.uptime_seconds,
             state,
-            listen,
-            interfaces,
+            network,
             upstreams: stats
                 .upstreams
                 .into_iter()
@@ -137,6 +168,10 @@ impl Admin {
 }
 
 impl Handler for Admin {
+    fn subscribe(&self, watch: Watch) -> UnboundedReceiver<Vec<u8>> {
+        self.monitor.subscribe(watch)
+    }
+
     async fn handle(&self, request: Request) -> Result<Response> {
         Ok(match request {
             Request::Status => Response::Status(self.status()?),
@@ -149,8 +184,23 @@ impl Handler for Admin {
                     .with(|resolver, now| resolver.list_fetches(now, limit.get())),
             ),
             Request::Upstreams => Response::Upstreams(UpstreamListing {
-                upstreams: self.engine.upstreams.stats(),
+                upstreams: self.engine.upstreams().stats(),
             }),
+            Request::ClientList => Response::ClientList(self.engine.connections.list()),
+            Request::ClientKill { id, addr } => Response::ClientKill(self.kill(id, addr)?),
+            Request::ConfigGet { key } => Response::ConfigGet(self.settings(key).await?),
+            Request::ConfigSet { set } => {
+                let assignments = set
+                    .iter()
+                    .map(|text| text.parse())
+                    .collect::<Result<Vec<_>, _>>()?;
+                Response::Reconfigured(self.running.lock().await.set(&assignments).await?)
+            }
+            Request::ConfigRewrite => Response::ConfigRewrite(self.rewrite().await?),
+            Request::Reload => Response::Reconfigured(self.running.lock().await.reload().await?),
+            Request::ClientSetName { .. } | Request::ClientGetName | Request::Monitor(_) => {
+                bail!("that request needs a connection")
+            }
             Request::CacheFlush(scope) => Response::CacheFlush(self.flush(scope).await),
         })
     }
@@ -162,6 +212,6 @@ impl Source for Admin {
     }
 
     fn state(&self) -> State {
-        self.standing.lock().state
+        self.standing.lock().0
     }
 }

@@ -7,9 +7,9 @@ use resolver_common::time::Moment;
 use tokio::{sync::mpsc::UnboundedSender, task::AbortHandle, time::MissedTickBehavior};
 use tokio_util::task::TaskTracker;
 
-use super::tcp::Connections;
 use crate::{
     clock,
+    connections::Connections,
     policy::{Action, FetchId, Resolver},
     socket::{Peer, UdpSocket},
     upstream::Upstreams,
@@ -28,24 +28,37 @@ pub struct Engine {
     /// under it, and the rest in system calls.
     resolver: Mutex<Resolver<Route>>,
     fetches: Mutex<HashMap<FetchId, AbortHandle>>,
-    pub upstreams: Upstreams,
-    pub connections: Connections,
+    /// A fetch keeps those that it began with.
+    upstreams: Mutex<Arc<Upstreams>>,
+    pub connections: Arc<Connections>,
     /// The tasks that may still owe a client a reply.
     pub tasks: TaskTracker,
 }
 
 impl Engine {
-    pub fn start(resolver: Resolver<Route>, upstreams: Upstreams) -> Arc<Self> {
+    pub fn start(
+        resolver: Resolver<Route>,
+        upstreams: Upstreams,
+        connections: Arc<Connections>,
+    ) -> Arc<Self> {
         let engine = Arc::new(Self {
             resolver: Mutex::new(resolver),
             fetches: Mutex::default(),
-            upstreams,
-            connections: Connections::default(),
+            upstreams: Mutex::new(upstreams.into()),
+            connections,
             tasks: TaskTracker::new(),
         });
         engine.with(|resolver, now| resolver.tick(now, clock::utc()));
         tokio::spawn(engine.clone().tick());
         engine
+    }
+
+    pub fn upstreams(&self) -> Arc<Upstreams> {
+        self.upstreams.lock().clone()
+    }
+
+    pub fn set_upstreams(&self, upstreams: Upstreams) {
+        *self.upstreams.lock() = upstreams.into();
     }
 
     async fn tick(self: Arc<Self>) {
@@ -74,7 +87,7 @@ impl Engine {
                 // Held until the handle is in, so that the task cannot end first.
                 let mut fetches = self.fetches.lock();
                 let task = self.tasks.spawn(async move {
-                    let result = engine.upstreams.fetch(key).await;
+                    let result = engine.upstreams().fetch(key).await;
                     engine.fetches.lock().remove(&id);
                     engine.with(|resolver, now| resolver.finish(now, id, result));
                 });

@@ -13,7 +13,7 @@ use crate::{
     policy::{ClientRules, Maps},
     report::{AttachMode, InterfaceStatus},
     socket::register_reader,
-    xdp::{self, Diagnostics, Endpoint, Interface, Loaded, Program, SettingsWriter, Signals},
+    xdp::{self, Diagnostics, Endpoint, Interface, Loaded, Program, SettingsWriter, Signals, Tap},
 };
 
 /// The program's ring holds about a thousand lines, so this bounds the rate of its diagnostics.
@@ -25,6 +25,12 @@ pub struct Kernel {
     attached: Vec<Attached>,
 }
 
+/// What the program tells the daemon.
+pub struct Feeds {
+    pub signals: Signals,
+    pub tap: Tap,
+}
+
 struct Attached {
     name: InterfaceName,
     index: LinkIndex,
@@ -34,11 +40,7 @@ struct Attached {
 impl Kernel {
     /// Attaches to the configured interfaces, if any. The program passes everything until the
     /// first [`publish`](Self::publish).
-    pub fn start(
-        config: &Config,
-        host: &Host,
-        seed: Seed,
-    ) -> Result<Option<(Self, Maps, Signals)>> {
+    pub fn start(config: &Config, host: &Host, seed: Seed) -> Result<Option<(Self, Maps, Feeds)>> {
         let names = &config.xdp.interfaces;
         let links: Vec<&Link> = names
             .iter()
@@ -52,6 +54,7 @@ impl Kernel {
             settings,
             maps,
             signals,
+            tap,
             diagnostics,
         } = xdp::load(
             config.xdp.cache_size.bytes(),
@@ -81,7 +84,7 @@ impl Kernel {
                 attached,
             },
             maps,
-            signals,
+            Feeds { signals, tap },
         )))
     }
 

@@ -7,13 +7,17 @@ use tokio::runtime::Handle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tracing::{info, warn};
 
-use super::{engine::Engine, tcp, udp};
-use crate::socket::{UdpSocket, bind_tcp, bind_udp};
+use super::{engine::Engine, identity::Identity, tcp, udp};
+use crate::{
+    config::Config,
+    socket::{UdpSocket, bind_tcp, bind_udp},
+};
 
 pub struct Listeners {
     engine: Arc<Engine>,
     /// By configured address, which differs from the bound one when its port is 0.
     open: BTreeMap<SocketAddr, (SocketAddr, DropGuard)>,
+    tls: Vec<(SocketAddr, DropGuard)>,
 }
 
 impl Listeners {
@@ -21,6 +25,7 @@ impl Listeners {
         Self {
             engine,
             open: BTreeMap::new(),
+            tls: Vec::new(),
         }
     }
 
@@ -37,10 +42,33 @@ impl Listeners {
         }
         engine
             .tasks
-            .spawn(tcp::serve(engine.clone(), listener, closed.clone()));
+            .spawn(tcp::serve(engine.clone(), listener, None, closed.clone()));
         self.open.insert(address, (bound, closed.drop_guard()));
         info!("listening on {bound}");
         Ok(())
+    }
+
+    pub fn open_tls(&mut self, address: SocketAddr, identity: Arc<Identity>) -> Result<()> {
+        let (listener, closed) = (bind_tcp(address)?, CancellationToken::new());
+        let bound = listener.local_addr()?;
+        self.engine.tasks.spawn(tcp::serve(
+            self.engine.clone(),
+            listener,
+            Some(identity),
+            closed.clone(),
+        ));
+        self.tls.push((bound, closed.drop_guard()));
+        info!("listening for TLS on {bound}");
+        Ok(())
+    }
+
+    /// Those that so many addresses take, with the TLS listeners.
+    pub fn descriptors(config: &Config, addresses: usize) -> usize {
+        addresses * (Handle::current().metrics().num_workers() + 1) + config.tls.listen.len()
+    }
+
+    pub fn tls_addresses(&self) -> Vec<SocketAddr> {
+        self.tls.iter().map(|&(bound, _)| bound).collect()
     }
 
     /// An address that cannot be opened now is tried again at the host's next change.
@@ -63,6 +91,8 @@ impl Listeners {
     /// Takes no more queries. Those already taken are still answered.
     pub fn close_all(&mut self) {
         self.open.clear();
+        self.tls.clear();
+        self.engine.connections.drain();
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {

@@ -1,169 +1,201 @@
-//! Serves DNS over TCP, with pipelining and replies in the order they become ready (RFC 7766).
+//! Serves DNS over TCP and TLS, with pipelining and replies in the order they become ready
+//! (RFC 7766, RFC 7858).
 
 use std::{
-    io,
+    future::ready,
     net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
+    os::fd::AsRawFd,
+    sync::Arc,
+    task::{Context, Poll},
 };
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::mpsc::{self, UnboundedSender},
-    time::{Instant, sleep_until},
+    sync::mpsc::{self, UnboundedReceiver, UnboundedSender},
 };
 use tokio_util::sync::CancellationToken;
-use tracing::warn;
 
-use super::engine::{Engine, Route};
+use super::{
+    engine::{Engine, Route},
+    identity::Identity,
+};
 use crate::{
-    logging::Throttle,
-    policy::{Client, Step},
-    report,
-    wire::Transport,
+    accept::Acceptor,
+    connections::{Last, Origin, Output, Service, Ticket, drive},
+    policy::{Client, Step, connections::Closing},
+    report::ClientTransport,
+    wire::{MAX_QUESTION_END, Transport},
 };
 
-const MAX_CONNECTIONS: u64 = 10_000;
-const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Past either of these, a connection's next queries wait in its socket.
+/// Past this, a connection's next queries wait in its socket.
 const MAX_IN_FLIGHT: usize = 256;
-const MAX_OUTPUT: usize = 64 * 1024;
-const READ_SIZE: usize = 4096;
+/// As in Redis: a peer that has gone is noticed after twice the keepalive time.
+const KEEPALIVE_PROBES: u32 = 3;
 
-#[derive(Debug, Default)]
-pub struct Connections {
-    open: AtomicU64,
-    total: AtomicU64,
-}
-
-impl Connections {
-    pub fn stats(&self) -> report::Connections {
-        report::Connections {
-            open: self.open.load(Relaxed),
-            total: self.total.load(Relaxed),
-        }
+/// With an identity, the connections are TLS.
+pub async fn serve(
+    engine: Arc<Engine>,
+    listener: TcpListener,
+    identity: Option<Arc<Identity>>,
+    closed: CancellationToken,
+) {
+    let mut acceptor = Acceptor::new("DNS");
+    while let Some((stream, address)) = closed
+        .run_until_cancelled(acceptor.next(|| listener.accept()))
+        .await
+    {
+        let transport = if identity.is_some() {
+            ClientTransport::Tls
+        } else {
+            ClientTransport::Tcp
+        };
+        let Ok(ticket) = engine.connections.admit(Origin {
+            transport,
+            address: Some(address),
+            fd: stream.as_raw_fd(),
+        }) else {
+            continue;
+        };
+        // A socket that refuses these has been reset already, which its first read will show.
+        drop(tune(&stream, &ticket));
+        let (tasks, engine) = (&engine.tasks, engine.clone());
+        match identity.as_ref().map(|identity| identity.acceptor()) {
+            None => tasks.spawn(async move {
+                drive(
+                    &ticket,
+                    ready(Ok(stream)),
+                    Dns::new(&engine, &ticket, address, Transport::Tcp),
+                )
+                .await;
+            }),
+            Some(tls) => tasks.spawn(async move {
+                drive(
+                    &ticket,
+                    tls.accept(stream),
+                    Dns::new(&engine, &ticket, address, Transport::Tls),
+                )
+                .await;
+            }),
+        };
     }
 }
 
-pub async fn serve(engine: Arc<Engine>, listener: TcpListener, closed: CancellationToken) {
-    let mut failures = Throttle::default();
-    while let Some(accepted) = closed.run_until_cancelled(listener.accept()).await {
-        match accepted {
-            Ok(_) if engine.connections.open.load(Relaxed) >= MAX_CONNECTIONS => {}
-            Ok((stream, address)) => {
-                engine.connections.open.fetch_add(1, Relaxed);
-                engine.connections.total.fetch_add(1, Relaxed);
-                let (engine, closed) = (engine.clone(), closed.clone());
-                engine.tasks.clone().spawn(async move {
-                    // An error ends only this connection, and is the client's to notice.
-                    let _ = converse(&engine, stream, address, &closed).await;
-                    engine.connections.open.fetch_sub(1, Relaxed);
-                });
-            }
-            Err(error) => {
-                if let Some(suppressed) = failures.admit(crate::clock::now()) {
-                    warn!(suppressed, "cannot accept a TCP connection: {error}");
-                }
-                tokio::time::sleep(crate::accept::PAUSE).await;
-            }
-        }
-    }
-}
-
-struct Connection {
-    client: Client,
-    replies: UnboundedSender<Vec<u8>>,
-    input: Vec<u8>,
-    output: Vec<u8>,
-    in_flight: usize,
-    last_message: Instant,
-}
-
-async fn converse(
-    engine: &Arc<Engine>,
-    stream: TcpStream,
-    address: SocketAddr,
-    closed: &CancellationToken,
-) -> io::Result<()> {
+fn tune(stream: &TcpStream, ticket: &Ticket) -> std::io::Result<()> {
     stream.set_nodelay(true)?;
-    let (replies, mut ready) = mpsc::unbounded_channel();
-    let mut connection = Connection {
-        client: Client {
-            address,
-            transport: Transport::Tcp,
-        },
-        replies,
-        input: Vec::new(),
-        output: Vec::new(),
-        in_flight: 0,
-        last_message: Instant::now(),
-    };
-    let mut is_reading = true;
-    loop {
-        connection.take_queries(engine);
-        if !is_reading && connection.in_flight == 0 && connection.output.is_empty() {
-            return Ok(());
+    let time = ticket.connections().rules().tcp_keepalive;
+    if time.is_zero() {
+        return Ok(());
+    }
+    let interval = (time / KEEPALIVE_PROBES).max(std::time::Duration::from_secs(1));
+    let keepalive = TcpKeepalive::new()
+        .with_time(time.max(interval))
+        .with_interval(interval)
+        .with_retries(KEEPALIVE_PROBES);
+    SockRef::from(stream).set_tcp_keepalive(&keepalive)
+}
+
+struct Dns<'a> {
+    engine: &'a Arc<Engine>,
+    ticket: &'a Ticket,
+    client: Client,
+    /// From its first miss.
+    replies: Option<(UnboundedSender<Vec<u8>>, UnboundedReceiver<Vec<u8>>)>,
+    in_flight: usize,
+}
+
+impl<'a> Dns<'a> {
+    fn new(
+        engine: &'a Arc<Engine>,
+        ticket: &'a Ticket,
+        address: SocketAddr,
+        transport: Transport,
+    ) -> Self {
+        Self {
+            engine,
+            ticket,
+            client: Client { address, transport },
+            replies: None,
+            in_flight: 0,
         }
-        tokio::select! {
-            readable = stream.readable(), if is_reading && connection.has_room() => {
-                readable?;
-                connection.input.reserve(READ_SIZE);
-                is_reading = unless_blocked(stream.try_read_buf(&mut connection.input))? != Some(0);
-            }
-            writable = stream.writable(), if !connection.output.is_empty() => {
-                writable?;
-                let written = unless_blocked(stream.try_write(&connection.output))?;
-                connection.output.drain(..written.unwrap_or(0));
-            }
-            Some(reply) = ready.recv() => {
-                connection.in_flight -= 1;
-                connection.queue(&reply);
-            }
-            () = closed.cancelled(), if is_reading => is_reading = false,
-            () = sleep_until(connection.last_message + IDLE_TIMEOUT), if connection.in_flight == 0 => return Ok(()),
-        }
-        tokio::task::coop::consume_budget().await;
     }
 }
 
-fn unless_blocked(result: io::Result<usize>) -> io::Result<Option<usize>> {
-    match result {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-        result => result.map(Some),
-    }
+/// The first message in `input`, if all of it is there.
+fn message(input: &[u8]) -> Option<&[u8]> {
+    let (len, rest) = input.split_first_chunk()?;
+    rest.get(..u16::from_be_bytes(*len).into())
 }
 
-impl Connection {
-    fn has_room(&self) -> bool {
-        self.in_flight < MAX_IN_FLIGHT && self.output.len() < MAX_OUTPUT
-    }
+fn frame(output: &mut Output, reply: &[u8]) {
+    output.extend((reply.len() as u16).to_be_bytes());
+    output.extend(reply);
+}
 
-    fn queue(&mut self, reply: &[u8]) {
-        self.output.extend((reply.len() as u16).to_be_bytes());
-        self.output.extend(reply);
-        self.last_message = Instant::now();
-    }
-
-    fn take_queries(&mut self, engine: &Arc<Engine>) {
-        let (mut taken, mut reply) = (0, Vec::new());
-        while self.has_room()
-            && let Some((len, rest)) = self.input[taken..].split_first_chunk()
-            && let Some(message) = rest.get(..u16::from_be_bytes(*len).into())
-        {
-            taken += len.len() + message.len();
-            let route = || Route::Stream(self.replies.clone());
-            reply.clear();
-            match engine
-                .with(|resolver, now| resolver.query(now, self.client, message, route, &mut reply))
+impl Service for Dns<'_> {
+    fn take(&mut self, input: &[u8], output: &mut Output, room: usize) -> Result<usize, Closing> {
+        if message(input).is_none() {
+            let announced = input
+                .first_chunk()
+                .map_or(0, |&len| u16::from_be_bytes(len));
+            let is_too_long =
+                u64::from(announced) > self.ticket.connections().rules().input_limit.bytes();
+            return if is_too_long {
+                Err(Closing::Input)
+            } else {
+                Ok(0)
+            };
+        }
+        let (mut taken, mut last, mut reply) = (0, None, Vec::with_capacity(512));
+        self.engine.with(|resolver, now| {
+            resolver.advertise_keepalive(self.ticket.connections().keepalive());
+            while output.len() <= room
+                && !self.is_full()
+                && let Some(message) = message(&input[taken..])
             {
-                Step::Replied => self.queue(&reply),
-                Step::Waiting => self.in_flight += 1,
-                Step::Dropped => {}
+                taken += size_of::<u16>() + message.len();
+                last = Some(message);
+                let route = || {
+                    Route::Stream(
+                        self.replies
+                            .get_or_insert_with(mpsc::unbounded_channel)
+                            .0
+                            .clone(),
+                    )
+                };
+                reply.clear();
+                match resolver.query(now, self.client, message, route, &mut reply) {
+                    Step::Replied => frame(output, &reply),
+                    Step::Waiting => self.in_flight += 1,
+                    Step::Dropped => {}
+                }
             }
+        });
+        if let Some(message) = last {
+            self.ticket.set_last(Last::Query(
+                message[..message.len().min(MAX_QUESTION_END)].to_vec(),
+            ));
         }
-        self.input.drain(..taken);
+        Ok(taken)
+    }
+
+    fn poll_replies(&mut self, context: &mut Context<'_>, output: &mut Output) -> bool {
+        let waiting = self.in_flight;
+        while self.in_flight > 0
+            && let Some((_, replies)) = &mut self.replies
+            && let Poll::Ready(Some(reply)) = replies.poll_recv(context)
+        {
+            self.in_flight -= 1;
+            frame(output, &reply);
+        }
+        self.in_flight < waiting
+    }
+
+    fn in_flight(&self) -> usize {
+        self.in_flight
+    }
+
+    fn is_full(&self) -> bool {
+        self.in_flight >= MAX_IN_FLIGHT
     }
 }

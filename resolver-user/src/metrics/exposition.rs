@@ -135,6 +135,23 @@ impl Collector for Snapshot {
 
         out.upstreams(&stats.upstreams)?;
 
+        let connections = &stats.tcp_connections;
+        out.single(
+            "tcp_connections_max",
+            "The most that may be open.",
+            Gauge(connections.max),
+        )?;
+        out.single(
+            "connection_buffer_bytes",
+            "The buffers of all connections.",
+            Gauge(connections.buffer_bytes),
+        )?;
+        out.counts(
+            "connections_closed",
+            "Connections that the daemon refused or closed.",
+            "reason",
+            &connections.closed,
+        )?;
         out.single(
             "tcp_connections",
             "TCP connections accepted from clients.",

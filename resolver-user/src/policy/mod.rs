@@ -2,6 +2,7 @@
 
 mod access;
 mod cache;
+pub mod connections;
 pub mod failover;
 mod fetches;
 mod limiter;
@@ -21,7 +22,7 @@ pub use cache::{Cursor, Scope};
 pub use fetches::FetchId;
 pub use maps::Maps;
 pub use quota::Quota;
-pub use resolver::{Action, Client, Failure, Resolver, Step};
+pub use resolver::{Action, Client, Failure, Resolver, Sample, Step};
 pub use rules::{CacheRules, ClientRules, Rules};
 pub use table::{Table, geometry};
 pub use zones::ByZone;

@@ -197,8 +197,15 @@ pub struct PredictStats {
     pub remembered: u64,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// `open` and `total` count TCP and TLS; the rest count the control socket too.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Connections {
+    /// `clients.max`, as far as the open-file limit allows.
+    pub max: u64,
+    pub buffer_bytes: u64,
+    /// Those that the daemon refused or closed, by reason.
+    pub closed: Counts,
     pub open: u64,
     pub total: u64,
 }
@@ -268,6 +275,9 @@ impl Stats {
             tcp_connections: Connections {
                 open: 19,
                 total: 20,
+                max: 35,
+                buffer_bytes: 36,
+                closed: Counts::from_iter([("idle", 37)]),
             },
         }
     }
@@ -298,7 +308,7 @@ mod tests {
             "predict": {"epoch": 29, "queue": 31, "learned": 32, "remembered": 33},
             "xdp_signals_lost": 34,
             "upstreams": [],
-            "tcp_connections": {"open": 19, "total": 20},
+            "tcp_connections": {"open": 19, "total": 20, "max": 35, "buffer_bytes": 36, "closed": {"idle": 37}},
         });
         assert_eq!(serde_json::to_value(&stats).unwrap(), expected);
         assert_eq!(serde_json::from_value::<Stats>(expected).unwrap(), stats);

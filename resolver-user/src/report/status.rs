@@ -10,12 +10,20 @@ pub struct Status {
     pub pid: u32,
     pub uptime_seconds: u64,
     pub state: State,
-    pub listen: Vec<SocketAddr>,
-    pub interfaces: Vec<InterfaceStatus>,
+    #[serde(flatten)]
+    pub network: Network,
     pub upstreams: Vec<String>,
     pub cache: Occupancy,
     /// The kernel's answer table; `None` without XDP.
     pub table: Option<Occupancy>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Network {
+    pub listen: Vec<SocketAddr>,
+    pub tls_listen: Vec<SocketAddr>,
+    pub interfaces: Vec<InterfaceStatus>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -15,8 +15,11 @@ use futures_util::future::join_all;
 use resolver_common::dns::ExtendedError;
 use tokio::{task::JoinSet, time::timeout};
 
-pub use self::route::IsSelf;
 use self::{loops::LoopCheck, route::Route, transport::Trust};
+pub use self::{
+    route::IsSelf,
+    transport::{MAX_SOCKETS, limit_sockets},
+};
 use crate::{
     clock,
     config::Config,

@@ -17,7 +17,7 @@ mod upstream;
 
 pub use answer::{Answer, Summary, TtlCaps};
 pub use key::{Key, Name};
-pub use query::{Edns, Query};
+pub use query::{Edns, MAX_QUESTION_END, Query, describe_question};
 pub use refusal::{Fault, Rejection};
 pub use reply::{Transport, Ttls};
 pub use upstream::{Malformed, Request, Response};

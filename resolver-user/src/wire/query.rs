@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use hickory_proto::{op::OpCode, rr::RecordType};
 use resolver_common::{
-    dns::{Flags, HEADER_LEN, QUESTION_TAIL_LEN},
+    dns::{Flags, HEADER_LEN, MAX_NAME_LEN, QUESTION_TAIL_LEN},
     key::{Kind, Seed},
 };
 
@@ -15,6 +15,25 @@ use super::{
 
 /// RFC 2930.
 const TKEY: u16 = 249;
+/// RFC 7828.
+pub(super) const OPTION_KEEPALIVE: u16 = 11;
+/// RFC 7830.
+pub(super) const OPTION_PADDING: u16 = 12;
+
+/// The first question of a message lies within so many bytes.
+pub const MAX_QUESTION_END: usize = HEADER_LEN + MAX_NAME_LEN + QUESTION_TAIL_LEN;
+
+/// The name and type of a message's first question, as text.
+pub fn describe_question(message: &[u8]) -> Option<String> {
+    let (end, false) = name_end(message, HEADER_LEN)? else {
+        return None;
+    };
+    Some(format!(
+        "{} {}",
+        Name(&message[HEADER_LEN..end]),
+        crate::report::type_label(number(message, end)?)
+    ))
+}
 
 /// A plain query, with all that its reply has to echo or heed.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -25,6 +44,8 @@ pub struct Query<'a> {
     /// In the letter case it was asked in.
     pub(super) name: Cow<'a, [u8]>,
     pub edns: Option<Edns>,
+    /// The idle timeout to advertise over TCP or TLS, in tenths of a second, if it asked for one.
+    pub keepalive: Option<u16>,
 }
 
 /// What counts of a query's OPT record.
@@ -32,6 +53,7 @@ pub struct Query<'a> {
 pub struct Edns {
     pub udp_size: u16,
     pub dnssec_ok: bool,
+    pub is_padded: bool,
 }
 
 impl<'a> Query<'a> {
@@ -56,6 +78,7 @@ impl<'a> Query<'a> {
                 flags.has(Flags::CHECKING_DISABLED),
             ),
             name: name.into(),
+            keepalive: parts.wants_keepalive.then_some(0),
             edns,
         });
         match (parts.fault(flags, is_whole), query) {
@@ -96,6 +119,7 @@ struct Parts<'a> {
     question: Option<(&'a [u8], [u8; QUESTION_TAIL_LEN])>,
     edns: Option<Edns>,
     edns_version: u8,
+    wants_keepalive: bool,
     is_signed: bool,
     has_stray_record: bool,
 }
@@ -131,9 +155,16 @@ impl<'a> Parts<'a> {
     /// in the reply, which tells the client that EDNS as such is understood (§7).
     fn read_opt(&mut self, message: &[u8], record: &Record) -> Option<()> {
         let flags = number(message, record.ttl_offset() + 2)?;
+        let has = |wanted| {
+            options(&message[record.data..record.end])
+                .flatten()
+                .any(|(code, _)| code == wanted)
+        };
+        self.wants_keepalive = has(OPTION_KEEPALIVE);
         let edns = Edns {
             udp_size: record.class,
             dnssec_ok: flags & 0x8000 != 0,
+            is_padded: has(OPTION_PADDING),
         };
         let is_first = self.edns.replace(edns).is_none();
         self.edns_version = (record.ttl >> 16) as u8;

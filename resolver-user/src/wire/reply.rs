@@ -2,13 +2,23 @@
 
 use resolver_common::dns::{Flags, MIN_UDP_LIMIT, OPT_LEN, reply_opt, udp_limit};
 
-use super::{Answer, Query, answer::sections_offset, records::map_ttls};
+use super::{
+    Answer, Query,
+    answer::sections_offset,
+    query::{OPTION_KEEPALIVE, OPTION_PADDING},
+    records::map_ttls,
+};
+
+const OPTION_HEADER_LEN: usize = 4;
+/// RFC 8467 §4.1.
+const PADDING_BLOCK: usize = 468;
 
 /// What a query came over.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
 }
 
 /// What becomes of an answer's TTLs.
@@ -38,11 +48,14 @@ impl Query<'_> {
             Transport::Udp => self
                 .edns
                 .map_or(MIN_UDP_LIMIT, |edns| udp_limit(edns.udp_size)),
-            Transport::Tcp => u16::MAX,
+            Transport::Tcp | Transport::Tls => u16::MAX,
         };
         let error = answer.summary.error;
         let opt_len = self.edns.map_or(0, |_| OPT_LEN + error.option_len());
-        let room = usize::from(limit) - sections_offset(self.kind) - opt_len;
+        let keepalive = self.keepalive.filter(|_| transport != Transport::Udp);
+        let keepalive_len = keepalive.map_or(0, |_| OPTION_HEADER_LEN + size_of::<u16>());
+        let room = usize::from(limit) - sections_offset(self.kind) - opt_len - keepalive_len;
+        let first = out.len();
         let (flags, [answers, authorities, additionals], sections) = fit(answer, room);
 
         let flags = self.flags.reply(self.kind.dnssec_ok(), flags);
@@ -55,8 +68,35 @@ impl Query<'_> {
         out.extend_from_slice(sections);
         ttls.apply(&mut out[start..]);
         let opt = reply_opt(self.kind.dnssec_ok(), error);
+        let options = out.len() + OPT_LEN;
         out.extend_from_slice(&bytemuck::bytes_of(&opt)[..opt_len]);
+        if let Some(tenths) = keepalive {
+            add_option(out, options, OPTION_KEEPALIVE, &tenths.to_be_bytes());
+        }
+        if transport == Transport::Tls && self.edns.is_some_and(|edns| edns.is_padded) {
+            let len = out.len() - first + OPTION_HEADER_LEN;
+            if len.next_multiple_of(PADDING_BLOCK) <= limit.into() {
+                add_option(
+                    out,
+                    options,
+                    OPTION_PADDING,
+                    &[0; PADDING_BLOCK][..len.next_multiple_of(PADDING_BLOCK) - len],
+                );
+            }
+        }
     }
+}
+
+/// Extends the OPT record that ends `out`, and whose options begin at `options`.
+fn add_option(out: &mut Vec<u8>, options: usize, code: u16, value: &[u8]) {
+    out.extend(
+        [code, value.len() as u16]
+            .map(u16::to_be_bytes)
+            .as_flattened(),
+    );
+    out.extend(value);
+    let len = (out.len() - options) as u16;
+    out[options - 2..options].copy_from_slice(&len.to_be_bytes());
 }
 
 /// The flags, counts and sections of as much of `answer` as may be sent in `room` bytes.

@@ -1,6 +1,7 @@
 //! Loads the XDP program, and maps its memory into the daemon.
 
 mod settings;
+mod tap;
 
 use std::{io, os::fd::AsFd};
 
@@ -14,7 +15,10 @@ use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
 use resolver_common::{counters::Counters, key::Seed};
 
-pub use self::settings::{Endpoint, Interface, SettingsWriter};
+pub use self::{
+    settings::{Endpoint, Interface, SettingsWriter},
+    tap::Tap,
+};
 use crate::{
     memory::Memory,
     policy::{Maps, Table, geometry},
@@ -35,6 +39,7 @@ pub struct Loaded {
     pub settings: SettingsWriter,
     pub maps: Maps,
     pub signals: Signals,
+    pub tap: Tap,
     pub diagnostics: Option<Diagnostics>,
 }
 
@@ -92,10 +97,12 @@ fn try_load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
             waits: memory(&object, "WAITS", 1)?,
             rates: memory(&object, "RATES", 1)?,
         },
-        signals: object
-            .take_map("SIGNALS")
-            .context("the object has no signals")?
-            .try_into()?,
+        signals: ring(&mut object, "SIGNALS")?,
+        tap: Tap {
+            settings: memory(&object, "SETTINGS", 1)?,
+            ring: ring(&mut object, "SAMPLES")?,
+            lost: 0,
+        },
         diagnostics: debug.then(|| EbpfLogger::init(&mut object)).transpose()?,
         program: Program { object },
     })
@@ -115,6 +122,13 @@ fn abridge(error: ProgramError) -> anyhow::Error {
     let lines: Vec<&str> = log.lines().collect();
     let end = lines[lines.len().saturating_sub(LINES)..].join("\n");
     anyhow::Error::from(io_error).context(format!("the kernel's verifier says:\n{end}\n"))
+}
+
+fn ring(object: &mut Ebpf, name: &str) -> Result<RingBuf<MapData>> {
+    Ok(object
+        .take_map(name)
+        .with_context(|| format!("the object has no ring {name}"))?
+        .try_into()?)
 }
 
 fn memory<T: Zeroable + Sync>(object: &Ebpf, name: &str, len: u32) -> Result<Memory<T>> {

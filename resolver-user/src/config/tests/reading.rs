@@ -36,6 +36,10 @@ ca-file = "/etc/ca.pem"
 servers = ["192.0.2.53", "[2001:db8::53]:5300", "fe80::1%lo", "::ffff:192.0.2.54"]
 [control]
 socket = "/run/dns.sock"
+[tls]
+listen = ["::1"]
+certificate = "c.pem"
+key = "k.pem"
 [metrics]
 listen = "::1"
 [log]
@@ -97,6 +101,12 @@ fn every_section() -> Config {
             ..UpstreamConfig::default()
         },
         zones: Vec::new(),
+        clients: ClientsConfig::default(),
+        tls: TlsConfig {
+            listen: parsed(&["[::1]:853"]),
+            certificate: Some("c.pem".into()),
+            key: Some("k.pem".into()),
+        },
         control: ControlConfig {
             socket: "/run/dns.sock".into(),
         },

@@ -101,6 +101,10 @@ impl Cache {
         }
     }
 
+    pub fn set_rules(&mut self, rules: CacheRules) {
+        self.rules = rules;
+    }
+
     pub fn seed(&self) -> &Seed {
         &self.seed
     }
@@ -147,6 +151,8 @@ impl Cache {
             }
             return false;
         }
+        // A cache that has been made smaller is brought down by the sweep, not by one insertion.
+        let ceiling = self.rules.capacity_bytes.max(self.used_bytes);
         self.used_bytes += entry.cost();
         let id = match self.find(key) {
             Some(id) => {
@@ -176,7 +182,7 @@ impl Cache {
             }
         };
         self.entries[id.index()].demand.add(now, clients);
-        while self.used_bytes > self.rules.capacity_bytes && self.evict(now, id) {}
+        while self.used_bytes > ceiling && self.evict(now, Some(id)) {}
         self.publish_new(now, id);
         true
     }
@@ -199,8 +205,9 @@ impl Cache {
     }
 
     /// Removes the entry least in demand among a few, other than `spared`.
-    fn evict(&mut self, now: Moment, spared: EntryId) -> bool {
-        let is_candidate = |&index: &usize| index != spared.index() && self.entries.contains(index);
+    fn evict(&mut self, now: Moment, spared: Option<EntryId>) -> bool {
+        let is_candidate =
+            |&index: &usize| Some(EntryId::new(index)) != spared && self.entries.contains(index);
         // Draws mostly miss once large answers have taken the place of many small ones.
         let draws = (0..EVICTION_SAMPLES * 16).map(|_| self.rng.random_range(..self.extent));
         let mut candidates: Vec<usize> =

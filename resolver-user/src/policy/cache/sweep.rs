@@ -19,6 +19,11 @@ impl Cache {
     pub fn sweep(&mut self, now: Moment) {
         self.collect_hits(now);
         self.remove_expired(now);
+        for _ in 0..MAX_ENTRIES {
+            if self.used_bytes <= self.rules.capacity_bytes || !self.evict(now, None) {
+                break;
+            }
+        }
         self.promote(now);
     }
 

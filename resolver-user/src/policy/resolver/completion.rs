@@ -69,10 +69,10 @@ impl<R> Resolver<R> {
             Some(reason) => self.cache.prefetches.wasted[reason as usize] += 1,
             None => {}
         }
-        self.answer(waiters, &served);
+        self.answer(now, waiters, &served);
     }
 
-    fn answer(&mut self, waiters: Vec<Waiter<R>>, served: &Served<'_>) {
+    fn answer(&mut self, now: Moment, waiters: Vec<Waiter<R>>, served: &Served<'_>) {
         for Waiter {
             query,
             client,
@@ -82,7 +82,13 @@ impl<R> Resolver<R> {
         {
             let mut reply = Vec::new();
             query.reply(&served.answer, served.ttls, client.transport, &mut reply);
-            self.tally.replied(served.outcome, served.answer.rcode().0);
+            self.tally.end(
+                now,
+                client,
+                Some(&query),
+                served.outcome,
+                Some(served.answer.rcode().0.into()),
+            );
             self.actions.push(Action::Reply(route, reply));
         }
     }
@@ -101,7 +107,7 @@ impl<R> Resolver<R> {
                     .fetches
                     .release(now, id, usize::MAX, self.tuner.limit());
                 self.cache.serve_stale(now, &key, waiters.len() as u32);
-                self.answer(waiters, &stale);
+                self.answer(now, waiters, &stale);
             }
         }
     }
@@ -119,7 +125,7 @@ impl<R> Resolver<R> {
         let waiters = self.fetches.release(now, id, 1, self.tuner.limit());
         self.tally.ran_into(now, FetchLimit::RecursiveClients, &key);
         let served = self.cache.last_resort(now, &key).into_owned();
-        self.answer(waiters, &served);
+        self.answer(now, waiters, &served);
         if spared != Some(id)
             && self
                 .fetches

@@ -30,6 +30,7 @@ const PATIENCE: Duration = Duration::from_millis(1800);
 
 /// A query that has not been answered yet, and where its reply goes.
 struct Asking<'a> {
+    now: Moment,
     query: Query<'a>,
     client: Client,
     rights: Rights,
@@ -46,7 +47,17 @@ impl Asking<'_> {
     ) -> Step {
         self.query
             .reply(answer, ttls, self.client.transport, self.out);
-        tally.replied(outcome, answer.rcode().0)
+        tally.end(
+            self.now,
+            self.client,
+            Some(&self.query),
+            outcome,
+            Some(answer.rcode().0.into()),
+        )
+    }
+
+    fn drop(&self, tally: &mut Tally, outcome: Outcome) -> Step {
+        tally.end(self.now, self.client, Some(&self.query), outcome, None)
     }
 }
 
@@ -63,14 +74,16 @@ impl<R> Resolver<R> {
         let rights = self.rules.clients.access.rights(client.address.ip());
         let mut asking = match Query::parse(message) {
             Ok(query) => Asking {
+                now,
                 query,
                 client,
                 rights,
                 out,
             },
-            Err(None) => return self.tally.dropped(Outcome::Malformed),
-            Err(Some(rejection)) => return self.reject(rejection, rights, out),
+            Err(None) => return self.tally.end(now, client, None, Outcome::Malformed, None),
+            Err(Some(rejection)) => return self.reject(now, client, rejection, rights, out),
         };
+        asking.query.keepalive = asking.query.keepalive.and(Some(self.keepalive));
         if !rights.has(Rights::QUERY) {
             let refusal = Answer::bare(Rcode::REFUSED.flags(), ExtendedError::PROHIBITED);
             return asking.reply(&mut self.tally, Outcome::Refused, &refusal, Ttls::UNCHANGED);
@@ -95,16 +108,28 @@ impl<R> Resolver<R> {
         step
     }
 
-    fn reject(&mut self, mut rejection: Rejection<'_>, rights: Rights, out: &mut Vec<u8>) -> Step {
+    fn reject(
+        &mut self,
+        now: Moment,
+        client: Client,
+        mut rejection: Rejection<'_>,
+        rights: Rights,
+        out: &mut Vec<u8>,
+    ) -> Step {
         if !rights.has(Rights::QUERY) {
             rejection.fault = Fault::Prohibited;
         }
-        let outcome = rejection.fault.outcome();
-        let Some(reply) = rejection.reply() else {
-            return self.tally.dropped(outcome);
-        };
-        out.extend(reply);
-        self.tally.replied(outcome, rejection.fault.response_code())
+        let rcode = rejection.reply().map(|reply| {
+            out.extend(reply);
+            rejection.fault.response_code().into()
+        });
+        self.tally.end(
+            now,
+            client,
+            rejection.query.as_ref(),
+            rejection.fault.outcome(),
+            rcode,
+        )
     }
 
     /// Ends a query that is over its client's limit. TCP is where a limited client is sent, and its
@@ -127,7 +152,7 @@ impl<R> Resolver<R> {
             .admit(now, &self.rules.clients, limit, address.ip(), asking.rights)
         {
             Admission::Within => None,
-            Admission::Drop => Some(self.tally.dropped(Outcome::RateLimited)),
+            Admission::Drop => Some(asking.drop(&mut self.tally, Outcome::RateLimited)),
             Admission::Slip => {
                 let truncated = Answer::bare(Flags::TRUNCATED, ExtendedError::NONE);
                 Some(asking.reply(
@@ -158,7 +183,7 @@ impl<R> Resolver<R> {
             )
         });
         if fingerprint.is_some_and(|client| self.fetches.is_waiting(client)) {
-            return self.tally.dropped(Outcome::Duplicate);
+            return asking.drop(&mut self.tally, Outcome::Duplicate);
         }
         if let Some(step) = self.limit_rate(now, RateLimit::Misses, &mut asking) {
             return step;
@@ -170,7 +195,7 @@ impl<R> Resolver<R> {
                 .find(key)
                 .is_some_and(|id| self.fetches.turns_away(now, id, limit))
         {
-            return self.tally.dropped(Outcome::OverLimit);
+            return asking.drop(&mut self.tally, Outcome::OverLimit);
         }
         match self.seat(now, key) {
             Ok(id) => {

@@ -10,8 +10,8 @@ use std::{collections::VecDeque, net::SocketAddr, sync::Arc, time::Duration};
 
 use resolver_common::{counters::Outcome, signal::Signal, time::Moment};
 
-pub use self::completion::Failure;
 use self::tally::Tally;
+pub use self::{completion::Failure, tally::Sample};
 use super::{
     Cursor, FetchId, Maps, Rules, Scope,
     cache::{self, Cache},
@@ -63,6 +63,7 @@ pub struct Resolver<R> {
     predictor: Option<Predictor>,
     /// When to give up waiting and serve stale data, for each fetch that has some. Soonest first.
     impatient: VecDeque<(Moment, FetchId)>,
+    keepalive: u16,
     tally: Tally,
     actions: Vec<Action<R>>,
 }
@@ -80,9 +81,51 @@ impl<R> Resolver<R> {
             rules,
             predictor: None,
             impatient: VecDeque::new(),
+            keepalive: 0,
             tally: Tally::default(),
             actions: Vec::new(),
         }
+    }
+
+    /// What is cached or in flight stays. A smaller cache shrinks over the next ticks.
+    pub fn set_rules(&mut self, now: Moment, rules: Rules) {
+        let range = |rules: &Rules| {
+            (
+                rules.limits.clients_per_query,
+                rules.limits.max_clients_per_query,
+            )
+        };
+        if range(&rules) != range(&self.rules) {
+            self.tuner = Tuner::new(&rules.limits);
+            self.fetches.apply_limit(now, self.tuner.limit());
+        }
+        if rules.prediction != self.rules.prediction {
+            self.predictor = None;
+        }
+        self.cache.set_rules(rules.cache);
+        self.rules = rules;
+    }
+
+    /// The idle timeout for clients that ask for it, in tenths of a second (RFC 7828).
+    pub fn advertise_keepalive(&mut self, tenths: u16) {
+        self.keepalive = tenths;
+    }
+
+    /// Keeps a sample of one query in `every`, or of none for zero.
+    pub fn sample(&mut self, every: u32) {
+        if every == 0 {
+            self.take_samples();
+        }
+        self.tally.sampler.every = every;
+    }
+
+    /// With the number of those that found no room.
+    pub fn take_samples(&mut self) -> (Vec<Sample>, u64) {
+        let sampler = &mut self.tally.sampler;
+        (
+            std::mem::take(&mut sampler.samples),
+            std::mem::take(&mut sampler.lost),
+        )
     }
 
     /// `utc` is the wall clock, which only prediction follows.

@@ -122,3 +122,15 @@ fn a_fetch_from_before_a_flush_answers_its_waiters_and_nobody_else() {
     assert_eq!((sim.replies.len(), sim.fetches.len()), (1, 1));
     assert_eq!(sim.stats().cache.occupancy.entries, 0);
 }
+
+#[test]
+fn new_rules_keep_the_cache_and_shrink_it_if_they_must() {
+    let mut sim = Sim::new(&[]);
+    (0..3000).for_each(|number| _ = sim.resolve(&format!("n{number}.example"), 600));
+    let rules = Rules::new(&config(&["cache.size=64KiB", "limits.clients-per-query=3"])).unwrap();
+    sim.resolver.set_rules(sim.now, rules);
+    sim.wait(secs(1));
+    let stats = sim.stats();
+    assert!((63 * 1024..=64 * 1024).contains(&stats.cache.occupancy.used_bytes));
+    assert_eq!(stats.clients_per_query, 3);
+}

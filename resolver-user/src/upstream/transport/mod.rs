@@ -8,6 +8,7 @@ mod udp;
 use std::{fmt, sync::Arc, time::Duration};
 
 pub use self::dial::{Dialer, Trust};
+pub use self::udp::{MAX_SOCKETS, limit_sockets};
 use self::{doh::Doh, stream::Stream, udp::Ports};
 use crate::{
     config::{Scheme, Server},

@@ -33,11 +33,18 @@ const MAX_QUERIES: u32 = 16;
 /// Too short to find an open port by scanning and then guess an ID on it.
 const MAX_AGE: Duration = Duration::from_millis(100);
 /// Past this many sockets to all upstreams together, queries share those that are open.
-const MAX_SOCKETS: usize = 1024;
+pub const MAX_SOCKETS: usize = 1024;
 /// We ask for at most 1232 bytes. A reply that is cut off here is fetched again over TCP.
 const MAX_REPLY: usize = 4096;
 
 static OPEN_SOCKETS: AtomicUsize = AtomicUsize::new(0);
+
+static SOCKET_LIMIT: AtomicUsize = AtomicUsize::new(MAX_SOCKETS);
+
+/// For a process with few descriptors. Returns the limit in force.
+pub fn limit_sockets(most: usize) -> usize {
+    SOCKET_LIMIT.fetch_min(most, Relaxed).min(most)
+}
 
 /// The sockets to one server.
 pub struct Ports {
@@ -93,7 +100,7 @@ impl Ports {
 
     fn ticket(&self, request: &Request) -> io::Result<Ticket> {
         let seat = rand::random_range(0..SEATS);
-        let is_crowded = OPEN_SOCKETS.load(Relaxed) >= MAX_SOCKETS;
+        let is_crowded = OPEN_SOCKETS.load(Relaxed) >= SOCKET_LIMIT.load(Relaxed);
         let share = |seats: usize, any_age| {
             let all = self.seats.lock();
             (seat..seat + seats)

@@ -1,0 +1,266 @@
+//! Runs one connection in turns: one read, every complete request, then as much writing as the
+//! client takes. Between turns an idle connection holds no buffer.
+
+use std::{
+    collections::VecDeque,
+    future::poll_fn,
+    io,
+    mem::MaybeUninit,
+    pin::{Pin, pin},
+    sync::atomic::Ordering::Relaxed,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use resolver_common::time::Moment;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    time::{Instant, Sleep, sleep},
+};
+
+use super::Ticket;
+use crate::{
+    clock,
+    policy::connections::{Closing, Load},
+    report::ClientClass,
+};
+
+/// Some sixty queries, which is as long as one client may keep the others waiting.
+const READ_SIZE: usize = 2048;
+
+/// How often a subscriber that has finished sending is checked for being gone altogether.
+const HANG_UP_CHECK: Duration = Duration::from_millis(250);
+
+pub type Output = VecDeque<u8>;
+
+/// The protocol on a connection.
+pub trait Service {
+    /// What the end of the input stands for.
+    const TERMINATOR: &'static [u8] = &[];
+
+    /// Takes complete requests off the front of `input`, while it is not [full](Self::is_full) and
+    /// `output` is within `room`. Returns the bytes taken.
+    fn take(&mut self, input: &[u8], output: &mut Output, room: usize) -> Result<usize, Closing>;
+
+    /// Appends the replies that have become ready, and says whether there were any.
+    fn poll_replies(&mut self, context: &mut Context<'_>, output: &mut Output) -> bool;
+
+    fn in_flight(&self) -> usize;
+
+    fn is_full(&self) -> bool;
+}
+
+/// Serves until the client or a limit ends the connection. Until `opening` gives the stream, as
+/// after a TLS handshake, the connection is idle.
+pub async fn drive<Io: AsyncRead + AsyncWrite + Unpin>(
+    ticket: &Ticket,
+    opening: impl Future<Output = io::Result<Io>>,
+    service: impl Service,
+) {
+    let mut guard = Guard {
+        ticket,
+        timer: pin!(sleep(Duration::ZERO)),
+        armed: Moment::BOOT,
+    };
+    let mut opening = pin!(opening);
+    let opened =
+        poll_fn(
+            |context| match guard.check(context, Load::default(), 0, false, Moment::NEVER) {
+                Ok(()) => opening.as_mut().poll(context).map(Result::ok),
+                Err(Ended) => Poll::Ready(None),
+            },
+        );
+    let Some(io) = opened.await else {
+        return;
+    };
+    let mut connection = Connection {
+        io,
+        service,
+        guard,
+        input: Vec::new(),
+        output: Output::new(),
+        is_reading: true,
+    };
+    while poll_fn(|context| connection.turn(context)).await.is_ok() {
+        tokio::task::yield_now().await;
+    }
+}
+
+/// The connection is over. An I/O error is the client's to notice.
+struct Ended;
+
+impl From<io::Error> for Ended {
+    fn from(_: io::Error) -> Self {
+        Self
+    }
+}
+
+/// Holds a connection to its limits, and shows its state to others.
+struct Guard<'a> {
+    ticket: &'a Ticket,
+    timer: Pin<&'a mut Sleep>,
+    /// When the timer fires. It is moved only to an earlier time, so activity costs nothing.
+    armed: Moment,
+}
+
+impl Guard<'_> {
+    fn check(
+        &mut self,
+        context: &mut Context<'_>,
+        load: Load,
+        memory: usize,
+        is_active: bool,
+        latest: Moment,
+    ) -> Result<(), Ended> {
+        let Ticket { connections, card } = self.ticket;
+        card.waker.register(context.waker());
+        let (now, rules, mut state) = (clock::now(), connections.rules(), card.state.lock());
+        if is_active {
+            state.watchdog.last_active = now;
+        }
+        state.load = load;
+        let growth = memory.wrapping_sub(std::mem::replace(&mut state.memory, memory));
+        let total = if growth == 0 {
+            0
+        } else {
+            connections
+                .memory
+                .fetch_add(growth, Relaxed)
+                .wrapping_add(growth)
+        };
+        let verdict = state
+            .doom
+            .map_or_else(|| state.watchdog.check(now, load, &rules), Err);
+        state.doom = verdict.err();
+        drop(state);
+        let deadline = verdict.map_err(|_| Ended)?.min(latest);
+        if growth.cast_signed() > 0 && total as u64 > rules.max_memory.bytes() {
+            connections.shed(rules.max_memory.bytes() as usize);
+        }
+        if deadline != Moment::NEVER {
+            if deadline < self.armed || self.timer.is_elapsed() || self.armed == Moment::BOOT {
+                self.armed = deadline;
+                self.timer
+                    .as_mut()
+                    .reset(Instant::now() + deadline.since(now));
+            }
+            if self.timer.as_mut().poll(context).is_ready() {
+                context.waker().wake_by_ref();
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Connection<'a, Io, S> {
+    io: Io,
+    service: S,
+    guard: Guard<'a>,
+    input: Vec<u8>,
+    output: Output,
+    is_reading: bool,
+}
+
+impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
+    /// Ready when there is more to do, which waits until the other connections have had a turn.
+    fn turn(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Ended>> {
+        let Ticket { connections, card } = self.guard.ticket;
+        let watchdog = card.state.lock().watchdog;
+        let room = watchdog.room(&connections.rules.read());
+        self.is_reading &=
+            !(watchdog.class == ClientClass::Dns && connections.is_draining.load(Relaxed));
+
+        // What was held back for want of room comes before anything new.
+        let mut has_taken = self.take(&[], room);
+        let mut has_more = has_taken;
+        if !has_taken && self.is_reading && self.has_room(room) {
+            let mut space = [MaybeUninit::uninit(); READ_SIZE];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            if let Poll::Ready(read) = Pin::new(&mut self.io).poll_read(context, &mut buffer) {
+                self.is_reading = read.is_ok() && !buffer.filled().is_empty();
+                has_taken = self.take(
+                    if self.is_reading {
+                        buffer.filled()
+                    } else {
+                        S::TERMINATOR
+                    },
+                    room,
+                );
+                has_more = true;
+            }
+        }
+        let had_room = self.has_room(room);
+        let has_replies = self.service.poll_replies(context, &mut self.output);
+        let is_flushed = self.write(context)?;
+        has_more |= !had_room && self.has_room(room);
+
+        let mut latest = Moment::NEVER;
+        if !self.is_reading && watchdog.class == ClientClass::Subscriber {
+            // Writing nothing fails once the other end is closed.
+            let _ = Pin::new(&mut self.io).poll_write(context, &[])?;
+            latest = clock::now() + HANG_UP_CHECK;
+        }
+        let load = Load {
+            input: self.input.len(),
+            output: self.output.len(),
+            in_flight: self.service.in_flight(),
+        };
+        let memory = self.input.capacity() + self.output.capacity();
+        self.guard
+            .check(context, load, memory, has_taken || has_replies, latest)?;
+        if has_more {
+            Poll::Ready(Ok(()))
+        } else if !self.is_reading
+            && is_flushed
+            && load.in_flight == 0
+            && watchdog.class != ClientClass::Subscriber
+        {
+            Pin::new(&mut self.io)
+                .poll_shutdown(context)
+                .map(|_| Err(Ended))
+        } else {
+            Poll::Pending
+        }
+    }
+
+    fn has_room(&self, room: usize) -> bool {
+        self.output.len() <= room && !self.service.is_full()
+    }
+
+    /// Returns whether any request was taken.
+    fn take(&mut self, fresh: &[u8], room: usize) -> bool {
+        let is_buffered = !self.input.is_empty();
+        if is_buffered {
+            self.input.extend_from_slice(fresh);
+        } else if fresh.is_empty() {
+            return false;
+        }
+        let input = if is_buffered { &self.input } else { fresh };
+        match self.service.take(input, &mut self.output, room) {
+            Ok(0) if is_buffered => false,
+            Ok(taken) => {
+                self.input = input[taken..].to_vec();
+                taken > 0
+            }
+            Err(why) => {
+                self.guard.ticket.card.doom(why);
+                // It ends with this turn, after one try at sending the reason.
+                self.input = Vec::new();
+                false
+            }
+        }
+    }
+
+    /// Returns whether everything is out.
+    fn write(&mut self, context: &mut Context<'_>) -> io::Result<bool> {
+        while !self.output.is_empty() {
+            match Pin::new(&mut self.io).poll_write(context, self.output.as_slices().0)? {
+                Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Poll::Ready(written) => drop(self.output.drain(..written)),
+                Poll::Pending => return Ok(false),
+            }
+        }
+        self.output = Output::new();
+        Ok(Pin::new(&mut self.io).poll_flush(context)?.is_ready())
+    }
+}

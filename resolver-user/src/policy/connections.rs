@@ -1,0 +1,294 @@
+//! Who may connect, and when a connection has to go.
+
+use std::{collections::HashMap, net::IpAddr, time::Duration};
+
+use resolver_common::time::Moment;
+
+use crate::{
+    config::{ClientsConfig, OutputLimit},
+    report::ClientClass,
+};
+
+/// Output at which a connection without a soft limit stops taking requests.
+const DEFAULT_ROOM: usize = 256 * 1024;
+
+/// Why the daemon refuses or closes a connection.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Closing {
+    Max,
+    MaxPerAddress,
+    MaxControl,
+    Idle,
+    Input,
+    OutputHard,
+    OutputSoft,
+    Memory,
+    Killed,
+}
+
+impl Closing {
+    pub const ALL: [(Self, &str); 9] = [
+        (Self::Max, "max"),
+        (Self::MaxPerAddress, "max_per_address"),
+        (Self::MaxControl, "max_control"),
+        (Self::Idle, "idle"),
+        (Self::Input, "input_limit"),
+        (Self::OutputHard, "output_hard"),
+        (Self::OutputSoft, "output_soft"),
+        (Self::Memory, "max_memory"),
+        (Self::Killed, "killed"),
+    ];
+
+    pub fn explanation(self) -> &'static str {
+        match self {
+            Self::Max => "clients.max is reached",
+            Self::MaxPerAddress => "clients.max-per-address is reached",
+            Self::MaxControl => "clients.max-control is reached",
+            Self::Idle => "it was idle for clients.timeout",
+            Self::Input => "its request is over clients.input-limit",
+            Self::OutputHard => "its unread output is over the hard limit",
+            Self::OutputSoft => "its unread output stayed over the soft limit",
+            Self::Memory => "it is the largest, and clients.max-memory is reached",
+            Self::Killed => "it was killed",
+        }
+    }
+}
+
+/// Counts the open connections. One to the control socket has no address.
+#[derive(Debug, Default)]
+pub struct Roster {
+    pub dns: u32,
+    control: u32,
+    by_address: HashMap<IpAddr, u32>,
+}
+
+impl Roster {
+    pub fn enter(&mut self, address: Option<IpAddr>, rules: &ClientsConfig) -> Result<(), Closing> {
+        match address {
+            None if self.control >= rules.max_control => return Err(Closing::MaxControl),
+            None => self.control += 1,
+            Some(_) if self.dns >= rules.max => return Err(Closing::Max),
+            Some(address) => {
+                let count = self.by_address.entry(address).or_default();
+                if rules.max_per_address != 0 && *count >= rules.max_per_address {
+                    return Err(Closing::MaxPerAddress);
+                }
+                *count += 1;
+                self.dns += 1;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn leave(&mut self, address: Option<IpAddr>) {
+        let Some(address) = address else {
+            return self.control -= 1;
+        };
+        self.dns -= 1;
+        match self.by_address.get_mut(&address) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(self.by_address.remove(&address)),
+        }
+    }
+
+    /// The idle timeout to advertise, in tenths of a second. From nine tenths full on it is zero,
+    /// which asks clients to close (RFC 7828 §3.3.2).
+    pub fn keepalive(&self, rules: &ClientsConfig) -> u16 {
+        match rules.timeout {
+            _ if u64::from(self.dns) * 10 >= u64::from(rules.max) * 9 => 0,
+            Duration::ZERO => u16::MAX,
+            timeout => (timeout.as_millis() / 100).try_into().unwrap_or(u16::MAX),
+        }
+    }
+}
+
+/// What a connection holds at the end of a turn.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Load {
+    pub input: usize,
+    pub output: usize,
+    pub in_flight: usize,
+}
+
+/// Watches one connection's buffers and idleness.
+#[derive(Debug, Clone, Copy)]
+pub struct Watchdog {
+    pub class: ClientClass,
+    /// Of the last complete message, either way.
+    pub last_active: Moment,
+    over_soft_since: Option<Moment>,
+}
+
+impl Watchdog {
+    pub fn new(now: Moment, class: ClientClass) -> Self {
+        Self {
+            class,
+            last_active: now,
+            over_soft_since: None,
+        }
+    }
+
+    fn limit(&self, rules: &ClientsConfig) -> OutputLimit {
+        match self.class {
+            ClientClass::Dns => rules.dns_output,
+            ClientClass::Control => rules.control_output,
+            ClientClass::Subscriber => rules.subscriber_output,
+        }
+    }
+
+    /// With more output than this, a connection is neither read nor are its requests taken. So a
+    /// client that reads is never closed for asking much, and one that does not meets the soft limit.
+    pub fn room(&self, rules: &ClientsConfig) -> usize {
+        match self.limit(rules).soft.bytes() {
+            0 => DEFAULT_ROOM,
+            soft => soft as usize,
+        }
+    }
+
+    /// Returns when to check again if nothing happens.
+    pub fn check(
+        &mut self,
+        now: Moment,
+        load: Load,
+        rules: &ClientsConfig,
+    ) -> Result<Moment, Closing> {
+        let limit = self.limit(rules);
+        let exceeds =
+            |size: crate::config::ByteSize| size.bytes() != 0 && load.output as u64 > size.bytes();
+        if load.input as u64 > rules.input_limit.bytes() {
+            return Err(Closing::Input);
+        }
+        if exceeds(limit.hard) {
+            return Err(Closing::OutputHard);
+        }
+        self.over_soft_since = exceeds(limit.soft).then(|| self.over_soft_since.unwrap_or(now));
+        let is_exempt =
+            load.in_flight > 0 || self.class == ClientClass::Subscriber || rules.timeout.is_zero();
+        let (deadline, closing) = match self.over_soft_since {
+            Some(since) => (since + limit.soft_time, Closing::OutputSoft),
+            None if is_exempt => return Ok(Moment::NEVER),
+            None => (self.last_active + rules.timeout, Closing::Idle),
+        };
+        if now < deadline {
+            Ok(deadline)
+        } else {
+            Err(closing)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KIB: usize = 1024;
+
+    fn at(seconds: u64) -> Moment {
+        Moment::BOOT + Duration::from_secs(seconds)
+    }
+
+    fn output(output: usize) -> Load {
+        Load {
+            output,
+            ..Load::default()
+        }
+    }
+
+    #[test]
+    fn a_full_server_refuses_clients_but_not_its_operator() {
+        let rules = ClientsConfig {
+            max: 3,
+            max_per_address: 2,
+            max_control: 1,
+            ..ClientsConfig::default()
+        };
+        let (mut roster, [a, b]) = (
+            Roster::default(),
+            [1, 2].map(|host| Some(IpAddr::from([10, 0, 0, host]))),
+        );
+        let refusals =
+            [a, a, a, b, b, None, None].map(|address| roster.enter(address, &rules).err());
+        assert_eq!(
+            refusals,
+            [
+                None,
+                None,
+                Some(Closing::MaxPerAddress),
+                None,
+                Some(Closing::Max),
+                None,
+                Some(Closing::MaxControl)
+            ]
+        );
+        assert_eq!(roster.keepalive(&rules), 0);
+        [a, a, b]
+            .into_iter()
+            .for_each(|address| roster.leave(address));
+        assert_eq!(
+            (roster.keepalive(&rules), roster.by_address.len()),
+            (100, 0)
+        );
+    }
+
+    #[test]
+    fn the_soft_limit_must_be_exceeded_on_end_and_the_hard_one_only_once() {
+        let (rules, mut dog) = (
+            ClientsConfig::default(),
+            Watchdog::new(at(0), ClientClass::Dns),
+        );
+        assert_eq!(dog.check(at(0), output(257 * KIB), &rules), Ok(at(10)));
+        assert!(dog.check(at(9), output(256 * KIB), &rules).is_ok());
+        assert_eq!(dog.check(at(9), output(1024 * KIB), &rules), Ok(at(19)));
+        assert_eq!(
+            dog.check(at(19), output(257 * KIB), &rules),
+            Err(Closing::OutputSoft)
+        );
+        assert_eq!(
+            dog.check(at(0), output(1025 * KIB), &rules),
+            Err(Closing::OutputHard)
+        );
+    }
+
+    #[test]
+    fn each_class_has_its_own_output_limits() {
+        let check = |class, bytes| {
+            Watchdog::new(at(0), class).check(at(0), output(bytes), &ClientsConfig::default())
+        };
+        assert_eq!(check(ClientClass::Control, 99 << 20), Ok(at(10)));
+        assert_eq!(check(ClientClass::Subscriber, 9 << 20), Ok(at(60)));
+        assert_eq!(
+            check(ClientClass::Subscriber, 33 << 20),
+            Err(Closing::OutputHard)
+        );
+    }
+
+    #[test]
+    fn neither_a_waiting_client_nor_a_subscriber_is_idle() {
+        let rules = ClientsConfig::default();
+        let check = |class, load| Watchdog::new(at(0), class).check(at(10), load, &rules);
+        assert_eq!(
+            check(
+                ClientClass::Dns,
+                Load {
+                    input: 5,
+                    ..Load::default()
+                }
+            ),
+            Err(Closing::Idle)
+        );
+        assert_eq!(
+            check(
+                ClientClass::Dns,
+                Load {
+                    in_flight: 1,
+                    ..Load::default()
+                }
+            ),
+            Ok(Moment::NEVER)
+        );
+        assert_eq!(
+            check(ClientClass::Subscriber, Load::default()),
+            Ok(Moment::NEVER)
+        );
+    }
+}
