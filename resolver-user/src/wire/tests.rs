@@ -197,6 +197,19 @@ fn an_extended_response_code_is_a_failure_not_an_empty_answer() {
 }
 
 #[test]
+fn a_dnssec_error_counts_wherever_it_stands_among_others() {
+    let mut reply = response(&asked(), ResponseCode::ServFail, vec![], vec![]);
+    for code in [22, 6, 9] {
+        let option = hickory_proto::rr::rdata::opt::EdnsOption::Unknown(15, vec![0, code]);
+        reply.edns.as_mut().unwrap().options_mut().insert(option);
+    }
+    assert_eq!(
+        read(&reply.to_vec().unwrap()),
+        Ok(Response::Failure(ExtendedError(6)))
+    );
+}
+
+#[test]
 fn additional_records_go_before_a_reply_is_truncated() {
     let many: Vec<Record> = (0..40).map(|host| a("a.example", 5, host)).collect();
     let mut small = query("a.example");

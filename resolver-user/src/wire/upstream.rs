@@ -146,11 +146,14 @@ impl Request {
     }
 }
 
+/// The first Extended DNS Error, unless another is about DNSSEC.
 fn reason(reply: &[u8], opt: &Record) -> Option<ExtendedError> {
-    let (_, value) = options(&reply[opt.data..opt.end])
+    let errors = options(&reply[opt.data..opt.end])
         .flatten()
-        .find(|(code, _)| *code == OPTION_EXTENDED_ERROR)?;
-    number(value, 0).map(ExtendedError)
+        .filter(|(code, _)| *code == OPTION_EXTENDED_ERROR);
+    errors
+        .filter_map(|(_, value)| number(value, 0).map(ExtendedError))
+        .min_by_key(|error| !error.is_about_dnssec())
 }
 
 /// Checks the owner of any record, and the data of the types that may hold compressed names or

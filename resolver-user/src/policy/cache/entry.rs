@@ -114,14 +114,20 @@ impl Entry {
         }
     }
 
-    /// Takes over what belongs to the key rather than to its answer.
-    pub fn succeed(&mut self, now: Moment, previous: &Self) {
-        // A name that is asked steadily but seldom would miss the usual last moments. It gets the
-        // time in which three hits are to be expected, and so 95 times in 100 at least one.
-        if previous.hits > 0 && self.refresh_at != Moment::NEVER {
-            let interval = Duration::from_secs(previous.age(now).into()) / previous.hits.into();
+    /// A name that is asked steadily but seldom would miss the usual last moments. It gets the time
+    /// in which three hits are to be expected, and so 95 times in 100 at least one.
+    pub fn expect_hits_every(&mut self, interval: Duration) {
+        if self.refresh_at != Moment::NEVER {
             let half = Duration::from_secs(self.ttl.into()) / 2;
             self.refresh_at = self.refresh_at.min(self.expires - half.min(3 * interval));
+        }
+    }
+
+    /// Takes over what belongs to the key rather than to its answer.
+    pub fn succeed(&mut self, now: Moment, previous: &Self) {
+        let life = Duration::from_secs(previous.age(now).into());
+        if let Some(interval) = life.checked_div(previous.hits.into()) {
+            self.expect_hits_every(interval);
         }
         self.demand = previous.demand;
         self.place = previous.place;

@@ -1,6 +1,7 @@
 //! The full cache. Its entries most in demand are also in the kernel's table.
 
 mod demand;
+mod departed;
 mod entry;
 mod failure;
 mod refresh;
@@ -8,7 +9,7 @@ mod residence;
 mod scan;
 mod sweep;
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use hashbrown::HashTable;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
@@ -18,7 +19,7 @@ use resolver_common::{
 };
 use slab::Slab;
 
-use self::{entry::Entry, refresh::PrefetchCounts};
+use self::{departed::Departed, entry::Entry, refresh::PrefetchCounts};
 pub use self::{
     entry::{EntryId, Served},
     refresh::Prefetch,
@@ -51,6 +52,7 @@ pub struct Cache {
     table_evictions: u64,
     /// Entries that were hit while the table had no room for them.
     nominees: VecDeque<EntryId>,
+    departed: Departed,
     pub prefetches: PrefetchCounts,
     rng: SmallRng,
 }
@@ -96,6 +98,7 @@ impl Cache {
             table,
             table_evictions: 0,
             nominees: VecDeque::new(),
+            departed: Departed::new(),
             prefetches: PrefetchCounts::default(),
             rng: SmallRng::seed_from_u64(seed.kind),
         }
@@ -167,6 +170,9 @@ impl Cache {
                 id
             }
             None => {
+                if self.departed.is_within(key.hash(), now, ttl) {
+                    entry.expect_hits_every(Duration::from_secs(ttl.into()));
+                }
                 let id = EntryId::new(self.entries.insert(entry));
                 self.extent = self.extent.max(id.index() + 1);
                 if let Some(table) = &self.table {
@@ -192,6 +198,9 @@ impl Cache {
         let mut entry = self.entries.remove(id.index());
         self.prefetches.settle(now, &mut entry, 0);
         let hash = entry.hash(&self.seed);
+        if now >= entry.expires() && entry.data_ttl() > 0 {
+            self.departed.note(hash, entry.expires());
+        }
         if let Some(table) = &self.table {
             table.census().remove(hash);
         }

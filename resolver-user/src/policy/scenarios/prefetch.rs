@@ -71,6 +71,18 @@ fn a_name_asked_steadily_but_seldom_stays_once_it_has_been_refreshed() {
 }
 
 #[test]
+fn a_name_that_comes_back_within_a_ttl_is_refreshed_from_half_time_on() {
+    for (pause, fetches) in [(50, 1), (70, 0)] {
+        let mut sim = cached(60, &[]);
+        sim.wait(secs(60 + pause));
+        sim.resolve(NAME, 60);
+        sim.skip(secs(31));
+        assert!(sim.ask_kernel(NAME));
+        assert_eq!(sim.fetches.len(), fetches);
+    }
+}
+
+#[test]
 fn a_negative_answer_is_refreshed_with_its_whole_key() {
     let mut sim = Sim::new(&[]);
     let mut asked = query(NAME);
