@@ -135,7 +135,7 @@ impl Guard<'_> {
         drop(state);
         let deadline = verdict.map_err(|_| Ended)?.min(latest);
         if growth.cast_signed() > 0 && total as u64 > rules.max_memory.bytes() {
-            connections.shed(rules.max_memory.bytes() as usize);
+            connections.shed();
         }
         if deadline != Moment::NEVER {
             if deadline < self.armed || self.timer.is_elapsed() || self.armed == Moment::BOOT {

@@ -4,7 +4,7 @@
 mod drive;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BinaryHeap},
     net::SocketAddr,
     os::fd::RawFd,
     sync::{
@@ -118,6 +118,7 @@ impl Connections {
     /// Holds for open connections too, though none is closed for a lower `clients.max`.
     pub fn set_rules(&self, rules: ClientsConfig) {
         *self.rules.write() = rules;
+        self.shed();
         self.wake_all();
     }
 
@@ -183,21 +184,25 @@ impl Connections {
         })
     }
 
-    /// Closes the connection with the largest buffers, unless those already closing free enough.
+    /// Closes the connections with the largest buffers, until the rest fit in `clients.max-memory`.
     /// The operator's are spared.
-    fn shed(&self, limit: usize) {
+    fn shed(&self) {
+        let limit = self.rules.read().max_memory.bytes() as usize;
         let book = self.book.lock();
         let sizes = book.cards.values().filter_map(|card| {
             let state = card.state.lock();
-            (state.doom.is_none() && state.watchdog.class != ClientClass::Control)
-                .then_some((state.memory, card))
+            (state.memory > 0
+                && state.doom.is_none()
+                && state.watchdog.class != ClientClass::Control)
+                .then_some((state.memory, card.id))
         });
-        let mut total = 0;
-        let largest = sizes
-            .inspect(|(memory, _)| total += memory)
-            .max_by_key(|&(memory, _)| memory);
-        if let Some((_, card)) = largest.filter(|_| total > limit) {
-            card.doom(Closing::Memory);
+        let mut sizes: BinaryHeap<_> = sizes.collect();
+        let mut total: usize = sizes.iter().map(|(memory, _)| memory).sum();
+        while total > limit
+            && let Some((memory, id)) = sizes.pop()
+        {
+            book.cards[&id].doom(Closing::Memory);
+            total -= memory;
         }
     }
 
