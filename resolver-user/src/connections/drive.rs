@@ -63,13 +63,19 @@ pub async fn drive<Io: AsyncRead + AsyncWrite + Unpin>(
         armed: Moment::BOOT,
     };
     let mut opening = pin!(opening);
-    let opened =
-        poll_fn(
-            |context| match guard.check(context, Load::default(), 0, false, Moment::NEVER) {
-                Ok(()) => opening.as_mut().poll(context).map(Result::ok),
-                Err(Ended) => Poll::Ready(None),
-            },
-        );
+    let opened = poll_fn(|context| {
+        ticket.card.waker.register(context.waker());
+        if guard
+            .check(context, Load::default(), 0, false, Moment::NEVER)
+            .is_err()
+        {
+            return Poll::Ready(None);
+        }
+        match opening.as_mut().poll(context) {
+            Poll::Pending if ticket.connections.is_draining.load(Relaxed) => Poll::Ready(None),
+            opened => opened.map(Result::ok),
+        }
+    });
     let Some(io) = opened.await else {
         return;
     };
@@ -113,7 +119,6 @@ impl Guard<'_> {
         latest: Moment,
     ) -> Result<(), Ended> {
         let Ticket { connections, card } = self.ticket;
-        card.waker.register(context.waker());
         let (now, rules, mut state) = (clock::now(), connections.rules(), card.state.lock());
         if is_active {
             state.watchdog.last_active = now;
@@ -165,6 +170,8 @@ impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
     /// Ready when there is more to do, which waits until the other connections have had a turn.
     fn turn(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Ended>> {
         let Ticket { connections, card } = self.guard.ticket;
+        // Before any shared state is read, so that no change to it goes unnoticed.
+        card.waker.register(context.waker());
         let watchdog = card.state.lock().watchdog;
         let room = watchdog.room(&connections.rules.read());
         self.is_reading &=
