@@ -14,6 +14,7 @@ use tempfile::TempDir;
 use crate::{Metrics, Netns, Output, PATIENCE, Process, wait_until};
 
 pub(crate) const BINARY_VARIABLE: &str = "XDPDNS_BIN";
+const CONFIG_FILE: &str = "xdpdns.toml";
 
 /// The binary under test.
 pub fn binary() -> Result<PathBuf> {
@@ -102,7 +103,7 @@ impl Launch {
         command.args(["--set", &format!("metrics.listen={metrics}")]);
         command.args(self.arguments);
         if let Some(text) = self.config {
-            let file = folder.path().join("xdpdns.toml");
+            let file = folder.path().join(CONFIG_FILE);
             fs::write(&file, text)?;
             command.arg("--config").arg(file);
         }
@@ -112,7 +113,7 @@ impl Launch {
             binary,
             metrics,
             control,
-            _folder: folder,
+            folder,
         })
     }
 }
@@ -125,7 +126,7 @@ pub struct Daemon {
     binary: PathBuf,
     metrics: SocketAddr,
     control: PathBuf,
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 impl Daemon {
@@ -142,6 +143,11 @@ impl Daemon {
 
     pub fn control_socket(&self) -> &Path {
         &self.control
+    }
+
+    /// Where the text from [`Launch::config`] is.
+    pub fn config_file(&self) -> PathBuf {
+        self.folder.path().join(CONFIG_FILE)
     }
 
     /// Runs a command such as `"cache flush --all"` against this daemon.

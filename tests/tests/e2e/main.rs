@@ -3,11 +3,14 @@
 mod access;
 mod behaviour;
 mod caching;
+mod connections;
 mod control;
 mod fetches;
 mod interfaces;
 mod kernel_table;
 mod lifecycle;
+mod live;
+mod operator;
 mod popularity;
 mod prediction;
 mod prefetch;

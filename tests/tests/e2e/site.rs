@@ -1,8 +1,11 @@
 //! The set-up that most tests share.
 
+use std::net::TcpStream;
+
 use anyhow::Result;
 use lab::{
-    Answer, Client, Daemon, Family, Launch, Link, Query, Record, Reply, Request, Upstream, wait_for,
+    Answer, Client, Daemon, Family, Launch, Link, PATIENCE, Query, Record, Reply, Request,
+    Upstream, wait_for,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,6 +85,23 @@ impl Site {
 
     pub fn tcp(&self, family: Family) -> Result<Client> {
         Client::tcp(&self.link.client.netns, self.link.server.dns(family))
+    }
+
+    /// A bare connection to port 53.
+    pub fn stream(&self) -> Result<TcpStream> {
+        self.stream_to(53)
+    }
+
+    pub fn stream_to(&self, port: u16) -> Result<TcpStream> {
+        let server = (self.link.server.v4, port);
+        let stream = self
+            .link
+            .client
+            .netns
+            .run(|| Ok(TcpStream::connect(server)?))?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        Ok(stream)
     }
 
     pub fn ask(&self, query: &Query) -> Result<Reply> {

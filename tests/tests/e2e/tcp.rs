@@ -1,24 +1,12 @@
 //! DNS over TCP (RFC 7766).
 
 use std::io::Write;
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 
 use anyhow::Result;
-use lab::{Answer, Family, PATIENCE, Query, Reply, read_frame, write_frame};
+use lab::{Answer, Family, Query, Reply, read_frame, write_frame};
 
 use crate::site::{Site, answering, holding, on_sockets};
-
-fn connect(site: &Site) -> Result<TcpStream> {
-    let server = site.link.server.dns(Family::V4);
-    let stream = site
-        .link
-        .client
-        .netns
-        .run(|| Ok(TcpStream::connect(server)?))?;
-    stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    Ok(stream)
-}
 
 #[test]
 fn a_slow_query_does_not_hold_back_a_later_one() -> Result<()> {
@@ -42,7 +30,7 @@ fn pipelined_queries_are_all_answered_however_the_stream_is_cut() -> Result<()> 
         write_frame(&mut bytes, &Query::a(&format!("n{id}.test")).id(id).bytes())?;
     }
     for piece in [bytes.len(), 7] {
-        let mut stream = connect(&site)?;
+        let mut stream = site.stream()?;
         bytes
             .chunks(piece)
             .try_for_each(|piece| stream.write_all(piece))?;
@@ -64,7 +52,7 @@ fn pipelined_queries_are_all_answered_however_the_stream_is_cut() -> Result<()> 
 #[test]
 fn a_client_that_has_finished_sending_still_gets_its_answer() -> Result<()> {
     let site = Site::new(holding, on_sockets)?;
-    let stream = connect(&site)?;
+    let stream = site.stream()?;
     write_frame(&stream, &Query::a("held.test").bytes())?;
     stream.shutdown(Shutdown::Write)?;
     site.upstream

@@ -9,6 +9,7 @@ mod parity;
 mod queries;
 mod rates;
 mod rig;
+mod samples;
 mod signals;
 mod storms;
 mod verifier;

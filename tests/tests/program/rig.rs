@@ -13,7 +13,7 @@ use xdpdns::config::Config;
 use xdpdns::host::LinkIndex;
 use xdpdns::policy::{Action, Client, ClientRules, Resolver, Rules, Scope, Step};
 use xdpdns::wire::{Request, Response, Transport};
-use xdpdns::xdp::{self, Interface, Program, SettingsWriter, Signals};
+use xdpdns::xdp::{self, Interface, Program, SettingsWriter, Signals, Tap};
 
 use crate::packet::{Checksum, DONT_FRAGMENT, Packet, UDP};
 
@@ -111,6 +111,7 @@ pub struct Rig {
     pub program: Program,
     pub settings: SettingsWriter,
     pub signals: Signals,
+    pub tap: Tap,
     pub clients: ClientRules,
     pub resolver: Resolver<()>,
     /// When the answers were learned.
@@ -150,6 +151,7 @@ impl Rig {
             program: loaded.program,
             settings: loaded.settings,
             signals: loaded.signals,
+            tap: loaded.tap,
             clients: rules.clients.clone(),
             resolver: Resolver::new(rules, loaded.maps),
             epoch: clock::now(),

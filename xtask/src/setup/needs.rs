@@ -40,6 +40,9 @@ const NFT: Need = tool("nft", "nftables");
 const KRESD: Need = tool("kresd", "knot-resolver");
 const SQUID: Need = tool("squid", "squid");
 const OPENSSL: Need = tool("openssl", "openssl");
+const DNSPERF: Need = tool("dnsperf", "dnsperf");
+const SOCAT: Need = tool("socat", "socat");
+const PRLIMIT: Need = tool("prlimit", "util-linux");
 const PROMTOOL: Need = tool("promtool", "prometheus");
 
 impl Purpose {
@@ -54,7 +57,7 @@ impl Purpose {
             ],
             Self::Test => &[
                 IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND, NAMED, DNSDIST, SQUID, OPENSSL, NFT,
-                PROMTOOL,
+                PROMTOOL, DNSPERF, SOCAT, PRLIMIT,
             ],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
             Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT],

@@ -1,0 +1,70 @@
+//! No client can exhaust the server.
+
+mod admission;
+mod buffers;
+mod idle;
+mod peers;
+
+use std::io::{self, ErrorKind, Read};
+
+use anyhow::Result;
+use lab::{Family, Query, wait_until};
+
+use crate::site::{Site, holding, on_sockets};
+
+/// With these settings, and an upstream that is [`holding`].
+fn site_with(settings: &[(&str, &str)]) -> Result<Site> {
+    Site::new(holding, |launch, link| {
+        (settings.iter()).fold(on_sockets(launch, link), |launch, (key, value)| {
+            launch.set(key, value)
+        })
+    })
+}
+
+fn gauge(site: &Site, name: &str) -> Result<u64> {
+    Ok(site.daemon.metrics()?.sum(name, &[]))
+}
+
+fn buffered(site: &Site) -> Result<u64> {
+    gauge(site, "xdpdns_connection_buffer_bytes")
+}
+
+fn closed(site: &Site, reason: &str) -> Result<u64> {
+    Ok(site
+        .daemon
+        .metrics()?
+        .sum("xdpdns_connections_closed_total", &[("reason", reason)]))
+}
+
+fn expect_open(site: &Site, count: u64) -> Result<()> {
+    wait_until(&format!("{count} open connections"), || {
+        Ok(gauge(site, "xdpdns_tcp_connections_open")? == count)
+    })
+}
+
+/// Waits until just so many were closed for `reason`.
+fn expect_closed(site: &Site, reason: &str, count: u64) -> Result<()> {
+    wait_until(&format!("{count} closed for {reason}"), || {
+        Ok(closed(site, reason)? == count)
+    })
+}
+
+fn expect_logged(site: &Site, words: &str) -> Result<()> {
+    wait_until(&format!("{words:?} in the log"), || {
+        Ok(site.daemon.process.log().contains(words))
+    })
+}
+
+fn expect_service(site: &Site) -> Result<()> {
+    let reply = site.tcp(Family::V6)?.ask(&Query::a("other.test"))?;
+    assert_eq!(reply.ttls().len(), 1);
+    Ok(())
+}
+
+/// Reads until the daemon closes or resets the connection.
+fn expect_end(mut stream: impl Read) -> Result<()> {
+    match io::copy(&mut stream, &mut io::sink()) {
+        Err(error) if error.kind() != ErrorKind::ConnectionReset => Err(error.into()),
+        _ => Ok(()),
+    }
+}

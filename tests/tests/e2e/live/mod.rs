@@ -1,0 +1,5 @@
+//! An operator can see and change a running daemon.
+
+mod clients;
+mod monitor;
+mod settings;
