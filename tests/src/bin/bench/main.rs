@@ -11,6 +11,7 @@ mod report;
 mod scenario;
 mod search;
 mod stream;
+mod tcp;
 
 use std::fs;
 use std::path::PathBuf;

@@ -4,8 +4,12 @@ use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, ensure};
 use hickory_proto::rr::RData;
-use lab::{Answer, Client, Query, Record, Reply, Request, ResponseCode, flag};
+use lab::{Answer, Client, Query, Record, Reply, Request, ResponseCode, Upstream, flag};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
 
+const NAMES: u16 = 10_000;
 /// Longer than any measurement.
 const TTL: u32 = 3600;
 /// Queries in flight while warming: few enough for any server's default limits.
@@ -30,6 +34,21 @@ impl Name {
         let [high, low] = self.0.to_be_bytes();
         Ipv4Addr::new(198, 18, high, low)
     }
+}
+
+/// The queries to warm a cache with, and the same to measure with. Asked in the order they were
+/// stored in, entries would be read from consecutive memory.
+pub fn in_order_and_shuffled() -> (Vec<Query>, Vec<Query>) {
+    let in_order: Vec<_> = (0..NAMES).map(|number| Name(number).query()).collect();
+    let mut shuffled = in_order.clone();
+    shuffled.shuffle(&mut StdRng::seed_from_u64(0));
+    (in_order, shuffled)
+}
+
+/// Health checks do not count.
+pub fn fetches(upstream: &Upstream) -> usize {
+    let seen = upstream.seen();
+    seen.iter().filter_map(|r| Name::parse(&r.name())).count()
 }
 
 /// The upstream's script. Other names, such as those of health checks, get one fixed address.

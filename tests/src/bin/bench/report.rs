@@ -1,6 +1,7 @@
 //! Figures over rounds, and tables of them.
 
 use std::fmt;
+use std::time::Duration;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Spread {
@@ -21,6 +22,12 @@ impl Spread {
             most: values[last],
         }
     }
+}
+
+/// Of one latency or more, by nearest rank.
+pub fn percentile(mut latencies: Vec<Duration>, percentile: usize) -> Duration {
+    let rank = (latencies.len() * percentile).div_ceil(100);
+    *latencies.select_nth_unstable(rank - 1).1
 }
 
 pub fn thousands(rate: f64) -> String {

@@ -6,15 +6,12 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use lab::peers::{DNSDIST, UNBOUND};
 use lab::{Client, Load, Pace};
-use rand::SeedableRng;
-use rand::rngs::StdRng;
-use rand::seq::SliceRandom;
 
 use super::Scenario;
 use crate::Bench;
 use crate::contender::{Contender, Rig, Server, in_turn};
 use crate::cores::FULL_CORE;
-use crate::names::{self, Name};
+use crate::names;
 use crate::report::{Spread, Table, percent, thousands};
 use crate::search::{self, Rates};
 
@@ -32,7 +29,6 @@ static CONTENDERS: [Contender; 4] = [
     Contender::Peer(&UNBOUND),
     Contender::Reflector,
 ];
-const NAMES: u16 = 10_000;
 /// Long enough to fill a socket's buffer, so that overload shows.
 const PROBE: Duration = Duration::from_millis(300);
 
@@ -84,14 +80,11 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
         Server::Program { .. } => names::check_question,
         Server::Xdpdns(_) | Server::Peer(_) => names::check_answer,
     };
-    let in_order: Vec<_> = (0..NAMES).map(|number| Name(number).query()).collect();
-    // Asked in the order they were stored in, entries would be read from consecutive memory.
-    let mut shuffled = in_order.clone();
-    shuffled.shuffle(&mut StdRng::seed_from_u64(0));
+    let (in_order, shuffled) = names::in_order_and_shuffled();
     let load = Load::new(&rig.link.client, rig.address(), &shuffled)?;
     let client = Client::udp(&rig.link.client.netns, rig.address())?;
     names::warm(&client, &in_order, check)?;
-    let fetched = fetches(rig);
+    let fetched = names::fetches(&rig.upstream);
 
     let offer = |pace, duration| -> Result<Measurement> {
         let (run, work) = rig.offer(bench.cores.server, &load, pace, duration)?;
@@ -119,14 +112,11 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
     }
 
     ensure!(best.checked > 0, "too few answers came to check any");
-    ensure!(fetches(rig) == fetched, "some queries were not cache hits");
+    ensure!(
+        names::fetches(&rig.upstream) == fetched,
+        "some queries were not cache hits"
+    );
     Ok(best)
-}
-
-/// Health checks do not count.
-fn fetches(rig: &Rig) -> usize {
-    let seen = rig.upstream.seen();
-    seen.iter().filter_map(|r| Name::parse(&r.name())).count()
 }
 
 fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {

@@ -4,6 +4,7 @@ mod failover;
 mod hits;
 pub mod replay;
 mod storm;
+mod tcp;
 
 use anyhow::Result;
 
@@ -24,6 +25,7 @@ pub const ALL: &[Scenario] = &[
     storm::SCENARIO,
     replay::SCENARIO,
     failover::SCENARIO,
+    tcp::SCENARIO,
 ];
 
 const DISTURBED: &str =

@@ -11,7 +11,7 @@ use crate::Bench;
 use crate::contender::Contender;
 use crate::replay::origin::{DELAY, Origin, TTLS};
 use crate::replay::play::{Exchange, Fate, GIVE_UP, PER_SECOND, Track, play};
-use crate::report::Table;
+use crate::report::{self, Table};
 
 pub const SCENARIO: Scenario = Scenario {
     name: "replay",
@@ -53,11 +53,9 @@ impl Tally {
         self.exchanges.len() - self.count(Fate::Cached)
     }
 
-    /// By nearest rank.
     fn latency(&self, percentile: usize) -> Duration {
-        let mut latencies: Vec<_> = self.exchanges.iter().map(|e| e.latency).collect();
-        let rank = (latencies.len() * percentile).div_ceil(100);
-        *latencies.select_nth_unstable(rank - 1).1
+        let latencies = self.exchanges.iter().map(|e| e.latency).collect();
+        report::percentile(latencies, percentile)
     }
 }
 
