@@ -69,6 +69,8 @@ labelled! {
         BadChecksum = "bad_checksum",
         /// Anything but one plain question with at most a plain OPT record.
         UnusualQuery = "unusual_query",
+        /// With `xdp.route-check`, the route to the client does not lead out of this interface.
+        Route = "route",
     }
 }
 

@@ -19,6 +19,10 @@ pub const LINK_SLOTS: usize = 1024;
 /// How many slots from its own an entry may lie.
 pub const PROBES: usize = 8;
 
+/// The version of the index, the records and the counters, which a later daemon may find pinned. A
+/// change to any of them needs a new version, and a reader for the old one.
+pub const LAYOUT_VERSION: u64 = 1;
+
 /// Fixed for the life of a table, and handed to the program as it is loaded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, bytemuck::Pod, Zeroable)]
 #[repr(C)]
@@ -88,6 +92,8 @@ pub struct Link {
     pub loopback: Shared<u16>,
     /// The interface's own [`mac`], and that of the bridge or bond it belongs to.
     pub macs: [Shared<u64>; 2],
+    /// The interface that the route to a client must lead to. Zero for no check.
+    pub route_via: Shared<u64>,
 }
 
 #[inline(always)]

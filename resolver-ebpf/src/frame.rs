@@ -32,6 +32,11 @@ impl<'a> Frame<'a> {
     }
 
     #[inline(always)]
+    pub fn context(&self) -> *mut aya_ebpf::bindings::xdp_md {
+        self.0.ctx
+    }
+
+    #[inline(always)]
     pub fn len(&self) -> usize {
         opaque(self.0.data_end() - self.0.data())
     }

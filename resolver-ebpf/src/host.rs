@@ -108,6 +108,10 @@ impl Host {
         {
             return Err(UNUSUAL);
         }
+        let via = link.route_via.get() as u32;
+        if via != 0 && !crate::route::leads_back(frame, datagram, via) {
+            return Err(PassReason::Route);
+        }
         let headers = datagram.udp.wrapping_sub(datagram.ip) + udp::LEN;
         scratch.link_limit = usize::from(link.mtu.get()).saturating_sub(headers);
         rejoin();

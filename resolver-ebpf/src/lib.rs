@@ -16,6 +16,7 @@ mod maps;
 mod query;
 mod rate;
 mod reply;
+mod route;
 mod scratch;
 mod storm;
 mod verifier;

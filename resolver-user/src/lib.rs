@@ -16,6 +16,7 @@ pub mod memory;
 pub mod metrics;
 pub mod policy;
 pub mod report;
+pub mod snapshot;
 pub mod socket;
 mod tls;
 mod upstream;

@@ -8,15 +8,22 @@ use std::{
 
 use anyhow::Context;
 use resolver_common::time::Moment;
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::{Registry, filter::Targets, fmt, prelude::*, reload};
+use tracing::{Event, Level, Subscriber, level_filters::LevelFilter};
+use tracing_subscriber::{
+    Registry,
+    filter::Targets,
+    fmt::{self, FmtContext, FormatEvent, FormatFields, format::Writer},
+    prelude::*,
+    registry::LookupSpan,
+    reload,
+};
 
-use crate::config::LogLevel;
+use crate::config::{LogConfig, LogFormat, LogLevel};
 
 static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
 
 /// Starts the log. Records of the `log` crate, which carry the XDP program's lines, go there too.
-pub fn init(level: LogLevel) -> anyhow::Result<()> {
+pub fn init(config: &LogConfig) -> anyhow::Result<()> {
     let colour = io::stderr().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let lines = fmt::layer()
@@ -25,7 +32,12 @@ pub fn init(level: LogLevel) -> anyhow::Result<()> {
         .with_target(false)
         // Reporting a failed write means printing to the same closed stream, which panics.
         .log_internal_errors(false);
-    let (filter, handle) = reload::Layer::new(filter(level));
+    let (filter, handle) = reload::Layer::new(filter(config.level));
+    let lines = match config.format {
+        LogFormat::Json => lines.with_ansi(false).json().flatten_event(true).boxed(),
+        LogFormat::Text if is_journal() => lines.event_format(Journal).boxed(),
+        LogFormat::Text => lines.boxed(),
+    };
     FILTER.get_or_init(|| handle);
     tracing_subscriber::registry()
         .with(filter)
@@ -34,9 +46,40 @@ pub fn init(level: LogLevel) -> anyhow::Result<()> {
         .context("cannot start the log")
 }
 
+/// systemd names the stream that it gave us, and something in between may have replaced it.
+fn is_journal() -> bool {
+    let stream =
+        nix::sys::stat::fstat(io::stderr()).map(|file| format!("{}:{}", file.st_dev, file.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
+}
+
+/// The journal adds the time itself, and reads a line's priority from its start (sd-daemon(3)).
+struct Journal;
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>, F: for<'a> FormatFields<'a> + 'static>
+    FormatEvent<S, F> for Journal
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, F>,
+        mut line: Writer<'_>,
+        event: &Event<'_>,
+    ) -> std::fmt::Result {
+        let priority = match *event.metadata().level() {
+            Level::ERROR => 3,
+            Level::WARN => 4,
+            Level::INFO => 6,
+            _ => 7,
+        };
+        write!(line, "<{priority}>")?;
+        context.format_fields(line.by_ref(), event)?;
+        writeln!(line)
+    }
+}
+
 pub fn set_level(level: LogLevel) {
     // That fails only once the log is gone.
-    drop(FILTER.get().map(|handle| handle.reload(filter(level))));
+    let _ = FILTER.get().map(|handle| handle.reload(filter(level)));
 }
 
 /// Our own lines at `level`, and only errors from dependencies: their warnings are about things

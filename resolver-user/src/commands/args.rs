@@ -67,6 +67,15 @@ pub(super) enum Command {
     Reload,
     /// Stream queries as they end, those that XDP answers or drops included
     Monitor(Watch),
+    /// Take the XDP program off its interfaces and remove its pins, with or without a daemon
+    Detach {
+        /// The daemon's TOML file, if it sets xdp.pin-dir or control.socket
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+        /// Set any key of the file, such as xdp.pin-dir=DIR (repeatable)
+        #[arg(long, value_name = "KEY=VALUE")]
+        set: Vec<Assignment>,
+    },
     /// Print a completion script for a shell
     Completions { shell: Shell },
 }

@@ -3,6 +3,7 @@
 mod args;
 mod cache;
 mod clients;
+mod detach;
 mod fetches;
 mod monitor;
 mod output;
@@ -22,7 +23,12 @@ use self::{
     args::{CacheCommand, Cli, ClientCommand, Command, ConfigCommand},
     remote::Remote,
 };
-use crate::{config::LiveConfig, control::Request, daemon, logging, report::ClientId};
+use crate::{
+    config::{LiveConfig, Sources},
+    control::Request,
+    daemon, logging,
+    report::ClientId,
+};
 
 /// Exits with 0 on success and 1 on failure; clap exits with 2 on wrong usage.
 pub fn main() -> ExitCode {
@@ -49,13 +55,13 @@ fn execute(
     match command {
         Command::Run(args) => {
             let live = LiveConfig::load(args.into_sources(control))?;
-            logging::init(live.config().log.level)?;
+            logging::init(&live.config().log)?;
             daemon::run(live)?;
             Ok(String::new())
         }
         Command::Check(args) => {
             let config = args.into_sources(control).load()?;
-            logging::init(config.log.level)?;
+            logging::init(&config.log)?;
             daemon::check(&config)?;
             if json {
                 output::json(&serde_json::json!({ "valid": true }))
@@ -97,6 +103,21 @@ fn execute(
         }
         Command::Reload => remote.show(&Request::Reload, settings::render_changes),
         Command::Monitor(watch) => monitor::run(&remote, watch, json).map(|()| String::new()),
+        Command::Detach { config, set } => {
+            let sources = Sources {
+                file: config,
+                set,
+                control,
+                ..Sources::default()
+            };
+            let config = sources.load()?;
+            let named = sources.file.is_some() || sources.control.is_some();
+            detach::run(
+                &Remote::new(named.then(|| config.control.socket.clone()), json),
+                &config,
+                json,
+            )
+        }
         Command::Completions { shell } => {
             // Into memory, because the generator panics when a write fails.
             let mut script = Vec::new();

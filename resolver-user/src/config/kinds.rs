@@ -226,6 +226,7 @@ pub(super) struct Text<T>(fn(&str) -> Result<T, InvalidValue>);
 pub(super) const INTERFACE: Text<InterfaceName> = Text(str::parse);
 pub(super) const LISTENER: Text<SocketAddr> = Text(|text| parse_listener(text, DNS_PORT));
 pub(super) const TLS_LISTENER: Text<SocketAddr> = Text(|text| parse_listener(text, 853));
+pub(super) const USER: Text<super::UserName> = Text(str::parse);
 pub(super) const PREFIX: Text<IpNet> = Text(parse_prefix);
 pub(super) const SERVER: Text<Server> = Text(str::parse);
 pub(super) const PROXY: Text<Server> = Text(Server::parse_proxy);

@@ -16,6 +16,7 @@ mod live;
 mod model;
 mod prediction;
 mod prefix;
+mod process;
 mod routing;
 mod scalars;
 mod server;
@@ -36,11 +37,12 @@ pub use interface::InterfaceName;
 pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
 pub use live::LiveConfig;
 pub use model::{
-    AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogLevel, MetricsConfig,
-    MetricsListen, XdpConfig, XdpMode, default_control_socket,
+    AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogFormat, LogLevel,
+    MetricsConfig, MetricsListen, XdpConfig, XdpMode, default_control_socket,
 };
 pub use prediction::Prediction;
 pub use prefix::parse_prefix;
+pub use process::{ProcessConfig, UserName};
 pub use routing::{IpFamily, LoadBalance, UpstreamConfig, Zone};
 pub use server::{Host, HostName, Scheme, Server};
 pub use settings::{SETTINGS, Setting};

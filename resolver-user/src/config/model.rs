@@ -9,8 +9,8 @@ use ipnet::IpNet;
 use nix::unistd::Uid;
 
 use super::{
-    ByteSize, ClientsConfig, InterfaceName, LimitsConfig, Prediction, RateLimitConfig, TlsConfig,
-    UpstreamConfig, Zone,
+    ByteSize, ClientsConfig, InterfaceName, LimitsConfig, Prediction, ProcessConfig,
+    RateLimitConfig, TlsConfig, UpstreamConfig, Zone,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -30,6 +30,7 @@ pub struct Config {
     pub control: ControlConfig,
     pub metrics: MetricsConfig,
     pub log: LogConfig,
+    pub process: ProcessConfig,
 }
 
 impl Config {
@@ -44,6 +45,7 @@ impl Config {
             ..
         } = running.clone();
         (self.listen, self.xdp, self.control, self.metrics) = (listen, xdp, control, metrics);
+        (self.log.format, self.process.user) = (running.log.format, running.process.user.clone());
         // A certificate goes with its listeners.
         if self.tls.listen != tls.listen {
             self.tls = tls;
@@ -63,6 +65,9 @@ pub struct XdpConfig {
     pub interfaces: Vec<InterfaceName>,
     pub mode: XdpMode,
     pub cache_size: ByteSize,
+    pub keep_attached: bool,
+    pub pin_dir: PathBuf,
+    pub route_check: bool,
 }
 
 impl Default for XdpConfig {
@@ -71,6 +76,9 @@ impl Default for XdpConfig {
             interfaces: Vec::new(),
             mode: XdpMode::Auto,
             cache_size: ByteSize::mib(64),
+            keep_attached: false,
+            pin_dir: "/sys/fs/bpf/xdpdns".into(),
+            route_check: false,
         }
     }
 }
@@ -122,6 +130,8 @@ pub struct CacheConfig {
     pub serve_stale: Option<Duration>,
     pub prefetch: bool,
     pub prediction: Option<Prediction>,
+    pub snapshot: Option<PathBuf>,
+    pub snapshot_interval: Duration,
 }
 
 impl Default for CacheConfig {
@@ -134,6 +144,8 @@ impl Default for CacheConfig {
             serve_stale: None,
             prefetch: true,
             prediction: None,
+            snapshot: None,
+            snapshot_interval: Duration::from_mins(5),
         }
     }
 }
@@ -195,6 +207,14 @@ impl Default for MetricsListen {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct LogConfig {
     pub level: LogLevel,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -7,12 +7,12 @@ use toml_edit::Value;
 
 use super::kinds::{
     Choice, FilePath, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional, PLAIN_SERVER,
-    PREFIX, PROXY, SERVER, Size, TLS_LISTENER, Ttl,
+    PREFIX, PROXY, SERVER, Size, TLS_LISTENER, Ttl, USER,
 };
 use super::prediction::PredictionKind;
 use super::routing::{IpFamilyKind, Zones};
 use super::scalars::{Number, OrFalse, Span, Switch};
-use super::{ByteSize, Config, InvalidValue, LoadBalance, LogLevel, XdpMode, suggest};
+use super::{ByteSize, Config, InvalidValue, LoadBalance, LogFormat, LogLevel, XdpMode, suggest};
 
 /// Builds the table from entries of the form `"key" => field: kind, "description";`.
 macro_rules! settings {
@@ -58,6 +58,12 @@ pub static SETTINGS: &[Setting] = settings! {
     "xdp.cache-size" => xdp.cache_size: Size { min: SMALLEST_CACHE, max: ByteSize::gib(4) },
         "Memory for the kernel's table of answers";
 
+    "xdp.keep-attached" => xdp.keep_attached: Switch,
+        "Keep answering hits from the kernel while the daemon is down";
+    "xdp.pin-dir" => xdp.pin_dir: FilePath,
+        "Where the program and its table are kept for that, in a BPF file system";
+    "xdp.route-check" => xdp.route_check: Switch,
+        "Pass a query up if the route to its client leads out of another interface";
     "access.allow" => access.allow: List(PREFIX),
         "Clients that get answers; all others get REFUSED";
 
@@ -77,6 +83,10 @@ pub static SETTINGS: &[Setting] = settings! {
         "Refresh an answer that is hit shortly before it expires";
     "cache.prediction" => cache.prediction: PredictionKind,
         "Learn which questions recur, and fetch them before they are asked";
+    "cache.snapshot" => cache.snapshot: Optional(FilePath),
+        "A file in which the cache outlives the daemon";
+    "cache.snapshot-interval" => cache.snapshot_interval: Span(SECOND..=LONGEST_TTL),
+        "How often it is saved, beside at exit and after a flush";
     "limits.clients-per-query" => limits.clients_per_query: COUNT,
         "The clients that may wait for one fetch, at first";
     "limits.max-clients-per-query" => limits.max_clients_per_query: COUNT,
@@ -195,6 +205,12 @@ pub static SETTINGS: &[Setting] = settings! {
     "metrics.listen" => metrics.listen: MetricsAddress,
         "The address of the HTTP listener for metrics and health checks";
 
+    "process.user" => process.user: Optional(USER),
+        "The user to become when started as root";
+    "process.drain-time" => process.drain_time: Span(Duration::ZERO..=Duration::from_hours(1)),
+        "How long to go on answering after SIGTERM, while /ready says 503";
+    "log.format" => log.format: Choice(&[("text", LogFormat::Text), ("json", LogFormat::Json)]),
+        "Lines for people, or one JSON object each";
     "log.level" => log.level:
         Choice(&[("error", LogLevel::Error), ("warn", LogLevel::Warn), ("info", LogLevel::Info), ("debug", LogLevel::Debug)]),
         "The least severe messages that are logged";
@@ -221,7 +237,7 @@ impl Setting {
     /// Whether a running daemon keeps the value that it started with.
     pub fn needs_restart(&self) -> bool {
         let section = self.key.split('.').next();
-        self.key == "tls.listen"
+        matches!(self.key, "tls.listen" | "log.format" | "process.user")
             || matches!(section, Some("listen" | "xdp" | "control" | "metrics"))
     }
 

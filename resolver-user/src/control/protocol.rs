@@ -7,8 +7,8 @@ use serde_json::{Map, Value};
 
 use super::Watch;
 use crate::report::{
-    CacheListing, ClientId, ClientListing, ClientName, DomainName, FetchListing, Flushed, Killed,
-    Reconfigured, Rewritten, SettingValues, Stats, Status, UpstreamListing,
+    CacheListing, ClientId, ClientListing, ClientName, Detached, DomainName, FetchListing, Flushed,
+    Killed, Reconfigured, Rewritten, SettingValues, Stats, Status, UpstreamListing,
 };
 
 /// Rises only when a request or a reply changes its meaning. Additions keep it.
@@ -47,6 +47,7 @@ pub enum Request {
     },
     ConfigRewrite,
     Reload,
+    Detach,
     Monitor(Watch),
     Fetches {
         #[serde(default)]
@@ -79,6 +80,7 @@ pub enum Response {
     ClientName(ClientName),
     ConfigGet(SettingValues),
     Reconfigured(Reconfigured),
+    Detach(Detached),
     ConfigRewrite(Rewritten),
     Monitor(Watch),
     Fetches(FetchListing),

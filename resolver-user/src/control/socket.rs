@@ -53,6 +53,8 @@ impl Drop for SocketFile {
         if fs::symlink_metadata(&self.path)
             .is_ok_and(|file| identity(&file) == identity(&self.created))
             && let Err(error) = fs::remove_file(&self.path)
+            // A daemon that has left root may not write in the folder. The next start replaces the file.
+            && error.kind() != ErrorKind::PermissionDenied
         {
             tracing::warn!("cannot remove {}: {error}", self.path.display());
         }

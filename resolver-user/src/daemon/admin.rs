@@ -8,7 +8,7 @@ use resolver_common::time::Moment;
 use tokio::{sync::mpsc::UnboundedReceiver, task::yield_now};
 use tracing::info;
 
-use super::{engine::Engine, kernel::Kernel, monitor::Monitor, running::Running};
+use super::{engine::Engine, monitor::Monitor, running::Running, saver::Saver};
 use crate::{
     clock,
     config::{Config, SETTINGS, Setting},
@@ -17,7 +17,7 @@ use crate::{
     metrics::Source,
     policy::{Cursor, Scope},
     report::{
-        CacheListing, ClientId, Counts, DomainName, Flushed, Killed, Network, Rewritten,
+        CacheListing, ClientId, Counts, Detached, DomainName, Flushed, Killed, Network, Rewritten,
         SettingValues, State, Stats, Status, UpstreamListing, VERSION,
     },
     wire::Name,
@@ -30,6 +30,7 @@ pub struct Admin {
     engine: Arc<Engine>,
     program: Option<Arc<Program>>,
     monitor: Arc<Monitor>,
+    pub saver: Saver,
     started: Moment,
     /// Apart from `running`, so that `status` and `/ready` never wait.
     standing: Mutex<(State, Network)>,
@@ -39,8 +40,9 @@ impl Admin {
     pub fn new(running: Running, tap: Option<Tap>) -> Self {
         Self {
             engine: running.engine.clone(),
-            program: running.kernel.as_ref().map(Kernel::program),
+            program: running.kernel.as_ref().map(|kernel| kernel.program.clone()),
             monitor: Monitor::start(running.engine.clone(), tap),
+            saver: Saver::default(),
             started: clock::now(),
             standing: Mutex::new((State::Starting, running.network())),
             running: running.into(),
@@ -54,7 +56,43 @@ impl Admin {
     pub async fn follow(&self, host: Host) {
         let mut running = self.running.lock().await;
         running.follow(host);
-        self.standing.lock().1 = running.network();
+        self.show(&running);
+    }
+
+    fn show(&self, running: &Running) {
+        let (state, network) = &mut *self.standing.lock();
+        *network = running.network();
+        if matches!(state, State::Ready | State::Unattached) {
+            *state = if running.is_attached() {
+                State::Ready
+            } else {
+                State::Unattached
+            };
+        }
+    }
+
+    pub async fn config(&self) -> Config {
+        self.running.lock().await.live.config().clone()
+    }
+
+    pub async fn save(&self) {
+        self.saver
+            .save(&self.engine, &self.config().await.cache)
+            .await;
+    }
+
+    /// The daemon goes on serving on its sockets.
+    async fn detach(&self) -> Result<Detached> {
+        let mut running = self.running.lock().await;
+        let interfaces = running
+            .kernel
+            .as_mut()
+            .map(|kernel| kernel.interfaces.detach())
+            .transpose()?
+            .unwrap_or_default();
+        self.show(&running);
+        info!("detached from {interfaces:?}; serving on sockets alone");
+        Ok(Detached { interfaces })
     }
 
     fn kill(&self, id: Option<ClientId>, addr: Option<SocketAddr>) -> Result<Killed> {
@@ -74,7 +112,7 @@ impl Admin {
         let settings = key.map_or(Ok(SETTINGS.iter().collect()), |key| Setting::matching(&key))?;
         let config = Config {
             clients: self.engine.connections.rules(),
-            ..self.running.lock().await.live.config().clone()
+            ..self.config().await
         };
         Ok(settings
             .into_iter()
@@ -163,6 +201,8 @@ impl Admin {
             yield_now().await;
         }
         info!("flushed {removed} entries");
+        // Or a crash would bring them back.
+        self.saver.wanted.notify_one();
         Flushed { removed }
     }
 }
@@ -196,6 +236,7 @@ impl Handler for Admin {
                     .collect::<Result<Vec<_>, _>>()?;
                 Response::Reconfigured(self.running.lock().await.set(&assignments).await?)
             }
+            Request::Detach => Response::Detach(self.detach().await?),
             Request::ConfigRewrite => Response::ConfigRewrite(self.rewrite().await?),
             Request::Reload => Response::Reconfigured(self.running.lock().await.reload().await?),
             Request::ClientSetName { .. } | Request::ClientGetName | Request::Monitor(_) => {

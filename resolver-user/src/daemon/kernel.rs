@@ -6,23 +6,30 @@ use anyhow::Result;
 use resolver_common::{key::Seed, signal::Signal};
 use tracing::{info, warn};
 
-use super::engine::Engine;
+use super::{
+    engine::{Engine, Route},
+    interfaces::Interfaces,
+};
 use crate::{
-    config::{Config, InterfaceName, LogLevel},
-    host::{self, Attachment, Host, Link, LinkIndex},
-    policy::{ClientRules, Maps},
-    report::{AttachMode, InterfaceStatus},
+    clock,
+    config::{Config, LogLevel, XdpConfig},
+    host::{Host, Link},
+    policy::{ClientRules, Maps, OldTable, Resolver},
     socket::register_reader,
-    xdp::{self, Diagnostics, Endpoint, Interface, Loaded, Program, SettingsWriter, Signals, Tap},
+    xdp::{
+        self, Diagnostics, Endpoint, Interface, Loaded, Pins, Program, SettingsWriter, Signals, Tap,
+    },
 };
 
 /// The program's ring holds about a thousand lines, so this bounds the rate of its diagnostics.
 const DIAGNOSTICS_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Kernel {
-    program: Arc<Program>,
+    pub program: Arc<Program>,
+    pub interfaces: Interfaces,
     settings: SettingsWriter,
-    attached: Vec<Attached>,
+    old_table: Option<OldTable>,
+    checks_routes: bool,
 }
 
 /// What the program tells the daemon.
@@ -31,24 +38,46 @@ pub struct Feeds {
     pub tap: Tap,
 }
 
-struct Attached {
-    name: InterfaceName,
-    index: LinkIndex,
-    attachment: Attachment,
+/// The folder of pins, if the daemon is to keep any there, or an earlier one has left a link to one
+/// of its interfaces.
+pub fn claim_pins(config: &XdpConfig) -> Result<Option<Pins>> {
+    if config.interfaces.is_empty() {
+        return Ok(None);
+    }
+    if config.keep_attached {
+        return Pins::create(&config.pin_dir).map(Some);
+    }
+    // A folder that is out of reach or in use is another daemon's.
+    let pins = Pins::open(&config.pin_dir).ok().flatten();
+    Ok(pins.filter(|pins| {
+        config
+            .interfaces
+            .iter()
+            .any(|name| pins.link(name).is_some())
+    }))
 }
 
 impl Kernel {
-    /// Attaches to the configured interfaces, if any. The program passes everything until the
-    /// first [`publish`](Self::publish).
-    pub fn start(config: &Config, host: &Host, seed: Seed) -> Result<Option<(Self, Maps, Feeds)>> {
-        let names = &config.xdp.interfaces;
-        let links: Vec<&Link> = names
+    /// Loads the program if any interface is configured, and attaches nothing yet.
+    pub fn load(
+        config: &Config,
+        host: &Host,
+        seed: Seed,
+        pins: Option<Pins>,
+    ) -> Result<Option<(Self, Maps, Feeds)>> {
+        let xdp = &config.xdp;
+        xdp.interfaces
             .iter()
-            .map(|name| host.link(name.as_str()))
-            .collect::<Result<_>>()?;
-        if links.is_empty() {
+            .try_for_each(|name| host.link(name.as_str()).map(drop))?;
+        if xdp.interfaces.is_empty() {
             return Ok(None);
         }
+        let old_table = pins.as_ref().map(Pins::old_table).transpose();
+        let old_table = old_table
+            .inspect_err(|error| warn!("starting without the pinned table: {error:#}"))
+            .ok()
+            .flatten()
+            .flatten();
         let Loaded {
             program,
             settings,
@@ -57,47 +86,44 @@ impl Kernel {
             tap,
             diagnostics,
         } = xdp::load(
-            config.xdp.cache_size.bytes(),
+            xdp.cache_size.bytes(),
             seed,
             config.log.level == LogLevel::Debug,
+            pins.as_ref(),
         )?;
-        let mut attached = Vec::new();
-        for (name, link) in names.iter().zip(links) {
-            let attachment = host::attach(program.xdp()?, link, config.xdp.mode)?;
-            info!(
-                "attached to {name} in {} mode: {}",
-                attachment.mode, attachment.reason
-            );
-            attached.push(Attached {
-                name: name.clone(),
-                index: link.index,
-                attachment,
-            });
-        }
         if let Some(diagnostics) = diagnostics {
             tokio::spawn(relay(diagnostics));
         }
-        Ok(Some((
-            Self {
-                program: Arc::new(program),
-                settings,
-                attached,
-            },
-            maps,
-            Feeds { signals, tap },
-        )))
+        let program = Arc::new(program);
+        let interfaces = Interfaces::new(xdp, program.clone(), pins);
+        let kernel = Self {
+            program,
+            interfaces,
+            settings,
+            old_table,
+            checks_routes: xdp.route_check,
+        };
+        Ok(Some((kernel, maps, Feeds { signals, tap })))
     }
 
-    pub fn program(&self) -> Arc<Program> {
-        self.program.clone()
+    /// Copies the last daemon's answers, which its program serves until ours replaces it.
+    pub fn adopt(&mut self, resolver: &mut Resolver<Route>) {
+        if let Some(table) = self.old_table.take() {
+            let now = clock::now();
+            let adopted: usize = table
+                .answers(now)
+                .map(|kept| usize::from(resolver.restore_answer(now, kept)))
+                .sum();
+            info!("adopted {adopted} answers from the pinned table");
+        }
     }
 
     pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], clients: &ClientRules) {
-        let interfaces: Vec<Interface> = self
-            .attached
-            .iter()
-            .filter_map(|attached| describe(host, attached.index))
-            .collect();
+        let links = self
+            .interfaces
+            .names()
+            .filter_map(|name| host.link(name.as_str()).ok());
+        let interfaces: Vec<Interface> = links.map(|link| self.describe(host, link)).collect();
         let left_out = self.settings.publish(endpoints, &interfaces, clients);
         if left_out > 0 {
             warn!(
@@ -106,33 +132,21 @@ impl Kernel {
         }
     }
 
-    pub fn interfaces(&self) -> impl Iterator<Item = InterfaceStatus> {
-        self.attached.iter().map(
-            |Attached {
-                 name, attachment, ..
-             }| InterfaceStatus {
-                name: name.to_string(),
-                mode: match attachment.mode {
-                    host::AttachMode::Generic => AttachMode::Generic,
-                    host::AttachMode::Native | host::AttachMode::Offloaded => AttachMode::Native,
-                },
-                mode_reason: attachment.reason.clone(),
-            },
-        )
+    fn describe(&self, host: &Host, link: &Link) -> Interface {
+        let own = link.mac.unwrap_or_default();
+        let master = host
+            .links
+            .iter()
+            .find(|other| Some(other.index) == link.master);
+        Interface {
+            index: link.index,
+            mtu: link.mtu,
+            loopback: link.loopback,
+            macs: [own, master.and_then(|master| master.mac).unwrap_or(own)],
+            route_via: (self.checks_routes && !link.loopback)
+                .then(|| link.master.unwrap_or(link.index)),
+        }
     }
-}
-
-fn describe(host: &Host, index: LinkIndex) -> Option<Interface> {
-    let find = |index| host.links.iter().find(|link| link.index == index);
-    let link = find(index)?;
-    let own = link.mac.unwrap_or_default();
-    let masters = link.master.and_then(find).and_then(|master| master.mac);
-    Some(Interface {
-        index,
-        mtu: link.mtu,
-        loopback: link.loopback,
-        macs: [own, masters.unwrap_or(own)],
-    })
 }
 
 async fn relay(mut diagnostics: Diagnostics) {

@@ -6,10 +6,14 @@ mod admin;
 mod descriptors;
 mod engine;
 mod identity;
+mod interfaces;
 mod kernel;
 mod listeners;
 mod monitor;
+mod privileges;
 mod running;
+mod saver;
+mod systemd;
 mod tcp;
 mod udp;
 
@@ -21,6 +25,7 @@ use tracing::{error, info, warn};
 
 use self::{admin::Admin, identity::Identity, running::Running};
 use crate::{
+    clock,
     config::{Config, LiveConfig, MetricsListen},
     control,
     host::Watcher,
@@ -28,6 +33,7 @@ use crate::{
     policy::Rules,
     report::State,
     upstream::Upstreams,
+    xdp::Pins,
 };
 
 /// The time that the last replies get to leave.
@@ -49,27 +55,42 @@ pub fn run(live: LiveConfig) -> Result<()> {
         report_panic(panic);
         std::process::abort();
     }));
+    let config = live.config();
+    let user = config
+        .process
+        .user
+        .as_ref()
+        .map(privileges::look_up)
+        .transpose()?
+        .flatten();
+    // These two keep a second daemon out, and so come before anything is touched.
+    let control = control::Listener::bind(&config.control.socket)?;
+    let pins = kernel::claim_pins(&config.xdp)?;
+    if let Some(user) = user {
+        privileges::become_user(&user, config, pins.as_ref())?;
+    }
     tokio::runtime::Runtime::new()
         .context("cannot start the runtime")?
-        .block_on(serve(live))
+        .block_on(serve(live, control, pins))
 }
 
-async fn serve(live: LiveConfig) -> Result<()> {
+async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>) -> Result<()> {
     let (mut stop, hangups) = (Stop::new()?, signal(SignalKind::hangup())?);
     let watcher = Watcher::new().await?;
-    let config = live.config().clone();
-    let (running, feeds) = Running::start(live, watcher.snapshot().await?).await?;
+    let metrics = bind_metrics(live.config().metrics.listen)?;
+    let (running, feeds) = Running::start(live, watcher.snapshot().await?, pins).await?;
     let (signals, tap) = feeds.map(|feeds| (feeds.signals, feeds.tap)).unzip();
     let engine = running.engine.clone();
     let admin = Arc::new(Admin::new(running, tap));
 
     let signals = if_any(signals.map(|signals| kernel::listen(engine.clone(), signals)));
-    let control = control::Listener::bind(&config.control.socket)?
-        .serve(admin.clone(), engine.connections.clone());
-    let metrics =
-        if_any(bind_metrics(config.metrics.listen)?.map(|listener| listener.serve(admin.clone())));
+    let control = control.serve(admin.clone(), engine.connections.clone());
+    let metrics = if_any(metrics.map(|listener| listener.serve(admin.clone())));
     let life = async {
         admin.set_state(State::Ready);
+        systemd::ready();
+        tokio::spawn(systemd::feed_watchdog(engine.clone()));
+        tokio::spawn(keep_saving(admin.clone()));
         let servers: Vec<_> = engine
             .upstreams()
             .stats()
@@ -85,6 +106,7 @@ async fn serve(live: LiveConfig) -> Result<()> {
             () = drain(&admin) => {}
             () = stop.asked() => {}
         }
+        admin.save().await;
         Ok(())
     };
     tokio::select! {
@@ -99,9 +121,13 @@ async fn serve(live: LiveConfig) -> Result<()> {
 async fn follow(admin: &Admin, mut watcher: Watcher, mut hangups: Signal) -> Result<()> {
     loop {
         tokio::select! {
-            _ = hangups.recv() => if let Err(error) = admin.running.lock().await.reload().await {
-                error!("cannot reload: {error:#}");
-            },
+            _ = hangups.recv() => {
+                systemd::reloading();
+                if let Err(error) = admin.running.lock().await.reload().await {
+                    error!("cannot reload: {error:#}");
+                }
+                systemd::ready();
+            }
             changed = watcher.changed() => match changed.map(|()| watcher.snapshot())?.await {
                 Ok(host) => admin.follow(host).await,
                 Err(error) => warn!("{error:#}"),
@@ -110,8 +136,36 @@ async fn follow(admin: &Admin, mut watcher: Watcher, mut hangups: Signal) -> Res
     }
 }
 
+/// The settings may change, so they are looked at each second.
+async fn keep_saving(admin: Arc<Admin>) {
+    let mut last = clock::now();
+    loop {
+        let is_wanted = tokio::time::timeout(Duration::from_secs(1), admin.saver.wanted.notified())
+            .await
+            .is_ok();
+        let interval = admin
+            .running
+            .lock()
+            .await
+            .live
+            .config()
+            .cache
+            .snapshot_interval;
+        if is_wanted || clock::now().since(last) >= interval {
+            last = clock::now();
+            admin.save().await;
+        }
+    }
+}
+
 async fn drain(admin: &Admin) {
     admin.set_state(State::Draining);
+    systemd::stopping();
+    let drain_time = admin.config().await.process.drain_time;
+    if !drain_time.is_zero() {
+        info!("draining: not ready, and answering for {drain_time:?} more");
+        tokio::time::sleep(drain_time).await;
+    }
     info!("finishing the queries in flight");
     let mut running = admin.running.lock().await;
     running.listeners.close_all();

@@ -13,6 +13,7 @@ use super::{
     identity::Identity,
     kernel::{Feeds, Kernel},
     listeners::Listeners,
+    saver,
 };
 use crate::{
     config::{self, Assignment, Config, LiveConfig, Setting},
@@ -22,6 +23,7 @@ use crate::{
     policy::{ClientRules, Maps, Resolver, Rules},
     report::{Network, Reconfigured},
     upstream::{IsSelf, Upstreams},
+    xdp::Pins,
 };
 
 const RESOLV_CONF: &str = "/etc/resolv.conf";
@@ -61,7 +63,11 @@ impl Prepared {
 }
 
 impl Running {
-    pub async fn start(live: LiveConfig, host: Host) -> Result<(Self, Option<Feeds>)> {
+    pub async fn start(
+        live: LiveConfig,
+        host: Host,
+        pins: Option<Pins>,
+    ) -> Result<(Self, Option<Feeds>)> {
         let config = live.config();
         let descriptors = Descriptors::claim()?;
         let Prepared {
@@ -73,7 +79,7 @@ impl Running {
             kind: rand::random(),
             name: rand::random(),
         };
-        let (kernel, maps, feeds) = match Kernel::start(config, &host, seed)? {
+        let (mut kernel, maps, feeds) = match Kernel::load(config, &host, seed, pins)? {
             Some((kernel, maps, feeds)) => (Some(kernel), maps, Some(feeds)),
             None => (None, Maps::private(seed)?, None),
         };
@@ -81,7 +87,17 @@ impl Running {
         let wanted = addresses::wanted(config, &host);
         let connections =
             Connections::new(descriptors.fit(config, Listeners::descriptors(config, wanted.len())));
-        let engine = Engine::start(Resolver::new(rules, maps), upstreams, connections);
+        let mut resolver = Resolver::new(rules, maps);
+        // The table is the more recent, so it goes first.
+        kernel
+            .iter_mut()
+            .for_each(|kernel| kernel.adopt(&mut resolver));
+        config
+            .cache
+            .snapshot
+            .iter()
+            .for_each(|path| saver::load(path, &mut resolver));
+        let engine = Engine::start(resolver, upstreams, connections);
         let mut listeners = Listeners::new(engine.clone());
         wanted
             .into_iter()
@@ -103,6 +119,13 @@ impl Running {
             identity,
             descriptors,
         };
+        // The program knows its settings before it meets its first frame.
+        running.publish();
+        if let Some(kernel) = &mut running.kernel {
+            kernel
+                .interfaces
+                .start(&host, running.live.config().xdp.keep_attached)?;
+        }
         running.follow(host);
         Ok((running, feeds))
     }
@@ -115,6 +138,15 @@ impl Running {
             warn!("listening nowhere until an interface has an address; name one with --listen");
         }
         self.publish();
+        self.kernel
+            .iter_mut()
+            .for_each(|kernel| kernel.interfaces.follow(&self.host));
+    }
+
+    pub fn is_attached(&self) -> bool {
+        self.kernel
+            .iter()
+            .all(|kernel| kernel.interfaces.is_complete())
     }
 
     fn publish(&mut self) {
@@ -131,7 +163,11 @@ impl Running {
         Network {
             listen: self.listeners.addresses(),
             tls_listen: self.listeners.tls_addresses(),
-            interfaces: self.kernel.iter().flat_map(Kernel::interfaces).collect(),
+            interfaces: self
+                .kernel
+                .iter()
+                .flat_map(|kernel| kernel.interfaces.statuses())
+                .collect(),
         }
     }
 

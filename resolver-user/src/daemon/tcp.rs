@@ -95,12 +95,14 @@ fn tune(stream: &TcpStream, ticket: &Ticket) -> std::io::Result<()> {
     SockRef::from(stream).set_tcp_keepalive(&keepalive)
 }
 
+type Channel<T> = (UnboundedSender<T>, UnboundedReceiver<T>);
+
 struct Dns<'a> {
     engine: &'a Arc<Engine>,
     ticket: &'a Ticket,
     client: Client,
     /// From its first miss.
-    replies: Option<(UnboundedSender<Vec<u8>>, UnboundedReceiver<Vec<u8>>)>,
+    replies: Option<Channel<Vec<u8>>>,
     in_flight: usize,
 }
 

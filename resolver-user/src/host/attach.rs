@@ -1,37 +1,28 @@
 //! Attaches the program to an interface, through a BPF link and nothing else.
 
-use std::{
-    io,
-    os::fd::{AsFd, AsRawFd as _, BorrowedFd, FromRawFd as _, OwnedFd},
-};
+use std::{io, os::fd::AsFd};
 
 use anyhow::{Context as _, Result, anyhow, bail};
 use aya::programs::Xdp;
 
-use super::{AttachMode, AttachedProgram, Link, LinkIndex, LinkKind};
+use super::{AttachMode, AttachedProgram, BpfLink, Link, LinkKind};
 use crate::config::XdpMode;
 
-/// The program on one interface. It is detached when this is dropped, or the process dies.
+/// The program on one interface. It is detached when this is dropped, or the process dies,
+/// unless its link is pinned.
 #[derive(Debug)]
 pub struct Attachment {
     pub mode: AttachMode,
     /// Why it has this mode, for people.
     pub reason: String,
-    link: OwnedFd,
-}
-
-/// The BPF link.
-impl AsFd for Attachment {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.link.as_fd()
-    }
+    pub link: BpfLink,
 }
 
 /// Attaches a loaded `program` to `link`, unless any XDP program is already there.
 pub fn attach(program: &Xdp, link: &Link, mode: XdpMode) -> Result<Attachment> {
     let program = program.fd().context("the XDP program is not loaded")?;
     attach_with(link, mode, |mode| {
-        create_link(program.as_fd(), link.index, mode)
+        BpfLink::create(program.as_fd(), link.index, mode)
     })
     .with_context(|| format!("cannot attach to {}", link.name.escape_debug()))
 }
@@ -39,7 +30,7 @@ pub fn attach(program: &Xdp, link: &Link, mode: XdpMode) -> Result<Attachment> {
 fn attach_with(
     link: &Link,
     wanted: XdpMode,
-    create: impl Fn(AttachMode) -> io::Result<OwnedFd>,
+    create: impl Fn(AttachMode) -> io::Result<BpfLink>,
 ) -> Result<Attachment> {
     use AttachMode::{Generic, Native};
 
@@ -100,7 +91,7 @@ fn occupied(link: &Link, AttachedProgram { id, mode }: AttachedProgram) -> Strin
     format!(
         "an XDP program is already attached (id {id}, {mode} mode), and xdpdns never displaces \
          one; see it with `ip link show dev {name}`, then stop the process that owns it or remove \
-         it with `ip link set dev {name} {keyword} off`"
+         it with `ip link set dev {name} {keyword} off`, or with `xdpdns detach` if xdpdns left it"
     )
 }
 
@@ -121,31 +112,6 @@ fn explain(link: &Link, error: io::Error) -> anyhow::Error {
     }
 }
 
-/// aya's own attach falls back to netlink when a driver says `EINVAL`. Such an attachment outlives
-/// a crash, cannot be pinned and replaces whatever is there; a link does none of this.
-#[expect(unsafe_code, reason = "aya does not expose BPF_LINK_CREATE alone")]
-fn create_link(program: BorrowedFd<'_>, link: LinkIndex, mode: AttachMode) -> io::Result<OwnedFd> {
-    // From <linux/bpf.h> and <linux/if_link.h>.
-    const BPF_LINK_CREATE: libc::c_long = 28;
-    const BPF_XDP: u32 = 37;
-    let flags: u32 = match mode {
-        AttachMode::Generic => 1 << 1,
-        AttachMode::Native => 1 << 2,
-        AttachMode::Offloaded => 1 << 3,
-    };
-
-    // The start of `bpf_attr.link_create`. The kernel takes the rest as zero.
-    let attr = [program.as_raw_fd().cast_unsigned(), link.0, BPF_XDP, flags];
-    let size = size_of_val(&attr);
-    // SAFETY: the kernel only reads `size` bytes of `attr`, which holds no pointers.
-    let fd = unsafe { libc::syscall(libc::SYS_bpf, BPF_LINK_CREATE, attr.as_ptr(), size) };
-    if fd < 0 {
-        return Err(io::Error::last_os_error());
-    }
-    // SAFETY: the call returned a new descriptor that nothing else owns.
-    Ok(unsafe { OwnedFd::from_raw_fd(fd as libc::c_int) })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -162,7 +128,7 @@ mod tests {
     fn outcome(link: &Link, mode: XdpMode, errno: Option<i32>) -> Result<AttachMode, String> {
         let create = |mode| match (mode, errno) {
             (AttachMode::Native, Some(errno)) => Err(io::Error::from_raw_os_error(errno)),
-            _ => tempfile::tempfile().map(OwnedFd::from),
+            _ => tempfile::tempfile().map(|file| BpfLink(file.into())),
         };
         let attachment = attach_with(link, mode, create);
         attachment.map(|a| a.mode).map_err(|e| e.to_string())

@@ -1,6 +1,7 @@
 //! This machine's interfaces and addresses, and attaching the program to an interface.
 
 mod attach;
+mod bpf_link;
 mod netlink;
 mod watcher;
 
@@ -10,6 +11,7 @@ use anyhow::{Result, anyhow};
 
 pub use self::{
     attach::{Attachment, attach},
+    bpf_link::BpfLink,
     watcher::Watcher,
 };
 

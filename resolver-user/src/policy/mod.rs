@@ -18,11 +18,12 @@ mod tuner;
 mod zones;
 
 pub use access::{Access, TooManyPrefixes};
-pub use cache::{Cursor, Scope};
+pub use cache::{Cursor, Kept, Scope};
 pub use fetches::FetchId;
 pub use maps::Maps;
+pub use predict::KeptHabit;
 pub use quota::Quota;
 pub use resolver::{Action, Client, Failure, Resolver, Sample, Step};
 pub use rules::{CacheRules, ClientRules, Rules};
-pub use table::{Table, geometry};
+pub use table::{OldTable, Table, geometry};
 pub use zones::ByZone;

@@ -32,6 +32,8 @@ pub enum State {
     Starting,
     /// Listening, with XDP attached to every configured interface.
     Ready,
+    /// A configured interface is gone, or could not be attached again.
+    Unattached,
     /// Finishing the queries in flight before it exits.
     Draining,
 }
@@ -41,6 +43,7 @@ impl fmt::Display for State {
         f.write_str(match self {
             Self::Starting => "starting",
             Self::Ready => "ready",
+            Self::Unattached => "unattached",
             Self::Draining => "draining",
         })
     }
@@ -68,6 +71,11 @@ impl fmt::Display for AttachMode {
             Self::Generic => "generic",
         })
     }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Detached {
+    pub interfaces: Vec<String>,
 }
 
 /// How full the cache or the table is.

@@ -160,6 +160,23 @@ impl Answer<'_> {
         )
     }
 
+    /// The reverse of [`linked`](Self::linked), when `ttl` is left.
+    pub fn unlinked(status: Status, sections: &[u8], ttl: u32) -> Answer<'static> {
+        let mut sections = sections.to_vec();
+        map_ttls(&mut sections, |_, record| {
+            ttl.saturating_add(TtlLink(record.ttl.swap_bytes()).excess())
+        });
+        let summary = Summary {
+            flags: Flags(status.flags.into()),
+            error: status.error,
+            counts: status.counts.map(u16::from),
+        };
+        Answer {
+            summary,
+            sections: sections.into(),
+        }
+    }
+
     /// As [`linked`](Self::linked), with TTLs that do not count down.
     pub fn with_fixed_ttl(&self, ttl: u32) -> (Status, Vec<u64>) {
         let mut sections = self.sections.to_vec();

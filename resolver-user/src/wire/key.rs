@@ -12,6 +12,13 @@ use crate::report::{DomainName, type_label};
 pub struct Name<'a>(pub &'a [u8]);
 
 impl<'a> Name<'a> {
+    /// `None` unless `bytes` are a whole name of the length that `kind` says.
+    pub fn checked(kind: Kind, bytes: &'a [u8]) -> Option<Self> {
+        (bytes.len() == kind.name_len()
+            && super::records::name_end(bytes, 0) == Some((bytes.len(), false)))
+        .then_some(Self(bytes))
+    }
+
     /// The name itself, then each of its parents down to the root.
     pub fn suffixes(self) -> impl Iterator<Item = Name<'a>> {
         iter::successors(Some(self), |name| {

@@ -146,6 +146,31 @@ impl Request {
     }
 }
 
+impl Answer<'_> {
+    /// Puts an answer that was stored, for a question about `name`, through the checks of a reply.
+    pub fn checked(&self, kind: Kind, name: &[u8]) -> Option<Answer<'static>> {
+        let Summary {
+            flags,
+            counts: [answers, authorities, additionals],
+            ..
+        } = self.summary;
+        let header =
+            [0, flags.kept().0, 1, answers, authorities, additionals].map(u16::to_be_bytes);
+        let reply = [header.as_flattened(), name, &kind.tail(), &self.sections].concat();
+        let is_sound = Name::checked(kind, name).is_some() && reply.len() <= u16::MAX.into();
+        match is_sound.then(|| {
+            Request {
+                kind,
+                message: Vec::new(),
+            }
+            .sections(&reply)
+        })?? {
+            Response::Answer(answer) => Some(answer),
+            _ => None,
+        }
+    }
+}
+
 /// The first Extended DNS Error, unless another is about DNSSEC.
 fn reason(reply: &[u8], opt: &Record) -> Option<ExtendedError> {
     let errors = options(&reply[opt.data..opt.end])

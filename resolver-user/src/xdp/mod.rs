@@ -1,5 +1,6 @@
 //! Loads the XDP program, and maps its memory into the daemon.
 
+mod pins;
 mod settings;
 mod tap;
 
@@ -13,9 +14,10 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
-use resolver_common::{counters::Counters, key::Seed};
+use resolver_common::{counters::Counters, key::Seed, settings::Geometry};
 
 pub use self::{
+    pins::Pins,
     settings::{Endpoint, Interface, SettingsWriter},
     tap::Tap,
 };
@@ -45,11 +47,13 @@ pub struct Loaded {
 
 pub struct Program {
     object: Ebpf,
+    geometry: Geometry,
 }
 
-/// With `debug` off, the verifier removes the program's diagnostics as dead code.
-pub fn load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
-    try_load(table_bytes, seed, debug).map_err(|error| {
+/// With `debug` off, the verifier removes the program's diagnostics as dead code. With
+/// `pins`, the counters are those pinned there.
+pub fn load(table_bytes: u64, seed: Seed, debug: bool, pins: Option<&Pins>) -> Result<Loaded> {
+    try_load(table_bytes, seed, debug, pins).map_err(|error| {
         let code = error
             .chain()
             .find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
@@ -66,14 +70,18 @@ pub fn load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
     })
 }
 
-fn try_load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
+fn try_load(table_bytes: u64, seed: Seed, debug: bool, pins: Option<&Pins>) -> Result<Loaded> {
     let geometry = geometry(table_bytes, seed);
     let level = if debug {
         aya_log::Level::Debug as u8
     } else {
         0
     };
-    let mut object = EbpfLoader::new()
+    let mut loader = EbpfLoader::new();
+    if let Some(pins) = pins {
+        loader.map_pin_path("COUNTERS", pins.counters());
+    }
+    let mut object = loader
         // The program reads no kernel structure, so it needs none of the kernel's types.
         .btf(None)
         .override_global("GEOMETRY", bytemuck::bytes_of(&geometry), true)
@@ -104,7 +112,7 @@ fn try_load(table_bytes: u64, seed: Seed, debug: bool) -> Result<Loaded> {
             lost: 0,
         },
         diagnostics: debug.then(|| EbpfLogger::init(&mut object)).transpose()?,
-        program: Program { object },
+        program: Program { object, geometry },
     })
 }
 
@@ -150,12 +158,15 @@ impl Program {
         Ok(entry_point.try_into()?)
     }
 
+    fn map(&self, name: &str) -> Result<&Map> {
+        self.object
+            .map(name)
+            .with_context(|| format!("the object has no map {name}"))
+    }
+
     /// The sums over all CPUs.
     pub fn counters(&self) -> Result<Counters> {
-        let map = self
-            .object
-            .map("COUNTERS")
-            .context("the object has no counters")?;
+        let map = self.map("COUNTERS")?;
         let per_cpu = PerCpuArray::<&MapData, CounterWords>::try_from(map)?.get(&0, 0)?;
         let sums: CounterWords =
             std::array::from_fn(|index| per_cpu.iter().map(|cpu| cpu[index]).sum());

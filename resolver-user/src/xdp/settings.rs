@@ -20,6 +20,8 @@ pub struct Interface {
     pub loopback: bool,
     /// Its own address, and that of the bridge or bond it belongs to or else its own again.
     pub macs: [[u8; 6]; 2],
+    /// The interface that the route to a client must lead to, if that is checked.
+    pub route_via: Option<LinkIndex>,
 }
 
 #[derive(Debug)]
@@ -101,6 +103,8 @@ fn add_interface(bank: &Bank, interface: &Interface) -> Option<()> {
         .iter()
         .zip(interface.macs)
         .for_each(|(cell, mac)| cell.set(settings::mac(mac)));
+    slot.route_via
+        .set(interface.route_via.map_or(0, |via| via.0.into()));
     slot.index.set(interface.index.0);
     Some(())
 }

@@ -33,6 +33,7 @@ pub const INGRESS: Interface = Interface {
     mtu: 1500,
     loopback: false,
     macs: [OUR_MAC, BRIDGE_MAC],
+    route_via: None,
 };
 
 const XDP_DROP: u32 = 1;
@@ -141,7 +142,7 @@ impl Rig {
             kind: scramble(53),
             name: std::array::from_fn(|index| scramble(index as u64 + 1)),
         };
-        let loaded = xdp::load(1 << 20, seed, diagnostics).unwrap();
+        let loaded = xdp::load(1 << 20, seed, diagnostics, None).unwrap();
         let mut rules = Rules::new(config).unwrap();
         // Rates count by the minute here, so that a slow run earns no further query.
         for rule in &mut rules.clients.rates {

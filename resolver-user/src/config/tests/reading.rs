@@ -22,6 +22,7 @@ max-negative-ttl = "90s"
 servfail-ttl = "5m"
 serve-stale = "1d"
 prefetch = false
+snapshot = "s"
 [cache.prediction]
 period = 96
 [limits]
@@ -44,6 +45,9 @@ key = "k.pem"
 listen = "::1"
 [log]
 level = "debug"
+format = "json"
+[process]
+user = "dns"
 "#;
 
 fn every_section() -> Config {
@@ -59,6 +63,7 @@ fn every_section() -> Config {
             interfaces: parsed(&["eth0", "eth1.100"]),
             mode: XdpMode::Native,
             cache_size: ByteSize::mib(4096),
+            ..XdpConfig::default()
         },
         access: AccessConfig {
             allow: parsed(&["192.0.2.0/24", "192.0.2.7/32", "::1/128"]),
@@ -70,6 +75,8 @@ fn every_section() -> Config {
             servfail_ttl: Duration::from_secs(300),
             serve_stale: Some(Duration::from_secs(86_400)),
             prefetch: false,
+            snapshot: Some("s".into()),
+            snapshot_interval: Duration::from_secs(300),
             prediction: Some(Prediction {
                 period: 96,
                 ..Prediction::default()
@@ -115,6 +122,11 @@ fn every_section() -> Config {
         },
         log: LogConfig {
             level: LogLevel::Debug,
+            format: LogFormat::Json,
+        },
+        process: ProcessConfig {
+            user: "dns".parse().ok(),
+            ..ProcessConfig::default()
         },
     }
 }

@@ -88,9 +88,8 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn new(now: Moment, key: &Key, answer: &Answer<'_>, ttl: u32) -> Self {
+    pub fn new(key: &Key, answer: &Answer<'_>, ttl: u32, expires: Moment) -> Self {
         let life = Duration::from_secs(ttl.into());
-        let expires = now + life;
         // Never in the first half: an upstream's own cache gives ever shorter TTLs near its end.
         let last_moments = (life / 100).max(LAST_SECONDS).min(life / 2);
         Self {

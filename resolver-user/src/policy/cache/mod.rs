@@ -4,6 +4,7 @@ mod demand;
 mod departed;
 mod entry;
 mod failure;
+mod keep;
 mod refresh;
 mod residence;
 mod scan;
@@ -22,6 +23,7 @@ use slab::Slab;
 use self::{departed::Departed, entry::Entry, refresh::PrefetchCounts};
 pub use self::{
     entry::{EntryId, Served},
+    keep::Kept,
     refresh::Prefetch,
     scan::{Cursor, Scope},
     sweep::TICK,
@@ -146,7 +148,26 @@ impl Cache {
         ttl: u32,
         clients: u32,
     ) -> bool {
-        let mut entry = Entry::new(now, key, answer, ttl);
+        self.store(
+            now,
+            key,
+            answer,
+            ttl,
+            now + Duration::from_secs(ttl.into()),
+            clients,
+        )
+    }
+
+    fn store(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        answer: &Answer<'_>,
+        ttl: u32,
+        expires: Moment,
+        clients: u32,
+    ) -> bool {
+        let mut entry = Entry::new(key, answer, ttl, expires);
         // One answer may not push out much of a small cache.
         if ttl == 0 || entry.cost() > self.rules.capacity_bytes / 4 {
             if let Some(id) = self.find(key) {
@@ -189,7 +210,9 @@ impl Cache {
         };
         self.entries[id.index()].demand.add(now, clients);
         while self.used_bytes > ceiling && self.evict(now, Some(id)) {}
-        self.publish_new(now, id);
+        if now < expires {
+            self.publish_new(now, id);
+        }
         true
     }
 

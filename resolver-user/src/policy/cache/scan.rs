@@ -48,10 +48,17 @@ impl Scope {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Cursor(usize);
 
+impl Cursor {
+    /// The next few of `0..extent`, and where to go on after them.
+    pub fn slice(self, extent: usize) -> (Range<usize>, Option<Self>) {
+        let end = extent.min(self.0 + SLICE);
+        (self.0..end, (end < extent).then_some(Self(end)))
+    }
+}
+
 impl Cache {
-    fn slice(&self, cursor: Cursor) -> (Range<usize>, Option<Cursor>) {
-        let end = self.extent.min(cursor.0 + SLICE);
-        (cursor.0..end, (end < self.extent).then_some(Cursor(end)))
+    pub(super) fn slice(&self, cursor: Cursor) -> (Range<usize>, Option<Cursor>) {
+        cursor.slice(self.extent)
     }
 
     /// Counts what it removes in `removed`. Returns where to go on, if anywhere.

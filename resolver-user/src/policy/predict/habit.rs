@@ -62,6 +62,19 @@ pub struct Habit {
     pub plan: Option<(Utc, Option<When>)>,
 }
 
+/// A habit apart from any predictor.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct KeptHabit<'a> {
+    pub kind: Kind,
+    pub name: &'a [u8],
+    /// The length of a window.
+    pub window: Duration,
+    pub ttl: u32,
+    pub windows: u16,
+    pub latest: u64,
+    pub steps: Box<[u16]>,
+}
+
 impl Habit {
     pub fn new(key: &Key, rules: &Prediction) -> Self {
         Self {
@@ -74,6 +87,31 @@ impl Habit {
             steps: vec![0; usize::from(rules.period) + 1].into(),
             plan: None,
         }
+    }
+
+    pub fn kept(&self, rules: &Prediction) -> KeptHabit<'_> {
+        let Self {
+            kind,
+            ttl,
+            windows,
+            latest,
+            ..
+        } = *self;
+        KeptHabit {
+            kind,
+            name: &self.name,
+            window: rules.window,
+            ttl,
+            windows,
+            latest,
+            steps: self.steps.clone(),
+        }
+    }
+
+    /// `kept` has as many steps as this habit.
+    pub fn recall(&mut self, kept: &KeptHabit<'_>) {
+        (self.ttl, self.windows, self.latest) = (kept.ttl, kept.windows, kept.latest);
+        self.steps.clone_from(&kept.steps);
     }
 
     pub fn has_key(&self, key: &Key) -> bool {

@@ -12,8 +12,9 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use resolver_common::{key::Seed, time::Moment};
 use slab::Slab;
 
-pub use self::habit::Utc;
 use self::habit::{Habit, When};
+pub use self::habit::{KeptHabit, Utc};
+use super::Cursor;
 use crate::{
     config::Prediction,
     report::PredictStats,
@@ -87,10 +88,7 @@ impl Predictor {
 
     /// A client asked for `key` at `asked`, and got an answer that lives for `ttl` seconds.
     pub fn learn(&mut self, asked: Moment, key: &Key, ttl: u32) {
-        let known = self
-            .by_key
-            .find(key.hash().0, |&id| self.habits[id].has_key(key));
-        let Some(id) = known.copied().or_else(|| self.admit(key)) else {
+        let Some(id) = self.find(key).or_else(|| self.admit(key)) else {
             return;
         };
         let ask = When::at(self.utc(asked), &self.rules);
@@ -104,6 +102,34 @@ impl Predictor {
             };
             self.plan(id, ask.window);
         }
+    }
+
+    pub fn export(&self, cursor: Cursor, save: impl FnMut(KeptHabit<'_>)) -> Option<Cursor> {
+        let (ids, next) = cursor.slice(self.habits.capacity());
+        ids.filter_map(|id| Some(self.habits.get(id)?.kept(&self.rules)))
+            .for_each(save);
+        next
+    }
+
+    /// A habit means nothing under other windows or another period, or if it is from the future.
+    pub fn restore(&mut self, now: Moment, kept: &KeptHabit<'_>) {
+        let current = When::at(self.utc(now), &self.rules).window;
+        let fits = kept.window == self.rules.window
+            && kept.steps.len() == usize::from(self.rules.period) + 1;
+        if let Some(name) =
+            Name::checked(kept.kind, kept.name).filter(|_| fits && kept.latest <= current)
+            && let key = Key::new(&self.seed, kept.kind, name)
+            && let Some(id) = self.find(&key).or_else(|| self.admit(&key))
+        {
+            self.habits[id].recall(kept);
+            self.plan(id, current.saturating_sub(1));
+        }
+    }
+
+    fn find(&self, key: &Key) -> Option<usize> {
+        self.by_key
+            .find(key.hash().0, |&id| self.habits[id].has_key(key))
+            .copied()
     }
 
     /// A newcomer never displaces a question that has recurred.

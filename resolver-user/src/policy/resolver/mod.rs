@@ -13,7 +13,7 @@ use resolver_common::{counters::Outcome, signal::Signal, time::Moment};
 use self::tally::Tally;
 pub use self::{completion::Failure, tally::Sample};
 use super::{
-    Cursor, FetchId, Maps, Rules, Scope,
+    Cursor, FetchId, Kept, KeptHabit, Maps, Rules, Scope,
     cache::{self, Cache},
     fetches::Fetches,
     limiter::Limiter,
@@ -193,6 +193,30 @@ impl<R> Resolver<R> {
         listing: &mut CacheListing,
     ) -> Option<Cursor> {
         self.cache.list(now, scope, cursor, limit, listing)
+    }
+
+    pub fn export_answers(
+        &self,
+        now: Moment,
+        cursor: Cursor,
+        save: impl FnMut(Kept<'_>),
+    ) -> Option<Cursor> {
+        self.cache.export(now, cursor, save)
+    }
+
+    pub fn export_habits(&self, cursor: Cursor, save: impl FnMut(KeptHabit<'_>)) -> Option<Cursor> {
+        self.predictor.as_ref()?.export(cursor, save)
+    }
+
+    /// Returns whether it was taken.
+    pub fn restore_answer(&mut self, now: Moment, kept: Kept<'_>) -> bool {
+        self.cache.restore(now, kept)
+    }
+
+    pub fn restore_habit(&mut self, now: Moment, utc: Utc, kept: &KeptHabit<'_>) {
+        if let Some(predictor) = self.predictor(now, utc) {
+            predictor.restore(now, kept);
+        }
     }
 
     pub fn list_fetches(&self, now: Moment, limit: usize) -> FetchListing {

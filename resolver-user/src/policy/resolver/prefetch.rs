@@ -43,14 +43,18 @@ impl<R> Resolver<R> {
         }
     }
 
+    /// Starts the predictor if it is wanted, and tells it the time.
+    pub(super) fn predictor(&mut self, now: Moment, utc: Utc) -> Option<&mut Predictor> {
+        let rules = self.rules.prediction?;
+        let predictor = self
+            .predictor
+            .get_or_insert_with(|| Predictor::new(rules, *self.cache.seed(), now, utc));
+        predictor.set_clocks(now, utc);
+        Some(predictor)
+    }
+
     pub(super) fn predict(&mut self, now: Moment, utc: Utc) {
-        let Some(rules) = self.rules.prediction else {
-            return;
-        };
-        let seed = *self.cache.seed();
-        self.predictor
-            .get_or_insert_with(|| Predictor::new(rules, seed, now, utc))
-            .set_clocks(now, utc);
+        self.predictor(now, utc);
         let mut begun = 0;
         for _ in 0..MAX_HABITS {
             let Some(due) = self

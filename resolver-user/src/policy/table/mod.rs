@@ -5,6 +5,7 @@
 
 mod arena;
 mod index;
+mod old;
 
 use rand::rngs::SmallRng;
 use resolver_common::{
@@ -15,6 +16,7 @@ use resolver_common::{
     settings::Geometry,
 };
 
+pub use self::old::OldTable;
 use self::{arena::Arena, index::Index};
 use super::cache::EntryId;
 use crate::{memory::Memory, report::Occupancy};

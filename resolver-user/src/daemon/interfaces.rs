@@ -1,0 +1,173 @@
+//! Keeps the program on the configured interfaces as they come and go.
+
+use std::{os::fd::AsFd, sync::Arc};
+
+use anyhow::{Context, Result};
+use tracing::{info, warn};
+
+use crate::{
+    config::{InterfaceName, XdpConfig, XdpMode},
+    host::{self, AttachMode, Attachment, Host, Link},
+    report::{self, InterfaceStatus},
+    xdp::{Pins, Program},
+};
+
+pub struct Interfaces {
+    program: Arc<Program>,
+    mode: XdpMode,
+    /// With `xdp.keep-attached`, and until the start is over for a daemon that takes over from one.
+    pins: Option<Pins>,
+    all: Vec<(InterfaceName, Option<Attachment>)>,
+}
+
+impl Interfaces {
+    /// Attaches to none yet.
+    pub fn new(config: &XdpConfig, program: Arc<Program>, pins: Option<Pins>) -> Self {
+        Self {
+            program,
+            mode: config.mode,
+            pins,
+            all: config
+                .interfaces
+                .iter()
+                .map(|name| (name.clone(), None))
+                .collect(),
+        }
+    }
+
+    /// Attaches to all, or takes over the links that an earlier daemon left. Pins come last, so
+    /// that a start that fails leaves nothing new behind.
+    pub fn start(&mut self, host: &Host, keep: bool) -> Result<()> {
+        for index in 0..self.all.len() {
+            let name = &self.all[index].0;
+            self.all[index].1 = Some(self.attach(name, host.link(name.as_str())?)?);
+        }
+        let Some(pins) = self.pins.take() else {
+            return Ok(());
+        };
+        for name in pins
+            .interfaces()
+            .iter()
+            .filter(|name| self.all.iter().all(|(ours, _)| ours.as_str() != *name))
+        {
+            pins.detach(name)?;
+            info!("detached from {name}, which is no longer configured");
+        }
+        if !keep {
+            return pins.unpin();
+        }
+        pins.pin_table(&self.program)
+            .with_context(|| format!("cannot pin the table in {}", pins.path.display()))?;
+        self.pins = Some(pins);
+        self.all
+            .iter()
+            .try_for_each(|(name, attachment)| self.pin(name, attachment.as_ref()))
+    }
+
+    fn attach(&self, name: &InterfaceName, link: &Link) -> Result<Attachment> {
+        let (program, mut link) = (self.program.xdp()?, link.clone());
+        if let Some(pins) = &self.pins {
+            let pinned = pins
+                .link(name)
+                .zip(link.xdp)
+                .filter(|(pinned, found)| pinned.target() == Some((link.index, found.id)));
+            if let Some((pinned, found)) = pinned {
+                let is_right_mode = match self.mode {
+                    XdpMode::Auto => true,
+                    XdpMode::Native => found.mode == AttachMode::Native,
+                    XdpMode::Generic => found.mode == AttachMode::Generic,
+                };
+                if is_right_mode {
+                    pinned
+                        .replace_program(program.fd()?.as_fd())
+                        .with_context(|| format!("cannot replace the program on {name}"))?;
+                    info!("took over {name} in {} mode", found.mode);
+                    return Ok(Attachment {
+                        mode: found.mode,
+                        reason: "kept from the last daemon".into(),
+                        link: pinned,
+                    });
+                }
+                link.xdp = None;
+            }
+            pins.detach(name.as_str())?;
+        }
+        let attachment = host::attach(program, &link, self.mode)?;
+        info!(
+            "attached to {name} in {} mode: {}",
+            attachment.mode, attachment.reason
+        );
+        Ok(attachment)
+    }
+
+    fn pin(&self, name: &InterfaceName, attachment: Option<&Attachment>) -> Result<()> {
+        match (&self.pins, attachment) {
+            (Some(pins), Some(attachment)) if pins.link(name).is_none() => {
+                pins.pin_link(name, &attachment.link)
+            }
+            (Some(pins), None) => pins.detach(name.as_str()),
+            _ => Ok(()),
+        }
+    }
+
+    /// An interface that cannot be attached now is tried again at the host's next change.
+    pub fn follow(&mut self, host: &Host) {
+        for index in 0..self.all.len() {
+            let name = self.all[index].0.clone();
+            let link = host.link(name.as_str()).ok();
+            let is_gone = |attachment: &mut Attachment| {
+                link.is_none_or(|link| {
+                    attachment
+                        .link
+                        .target()
+                        .is_none_or(|(index, _)| index != link.index)
+                })
+            };
+            if self.all[index].1.take_if(is_gone).is_some() {
+                warn!("{name} is gone; it is attached again when it is back");
+            }
+            if self.all[index].1.is_none() {
+                let attached = link.map(|link| self.attach(&name, link)).transpose();
+                let pinned = attached.and_then(|attachment| {
+                    self.pin(&name, attachment.as_ref()).map(|()| attachment)
+                });
+                self.all[index].1 = pinned
+                    .inspect_err(|error| warn!("{error:#}"))
+                    .ok()
+                    .flatten();
+            }
+        }
+    }
+
+    /// Until the next start. Returns the interfaces that were attached.
+    pub fn detach(&mut self) -> Result<Vec<String>> {
+        let names = self.statuses().map(|status| status.name).collect();
+        self.pins.take().map(Pins::detach_all).transpose()?;
+        self.all.clear();
+        Ok(names)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &InterfaceName> {
+        self.all.iter().map(|(name, _)| name)
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.all.iter().all(|(_, attachment)| attachment.is_some())
+    }
+
+    pub fn statuses(&self) -> impl Iterator<Item = InterfaceStatus> {
+        self.all.iter().filter_map(|(name, attachment)| {
+            let Attachment { mode, reason, .. } = attachment.as_ref()?;
+            let mode = if *mode == AttachMode::Generic {
+                report::AttachMode::Generic
+            } else {
+                report::AttachMode::Native
+            };
+            Some(InterfaceStatus {
+                name: name.to_string(),
+                mode,
+                mode_reason: reason.clone(),
+            })
+        })
+    }
+}

@@ -1,0 +1,39 @@
+//! What systemd is told under `Type=notify`. Without it, none of this does anything.
+
+use std::sync::Arc;
+
+use sd_notify::NotifyState;
+
+use super::engine::Engine;
+
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::debug!("cannot notify systemd: {error}");
+    }
+}
+
+pub fn ready() {
+    notify(&[NotifyState::Ready]);
+}
+
+/// To be followed by [`ready`].
+pub fn reloading() {
+    notify(&Vec::from_iter(
+        [NotifyState::Reloading]
+            .into_iter()
+            .chain(NotifyState::monotonic_usec_now()),
+    ));
+}
+
+pub fn stopping() {
+    notify(&[NotifyState::Stopping]);
+}
+
+/// Each sign of life shows that tasks run and that the resolver can be had.
+pub async fn feed_watchdog(engine: Arc<Engine>) {
+    while let Some(patience) = sd_notify::watchdog_enabled() {
+        engine.with(|_, _| ());
+        notify(&[NotifyState::Watchdog]);
+        tokio::time::sleep(patience / 3).await;
+    }
+}

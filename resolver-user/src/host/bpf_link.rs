@@ -1,0 +1,124 @@
+//! A BPF link between an XDP program and an interface.
+//!
+//! aya's own attach falls back to netlink when a driver says `EINVAL`. Such an attachment outlives
+//! a crash, cannot be pinned and replaces whatever is there; a link does none of this.
+#![expect(unsafe_code, reason = "aya does not expose these commands alone")]
+
+use std::{
+    ffi::CString,
+    io,
+    os::{
+        fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
+        unix::ffi::OsStrExt,
+    },
+    path::Path,
+};
+
+use super::{AttachMode, LinkIndex};
+
+/// From `<linux/bpf.h>`.
+#[derive(Clone, Copy)]
+enum Command {
+    Pin = 6,
+    Get = 7,
+    Info = 15,
+    Create = 28,
+    Update = 29,
+    Detach = 34,
+}
+
+/// It ends when its last descriptor and pin are gone.
+#[derive(Debug)]
+pub struct BpfLink(pub(super) OwnedFd);
+
+/// `attr` is the start of the command's member of `bpf_attr`; the kernel takes the rest as zero.
+///
+/// # Safety
+///
+/// Each address in `attr` must be valid for what the command does with it.
+unsafe fn bpf(command: Command, mut attr: [u32; 4]) -> io::Result<libc::c_int> {
+    // SAFETY: the kernel touches only `attr`, and what the caller vouches for.
+    match unsafe {
+        libc::syscall(
+            libc::SYS_bpf,
+            command as libc::c_long,
+            attr.as_mut_ptr(),
+            size_of_val(&attr),
+        )
+    } {
+        ..0 => Err(io::Error::last_os_error()),
+        result => Ok(result as libc::c_int),
+    }
+}
+
+fn halves<T>(pointer: *const T) -> [u32; 2] {
+    bytemuck::cast(pointer as u64)
+}
+
+fn number(fd: &impl AsRawFd) -> u32 {
+    fd.as_raw_fd().cast_unsigned()
+}
+
+impl BpfLink {
+    pub(super) fn create(
+        program: BorrowedFd<'_>,
+        link: LinkIndex,
+        mode: AttachMode,
+    ) -> io::Result<Self> {
+        const BPF_XDP: u32 = 37;
+        // From `<linux/if_link.h>`.
+        let flags = match mode {
+            AttachMode::Generic => 1 << 1,
+            AttachMode::Native => 1 << 2,
+            AttachMode::Offloaded => 1 << 3,
+        };
+        // SAFETY: there is no address, and the result is a new descriptor that nothing else owns.
+        unsafe {
+            bpf(Command::Create, [number(&program), link.0, BPF_XDP, flags])
+                .map(|fd| Self(OwnedFd::from_raw_fd(fd)))
+        }
+    }
+
+    pub fn open(pin: &Path) -> io::Result<Self> {
+        let path = CString::new(pin.as_os_str().as_bytes())?;
+        let [low, high] = halves(path.as_ptr());
+        // SAFETY: `path` outlives the call, and the result is a new descriptor.
+        unsafe { bpf(Command::Get, [low, high, 0, 0]).map(|fd| Self(OwnedFd::from_raw_fd(fd))) }
+    }
+
+    pub fn pin(&self, pin: &Path) -> io::Result<()> {
+        let path = CString::new(pin.as_os_str().as_bytes())?;
+        let [low, high] = halves(path.as_ptr());
+        // SAFETY: `path` outlives the call.
+        unsafe { bpf(Command::Pin, [low, high, number(&self.0), 0]) }.map(drop)
+    }
+
+    /// Each frame meets either the old program or the new.
+    pub fn replace_program(&self, program: BorrowedFd<'_>) -> io::Result<()> {
+        // SAFETY: there is no address.
+        unsafe { bpf(Command::Update, [number(&self.0), number(&program), 0, 0]) }.map(drop)
+    }
+
+    /// At once, whoever else holds it.
+    pub fn detach(&self) -> io::Result<()> {
+        // SAFETY: there is no address.
+        unsafe { bpf(Command::Detach, [number(&self.0), 0, 0, 0]) }.map(drop)
+    }
+
+    /// Its interface and the ID of its program. `None` once it is detached, or the interface is gone.
+    pub fn target(&self) -> Option<(LinkIndex, u32)> {
+        const LINK_TYPE_XDP: u32 = 6;
+        let mut info = [0u32; 6];
+        let [low, high] = halves(info.as_mut_ptr());
+        // SAFETY: the kernel writes at most the given size of `bpf_link_info` to `info`.
+        unsafe {
+            bpf(
+                Command::Info,
+                [number(&self.0), size_of_val(&info) as u32, low, high],
+            )
+        }
+        .ok()?;
+        let [kind, _, program, _, interface, _] = info;
+        (kind == LINK_TYPE_XDP && interface != 0).then_some((LinkIndex(interface), program))
+    }
+}

@@ -1,0 +1,81 @@
+//! Reads the table that an earlier daemon left in the kernel.
+//!
+//! However that daemon ended, its index points only to whole records. Each is checked all the same,
+//! as a reply from an upstream would be.
+
+use resolver_common::{
+    dns::Rcode,
+    index::{Bucket, Mark, Slot, Tag},
+    key::Seed,
+    record::{HEAD_WORDS, Head, Page},
+    time::Moment,
+};
+
+use crate::{
+    memory::Memory,
+    policy::Kept,
+    wire::{Answer, Name},
+};
+
+#[derive(Debug)]
+pub struct OldTable {
+    pub seed: Seed,
+    pub buckets: Memory<Bucket>,
+    pub pages: Memory<Page>,
+}
+
+impl OldTable {
+    /// Its fresh data. Failures and stale answers run out in moments, and are left behind.
+    pub fn answers(&self, now: Moment) -> impl Iterator<Item = Kept<'static>> {
+        let slots = self
+            .buckets
+            .iter()
+            .flat_map(|bucket| bucket.slots.iter().zip(&bucket.marks));
+        slots.filter_map(move |(slot, mark)| self.read(now, Slot(slot.get()), Mark(mark.get())))
+    }
+
+    fn read(&self, now: Moment, slot: Slot, mark: Mark) -> Option<Kept<'static>> {
+        let page = self
+            .pages
+            .get(slot.place().page() as usize)
+            .filter(|_| !slot.is_empty())?;
+        let words = |len| {
+            Some(Vec::from_iter(
+                page.0[slot.place().word()..]
+                    .get(..len)?
+                    .iter()
+                    .map(|word| word.get()),
+            ))
+        };
+        let Head {
+            shape,
+            expires,
+            status,
+            ..
+        } = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words(HEAD_WORDS)?));
+        let (kind, words) = (shape.kind(), words(shape.words())?);
+        let (name, sections) = words[HEAD_WORDS..].split_at(kind.name_words());
+        let name = &bytemuck::cast_slice(name)[..kind.name_len()];
+        let ttl = now.ttl_until(expires);
+        if ttl == 0
+            || status.is_stale()
+            || Tag::of(self.seed.hash(kind, Name(name).words())) != slot.tag()
+        {
+            return None;
+        }
+        let answer = Answer::unlinked(
+            status,
+            &bytemuck::cast_slice(sections)[..shape.sections_len()],
+            ttl,
+        );
+        let demand = 1.0 + mark.hits() as f32;
+        (answer.rcode() != Rcode::SERV_FAIL).then(|| Kept {
+            kind,
+            name: name.to_vec().into(),
+            answer,
+            ttl,
+            expires,
+            demand,
+        })
+    }
+}

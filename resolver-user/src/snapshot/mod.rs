@@ -1,0 +1,89 @@
+//! The cache snapshot: what the daemon knows, in a file that a later one can start from.
+
+mod format;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    fs::{self, File},
+    io::{self, BufReader, ErrorKind, Seek, Write},
+    path::Path,
+};
+
+use anyhow::{Result, ensure};
+use resolver_common::time::Moment;
+
+pub use self::format::{Clocks, Item};
+use self::format::{Reader, Writer};
+use crate::{atomic_file, clock, policy::Resolver};
+
+impl Clocks {
+    pub fn now() -> Self {
+        let id = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let boot = u128::from_str_radix(&id.trim().replace('-', ""), 16).unwrap_or_default();
+        Self {
+            boot,
+            moment: clock::now(),
+            utc: clock::utc(),
+        }
+    }
+}
+
+/// `with` lends the resolver for a moment. It is called again and again, so that queries go on.
+pub fn save<R>(
+    path: &Path,
+    clocks: Clocks,
+    with: impl FnMut(&mut dyn FnMut(&Resolver<R>, Moment)),
+) -> Result<()> {
+    atomic_file::replace(path, |file| write(file, clocks, with))
+}
+
+fn write<R>(
+    out: &mut impl Write,
+    clocks: Clocks,
+    mut with: impl FnMut(&mut dyn FnMut(&Resolver<R>, Moment)),
+) -> io::Result<()> {
+    let mut writer = Writer::new(clocks);
+    let (mut answers, mut habits) = (Some(Default::default()), Some(Default::default()));
+    while answers.is_some() || habits.is_some() {
+        with(&mut |resolver, now| {
+            answers = answers.and_then(|cursor| {
+                resolver.export_answers(now, cursor, |kept| writer.answer(&kept))
+            });
+            habits = habits
+                .and_then(|cursor| resolver.export_habits(cursor, |kept| writer.habit(&kept)));
+        });
+        writer.flush(out)?;
+    }
+    writer.finish(out)
+}
+
+/// Returns how many answers were taken. Nothing is taken from a file with any fault.
+pub fn load<R>(path: &Path, now: Clocks, resolver: &mut Resolver<R>) -> Result<u64> {
+    match fs::metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(0),
+        found => ensure!(found?.is_file(), "it is not a regular file"),
+    }
+    read(BufReader::new(File::open(path)?), now, resolver)
+}
+
+fn read<R>(mut file: impl io::Read + Seek, now: Clocks, resolver: &mut Resolver<R>) -> Result<u64> {
+    Reader::read(&mut file, now, |_| {})?;
+    file.rewind()?;
+    let mut answers = 0;
+    Reader::read(&mut file, now, |item| match item {
+        Item::Answer(kept) => answers += u64::from(resolver.restore_answer(now.moment, kept)),
+        Item::Habit(kept) => resolver.restore_habit(now.moment, now.utc, &kept),
+    })?;
+    Ok(answers)
+}
+
+/// Reads `bytes` as a snapshot without regard to its checksum, for fuzzing what lies behind that.
+pub fn read_unchecked<R>(bytes: &[u8], now: Clocks, resolver: &mut Resolver<R>) -> Result<u64> {
+    let body = &bytes[..bytes.len().saturating_sub(4)];
+    read(
+        io::Cursor::new([body, &crc32fast::hash(body).to_be_bytes()].concat()),
+        now,
+        resolver,
+    )
+}
