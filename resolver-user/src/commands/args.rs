@@ -46,6 +46,8 @@ pub(super) enum Command {
     Status,
     /// Show the daemon's counters
     Stats,
+    /// Show a live dashboard in the terminal
+    Top,
     /// Show each upstream's state, round trip and errors
     Upstreams,
     /// List the fetches in flight, oldest first

@@ -12,6 +12,7 @@ mod settings;
 mod stats;
 mod status;
 mod table;
+mod top;
 mod units;
 mod upstreams;
 
@@ -71,6 +72,7 @@ fn execute(
         }
         Command::Status => remote.show(&Request::Status, status::render),
         Command::Stats => remote.show(&Request::Stats, stats::render),
+        Command::Top => top::run(remote, json).map(|()| String::new()),
         Command::Upstreams => remote.show(&Request::Upstreams, upstreams::render),
         Command::Fetches { limit } => remote.show(&Request::Fetches { limit }, fetches::render),
         Command::Cache(CacheCommand::Show { name, limit }) => {
