@@ -1,6 +1,8 @@
 //! A record of the answer table: a [`Head`], the name in lower case, then the reply's sections.
 //! Name and sections are each padded with zeroes to whole words.
 
+use core::num::NonZeroU32;
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::dns::{ExtendedError, Flags};
@@ -19,7 +21,7 @@ pub struct Page(pub [Shared<u64>; PAGE_WORDS]);
 
 /// Where a record starts, in words from the start of the first page.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Place(u32);
+pub struct Place(NonZeroU32);
 
 impl Place {
     /// Reaches 4 GiB.
@@ -31,21 +33,23 @@ impl Place {
 
     #[inline(always)]
     pub const fn from_bits(bits: u32) -> Self {
-        Self(bits & ((1 << Self::BITS) - 1))
+        // One more than its value, so that an `Option` of it takes no more room.
+        Self(NonZeroU32::MIN.saturating_add(bits & ((1 << Self::BITS) - 1)))
     }
 
+    #[inline(always)]
     pub const fn bits(self) -> u32 {
-        self.0
+        self.0.get() - 1
     }
 
     #[inline(always)]
     pub const fn page(self) -> u32 {
-        self.0 / PAGE_WORDS as u32
+        self.bits() / PAGE_WORDS as u32
     }
 
     #[inline(always)]
     pub const fn word(self) -> usize {
-        self.0 as usize % PAGE_WORDS
+        self.bits() as usize % PAGE_WORDS
     }
 }
 

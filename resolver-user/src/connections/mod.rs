@@ -308,8 +308,17 @@ impl Ticket {
         self.card.state.lock().last = last;
     }
 
-    pub fn become_subscriber(&self) {
-        self.card.state.lock().watchdog.class = ClientClass::Subscriber;
+    /// Subscribers never time out, so they may take only three quarters of the control connections.
+    pub fn become_subscriber(&self) -> bool {
+        let book = self.connections.book.lock();
+        let is_subscriber =
+            |card: &&Arc<Card>| card.state.lock().watchdog.class == ClientClass::Subscriber;
+        let subscribers = book.cards.values().filter(is_subscriber).count() as u32;
+        let has_room = subscribers < (self.connections.rules().max_control * 3).div_ceil(4);
+        if has_room {
+            self.card.state.lock().watchdog.class = ClientClass::Subscriber;
+        }
+        has_room
     }
 }
 

@@ -146,7 +146,10 @@ impl<'a, H: Handler> Session<'a, H> {
             self.lines.is_none(),
             "this connection is a subscriber already"
         );
-        self.ticket.become_subscriber();
+        ensure!(
+            self.ticket.become_subscriber(),
+            "too many subscribers: they may take three quarters of clients.max-control"
+        );
         self.lines = Some(self.handler.subscribe(watch.clone()));
         Ok(Response::Monitor(watch))
     }

@@ -126,6 +126,14 @@ fn a_connection_keeps_its_name_and_a_subscriber_gets_notices() {
 }
 
 #[test]
+fn subscribers_leave_room_for_the_operator() {
+    let daemon = Daemon::start();
+    let held = Vec::from_iter((0..25).map(|_| daemon.client().subscribe(Watch::default())));
+    assert_eq!(held.iter().position(Result::is_err), Some(24));
+    assert!(daemon.client().call::<Stats>(&Request::Stats).is_ok());
+}
+
+#[test]
 fn an_overlong_line_is_refused() {
     let replies = Daemon::start().replies(&[b' '; 128 * 1024]);
     assert_eq!(

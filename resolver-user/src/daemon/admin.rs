@@ -186,24 +186,31 @@ impl Admin {
         listing
     }
 
-    async fn flush(&self, scope: FlushScope) -> Flushed {
+    async fn flush(&self, scope: FlushScope) -> Result<Flushed> {
         let scope = match scope {
             FlushScope::Name(name) => Scope::Name(Name::encode(name.as_name())),
             FlushScope::Subtree(name) => Scope::Subtree(Name::encode(name.as_name())),
             FlushScope::All => Scope::All,
         };
-        let mut removed = 0;
-        let mut next = Some(self.engine.with(|resolver, _| resolver.begin_flush(&scope)));
-        while let Some(cursor) = next {
-            next = self
-                .engine
-                .with(|resolver, now| resolver.flush(now, &scope, cursor, &mut removed));
-            yield_now().await;
-        }
+        // A task of its own, so that it is finished even if its client goes away.
+        let engine = self.engine.clone();
+        let flush = tokio::spawn(async move {
+            let (mut removed, mut next) = (
+                0,
+                Some(engine.with(|resolver, _| resolver.begin_flush(&scope))),
+            );
+            while let Some(cursor) = next {
+                next =
+                    engine.with(|resolver, now| resolver.flush(now, &scope, cursor, &mut removed));
+                yield_now().await;
+            }
+            removed
+        });
+        let removed = flush.await?;
         info!("flushed {removed} entries");
         // Or a crash would bring them back.
         self.saver.wanted.notify_one();
-        Flushed { removed }
+        Ok(Flushed { removed })
     }
 }
 
@@ -242,7 +249,7 @@ impl Handler for Admin {
             Request::ClientSetName { .. } | Request::ClientGetName | Request::Monitor(_) => {
                 bail!("that request needs a connection")
             }
-            Request::CacheFlush(scope) => Response::CacheFlush(self.flush(scope).await),
+            Request::CacheFlush(scope) => Response::CacheFlush(self.flush(scope).await?),
         })
     }
 }

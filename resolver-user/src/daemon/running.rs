@@ -39,27 +39,18 @@ pub struct Running {
     descriptors: Descriptors,
 }
 
-/// All that can fail about a configuration has been done, and nothing has changed yet.
-struct Prepared {
-    rules: Rules,
-    upstreams: Upstreams,
-    identity: Option<Identity>,
-}
-
-impl Prepared {
-    async fn new(config: &Config, host: &Host, previous: Option<&Upstreams>) -> Result<Self> {
-        let (listening, host) = (
-            [addresses::wanted(config, host), config.tls.listen.clone()].concat(),
-            host.clone(),
-        );
-        let is_self: IsSelf = Arc::new(move |server| addresses::reaches(&listening, &host, server));
-        let routed = config::with_upstreams(config, Path::new(RESOLV_CONF), &*is_self)?;
-        Ok(Self {
-            rules: Rules::new(config)?,
-            identity: Identity::load(&config.tls)?,
-            upstreams: Upstreams::new(&routed, previous)?.start(is_self).await,
-        })
-    }
+async fn upstreams(
+    config: &Config,
+    host: &Host,
+    previous: Option<&Upstreams>,
+) -> Result<Upstreams> {
+    let (listening, host) = (
+        [addresses::wanted(config, host), config.tls.listen.clone()].concat(),
+        host.clone(),
+    );
+    let is_self: IsSelf = Arc::new(move |server| addresses::reaches(&listening, &host, server));
+    let routed = config::with_upstreams(config, Path::new(RESOLV_CONF), &*is_self)?;
+    Ok(Upstreams::new(&routed, previous)?.start(is_self).await)
 }
 
 impl Running {
@@ -70,11 +61,8 @@ impl Running {
     ) -> Result<(Self, Option<Feeds>)> {
         let config = live.config();
         let descriptors = Descriptors::claim()?;
-        let Prepared {
-            rules,
-            upstreams,
-            identity,
-        } = Prepared::new(config, &host, None).await?;
+        let (rules, identity) = (Rules::new(config)?, Identity::load(&config.tls)?);
+        let upstreams = upstreams(config, &host, None).await?;
         let seed = Seed {
             kind: rand::random(),
             name: rand::random(),
@@ -192,9 +180,14 @@ impl Running {
         is_reload: bool,
     ) -> Result<Reconfigured> {
         let (old, config) = (self.live.config(), next.config());
-        let prepared = Prepared::new(config, &self.host, Some(&self.engine.upstreams())).await?;
-
-        // New upstreams start without connections, so the old ones stay if they can.
+        // All that can fail comes first. `config set` touches only what it changes: a half-renewed
+        // certificate must not block an urgent change, and new upstreams have no connections.
+        let rules = Rules::new(config)?;
+        let identity = if is_reload || old.tls != config.tls {
+            Identity::load(&config.tls)?
+        } else {
+            None
+        };
         let routing = |config: &Config| {
             (
                 config.upstream.clone(),
@@ -203,20 +196,23 @@ impl Running {
             )
         };
         if is_reload || routing(old) != routing(config) {
-            self.engine.set_upstreams(prepared.upstreams);
+            self.engine.set_upstreams(
+                upstreams(config, &self.host, Some(&self.engine.upstreams())).await?,
+            );
         }
-        if let (Some(identity), Some(next)) = (&self.identity, prepared.identity) {
-            identity.replace(next);
+
+        if let (Some(current), Some(next)) = (&self.identity, identity) {
+            current.replace(next);
         }
         let listening = Listeners::descriptors(config, self.listeners.addresses().len());
         self.engine
             .connections
             .set_rules(self.descriptors.fit(config, listening));
         logging::set_level(config.log.level);
-        self.clients = prepared.rules.clients.clone();
+        self.clients = rules.clients.clone();
         self.publish();
         self.engine
-            .with(|resolver, now| resolver.set_rules(now, prepared.rules));
+            .with(|resolver, now| resolver.set_rules(now, rules));
 
         let keys = |settings: Vec<&Setting>| {
             settings

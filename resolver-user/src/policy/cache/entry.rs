@@ -72,10 +72,10 @@ pub struct Entry {
     /// The smallest TTL in the sections, in seconds.
     ttl: u32,
     expires: Moment,
-    /// Until then it is served without a fetch: its expiry, or the next recheck of stale data.
-    served_until: Moment,
-    /// A hit from then on starts a refresh.
-    refresh_at: Moment,
+    /// While it is fresh, a hit from then on starts a refresh. While it is stale, it is served
+    /// until then.
+    recheck: Moment,
+    is_stale: bool,
     failed_refreshes: u8,
     /// Why it was fetched, if no client has had it yet.
     pub unused_prefetch: Option<Prefetch>,
@@ -98,8 +98,8 @@ impl Entry {
             summary: answer.summary,
             ttl,
             expires,
-            served_until: expires,
-            refresh_at: if answer.rcode() == Rcode::SERV_FAIL {
+            is_stale: false,
+            recheck: if answer.rcode() == Rcode::SERV_FAIL {
                 Moment::NEVER
             } else {
                 expires - last_moments
@@ -116,9 +116,9 @@ impl Entry {
     /// A name that is asked steadily but seldom would miss the usual last moments. It gets the time
     /// in which three hits are to be expected, and so 95 times in 100 at least one.
     pub fn expect_hits_every(&mut self, interval: Duration) {
-        if self.refresh_at != Moment::NEVER {
+        if self.recheck != Moment::NEVER {
             let half = Duration::from_secs(self.ttl.into()) / 2;
-            self.refresh_at = self.refresh_at.min(self.expires - half.min(3 * interval));
+            self.recheck = self.recheck.min(self.expires - half.min(3 * interval));
         }
     }
 
@@ -156,9 +156,17 @@ impl Entry {
         self.expires
     }
 
+    fn served_until(&self) -> Moment {
+        if self.is_stale {
+            self.recheck
+        } else {
+            self.expires
+        }
+    }
+
     /// Whether a client that asks for it now causes a fetch.
     pub fn is_lapsed(&self, now: Moment) -> bool {
-        now >= self.served_until
+        now >= self.served_until()
     }
 
     /// When it is of no use any more. A failure is never served stale.
@@ -170,18 +178,17 @@ impl Entry {
     }
 
     pub fn serve_stale_until(&mut self, recheck: Moment) {
-        self.served_until = recheck;
-        self.refresh_at = Moment::NEVER;
+        (self.recheck, self.is_stale) = (recheck, true);
     }
 
     pub fn is_due(&self, now: Moment) -> bool {
-        now >= self.refresh_at && now < self.expires
+        now >= self.recheck && now < self.expires
     }
 
     /// Each failure doubles the pause before the next refresh, from a second to about a minute.
     pub fn back_off(&mut self, now: Moment) {
-        self.refresh_at = self
-            .refresh_at
+        self.recheck = self
+            .recheck
             .max(now + Duration::from_secs(1 << self.failed_refreshes));
         self.failed_refreshes = (self.failed_refreshes + 1).min(6);
     }
@@ -196,7 +203,7 @@ impl Entry {
     }
 
     pub fn is_stale(&self) -> bool {
-        self.served_until > self.expires
+        self.is_stale
     }
 
     pub fn ttl_left(&self, now: Moment) -> u32 {
@@ -262,11 +269,18 @@ impl Entry {
             hash: self.hash(seed),
             head: Head {
                 shape,
-                expires: self.served_until,
-                refresh_at: self.refresh_at,
+                expires: self.served_until(),
+                refresh_at: if self.is_stale {
+                    Moment::NEVER
+                } else {
+                    self.recheck
+                },
                 status,
             },
             body: self.name().words().chain(sections).collect(),
         })
     }
 }
+
+// With a million small answers, each word here is 3% of the daemon's memory.
+const _: () = assert!(size_of::<Entry>() <= 72);
