@@ -32,6 +32,7 @@ pub struct Launch {
     wrapper: Vec<String>,
     arguments: Vec<String>,
     config: Option<String>,
+    control: Option<PathBuf>,
 }
 
 impl Launch {
@@ -70,6 +71,12 @@ impl Launch {
         self
     }
 
+    /// Puts its control socket here, and not in a folder of its own.
+    pub fn control(mut self, path: impl Into<PathBuf>) -> Self {
+        self.control = Some(path.into());
+        self
+    }
+
     /// Starts the daemon and waits until it is ready.
     pub fn start(self) -> Result<Daemon> {
         let mut daemon = self.spawn()?;
@@ -95,7 +102,9 @@ impl Launch {
         let metrics = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
         let binary = self.binary.map_or_else(binary, Ok)?;
         let folder = TempDir::new()?;
-        let control = folder.path().join("control.sock");
+        let control = self
+            .control
+            .unwrap_or_else(|| folder.path().join("control.sock"));
 
         let mut command = self.netns.command("env");
         command.args(self.wrapper).arg(&binary).arg("run");
@@ -138,6 +147,7 @@ impl Daemon {
             wrapper: Vec::new(),
             arguments: vec!["--upstream".to_owned(), upstream.to_string()],
             config: None,
+            control: None,
         }
     }
 

@@ -16,6 +16,7 @@ mod prediction;
 mod prefetch;
 mod protocol;
 mod real_peers;
+mod restarts;
 mod site;
 mod storm;
 mod tcp;

@@ -1,0 +1,108 @@
+//! The cache in a file.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::Result;
+use lab::{Mount, Query, Signal, wait_until};
+
+use super::Service;
+use crate::site::{Way, answering, native};
+
+const FILE: &str = "cache";
+const DISK_BYTES: usize = 64 << 10;
+
+/// Has answers for "a.test" and "b.test".
+fn warm_service() -> Result<Service> {
+    let service = Service::new(
+        Mount::tmpfs(DISK_BYTES)?,
+        answering,
+        |launch, link, disk| native(launch, link).set("cache.snapshot", disk.inside(FILE)),
+    )?;
+    assert_eq!(ways(&service)?, [Way::Miss; 2]);
+    Ok(service)
+}
+
+fn ways(service: &Service) -> Result<[Way; 2]> {
+    let way = |name| service.site.way(&Query::a(name));
+    Ok([way("a.test")?, way("b.test")?])
+}
+
+fn expect_saved(service: &Service, names: [bool; 2]) -> Result<()> {
+    wait_until("a snapshot", || {
+        let bytes = fs::read(service.mount.outside(FILE)).unwrap_or_default();
+        let has = |name: &[u8; 7]| bytes.windows(7).any(|window| window == name);
+        Ok([b"\x01a\x04test", b"\x01b\x04test"].map(has) == names)
+    })
+}
+
+fn files(service: &Service) -> Result<usize> {
+    Ok(fs::read_dir(service.mount.outside(""))?.count())
+}
+
+#[test]
+fn it_is_saved_at_exit_and_aged_on_load() -> Result<()> {
+    let mut service = warm_service()?;
+    service.stop(Signal::SIGTERM)?;
+    assert_eq!(
+        fs::metadata(service.mount.outside(FILE))?.mode() & 0o777,
+        0o600
+    );
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    service.start()?;
+    assert_eq!(ways(&service)?, [Way::KernelHit; 2]);
+    let ttl = service.site.ask(&Query::a("a.test"))?.ttls()[0];
+    assert!((200..=298).contains(&ttl), "{ttl}");
+    Ok(())
+}
+
+#[test]
+fn it_is_saved_now_and_then_and_after_a_flush() -> Result<()> {
+    let mut service = warm_service()?;
+    service.site.cli("config set cache.snapshot-interval=1s")?;
+    expect_saved(&service, [true, true])?;
+    service.stop(Signal::SIGKILL)?;
+    service.start()?;
+    assert_eq!(ways(&service)?, [Way::KernelHit; 2]);
+
+    service.site.cli("cache flush a.test")?;
+    expect_saved(&service, [false, true])?;
+    service.stop(Signal::SIGKILL)?;
+    service.start()?;
+    assert_eq!(ways(&service)?, [Way::Miss, Way::KernelHit]);
+    Ok(())
+}
+
+#[test]
+fn a_damaged_one_gives_a_warning_and_a_cold_start() -> Result<()> {
+    let mut service = warm_service()?;
+    service.stop(Signal::SIGTERM)?;
+    let mut bytes = fs::read(service.mount.outside(FILE))?;
+    // In the last answer's address.
+    let place = bytes.len() - 6;
+    bytes[place] ^= 1;
+    fs::write(service.mount.outside(FILE), &bytes)?;
+    service.start()?;
+    service.expect_log("damaged")?;
+    assert_eq!(ways(&service)?, [Way::Miss; 2]);
+    assert_eq!(fs::read(service.mount.outside("cache.unusable"))?, bytes);
+    Ok(())
+}
+
+#[test]
+fn a_full_disk_harms_neither_the_old_one_nor_the_service() -> Result<()> {
+    let mut service = warm_service()?;
+    service.stop(Signal::SIGTERM)?;
+    let old = fs::read(service.mount.outside(FILE))?;
+    assert!(fs::write(service.mount.outside("filler"), vec![1; DISK_BYTES]).is_err());
+    service.start_with(|launch| launch.set("cache.snapshot-interval", "1s"))?;
+    service.expect_log("No space left")?;
+    assert_eq!(ways(&service)?, [Way::KernelHit; 2]);
+    assert_eq!(service.site.way(&Query::a("c.test"))?, Way::Miss);
+    service.stop(Signal::SIGTERM)?;
+    assert_eq!(
+        (fs::read(service.mount.outside(FILE))?, files(&service)?),
+        (old, 2)
+    );
+    Ok(())
+}
