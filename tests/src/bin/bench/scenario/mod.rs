@@ -3,6 +3,7 @@
 mod failover;
 mod hits;
 pub mod replay;
+mod restart;
 mod storm;
 mod tcp;
 
@@ -26,6 +27,7 @@ pub const ALL: &[Scenario] = &[
     replay::SCENARIO,
     failover::SCENARIO,
     tcp::SCENARIO,
+    restart::SCENARIO,
 ];
 
 const DISTURBED: &str =
