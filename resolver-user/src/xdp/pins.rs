@@ -11,7 +11,7 @@ use std::{
     io::{self, ErrorKind},
     os::{
         fd::{AsFd, AsRawFd},
-        unix::fs::{DirBuilderExt, fchown, lchown},
+        unix::fs::{DirBuilderExt, OpenOptionsExt, fchown, lchown},
     },
     path::{Path, PathBuf},
 };
@@ -55,6 +55,10 @@ struct InUse(PathBuf);
 fn is_bpf_fs(path: &Path) -> bool {
     let nearest = path.ancestors().find_map(|folder| statfs(folder).ok());
     nearest.is_some_and(|system| system.filesystem_type() == BPF_FS_MAGIC)
+}
+
+fn within(folder: &File, name: &str) -> PathBuf {
+    format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into()
 }
 
 fn unless_absent(result: io::Result<()>) -> io::Result<()> {
@@ -110,19 +114,32 @@ impl Pins {
         }))
     }
 
-    /// With whatever an earlier daemon left there as root.
+    /// With the pins that an earlier daemon left there as root. The user may have written in the
+    /// folder before, so no symbolic link is followed.
     pub fn give_to(&self, user: u32, group: u32) -> io::Result<()> {
-        for folder in ["", TABLE, NEXT_TABLE].map(|name| self.entry(name)) {
-            for file in fs::read_dir(folder).into_iter().flatten() {
-                lchown(file?.path(), Some(user), Some(group))?;
-            }
+        let give = |file: PathBuf| unless_absent(lchown(file, Some(user), Some(group)));
+        for name in [TABLE, NEXT_TABLE] {
+            let table = File::options()
+                .read(true)
+                .custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW)
+                .open(self.entry(name));
+            unless_absent(table.and_then(|table| {
+                TABLE_FILES
+                    .iter()
+                    .try_for_each(|file| give(within(&table, file)))?;
+                fchown(&table, Some(user), Some(group))
+            }))?;
         }
+        self.interfaces()
+            .iter()
+            .try_for_each(|interface| give(self.link_entry(interface)))?;
+        give(self.entry(COUNTERS))?;
         fchown(&self.folder, Some(user), Some(group))
     }
 
     /// By way of the open folder, which still works once the daemon is a user who could not reach it.
     fn entry(&self, name: &str) -> PathBuf {
-        format!("/proc/self/fd/{}/{name}", self.folder.as_raw_fd()).into()
+        within(&self.folder, name)
     }
 
     /// The file system allows no dot in a name, and an interface's name has no colon.

@@ -99,3 +99,25 @@ fn root_becomes_the_configured_user_and_takes_over_roots_pins() -> Result<()> {
     assert!(said.contains("there is no user no-such-user"), "{said}");
     Ok(())
 }
+
+#[test]
+fn the_user_is_given_nothing_but_the_daemons_own_pins() -> Result<()> {
+    let (pins, elsewhere) = (Mount::bpf()?, TempDir::new()?);
+    let (beside, behind) = (
+        pins.outside(PIN_DIR).join("other"),
+        elsewhere.path().join("index"),
+    );
+    fs::create_dir_all(&beside)?;
+    fs::write(&behind, "")?;
+    symlink(&elsewhere, pins.outside(PIN_DIR).join("next-table"))?;
+    let link = lab::Link::new()?;
+    let launch = Daemon::launch(&link.server.netns, "127.0.0.1:5300").through(&pins.wrapper());
+    let said = keeping(launch, &link, &pins)
+        .set("process.user", "nobody")
+        .failure()?;
+    assert!(said.contains("xdp.pin-dir"), "{said}");
+    for file in [beside, behind] {
+        assert_eq!(fs::metadata(&file)?.uid(), 0, "{}", file.display());
+    }
+    Ok(())
+}
