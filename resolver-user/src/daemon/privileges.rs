@@ -1,6 +1,6 @@
 //! Going from root to `process.user`, with only the capabilities that the configuration needs.
 
-use std::os::unix::fs::chown;
+use std::os::unix::fs::lchown;
 
 use anyhow::{Context, Result, ensure};
 use caps::{CapSet, Capability, CapsHashSet};
@@ -33,7 +33,7 @@ pub fn look_up(name: &UserName) -> Result<Option<User>> {
 /// given the control socket and the folder of pins.
 pub fn become_user(user: &User, config: &Config, pins: Option<&Pins>) -> Result<()> {
     let (uid, gid) = (Some(user.uid.as_raw()), Some(user.gid.as_raw()));
-    chown(&config.control.socket, uid, gid).context("cannot hand over the control socket")?;
+    lchown(&config.control.socket, uid, gid).context("cannot hand over the control socket")?;
     pins.map(|pins| pins.give_to(user.uid.as_raw(), user.gid.as_raw()))
         .transpose()
         .context("cannot hand over xdp.pin-dir")?;
@@ -49,10 +49,13 @@ pub fn become_user(user: &User, config: &Config, pins: Option<&Pins>) -> Result<
     }
     let switch = || -> Result<()> {
         let kept = &kept & &caps::read(None, CapSet::Permitted)?;
+        // A change of user clears it, and the daemon would outlive a supervisor that asked for it.
+        let on_parent_death = prctl::get_pdeathsig()?;
         prctl::set_keepcaps(true)?;
         unistd::initgroups(&std::ffi::CString::new(user.name.as_str())?, user.gid)?;
         unistd::setgid(user.gid)?;
         unistd::setuid(user.uid)?;
+        prctl::set_pdeathsig(on_parent_death)?;
         caps::clear(None, CapSet::Inheritable)?;
         caps::set(None, CapSet::Permitted, &kept)?;
         caps::set(None, CapSet::Effective, &kept)?;

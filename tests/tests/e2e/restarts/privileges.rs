@@ -121,3 +121,18 @@ fn the_user_is_given_nothing_but_the_daemons_own_pins() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_parent_death_signal_survives_the_change_of_user() -> Result<()> {
+    let script = tempfile::NamedTempFile::new()?;
+    fs::write(&script, "setpriv --pdeathsig KILL \"$@\" & wait")?;
+    let mut site = Site::new(answering, |launch, link| {
+        crate::site::native(launch, link)
+            .through(&format!("sh {}", script.path().display()))
+            .set("process.user", "nobody")
+    })?;
+    site.daemon.process.signal(Signal::SIGKILL)?;
+    lab::wait_until("the daemon to follow its parent", || {
+        Ok(!site.link.server.netns.has_xdp("server0")?)
+    })
+}
