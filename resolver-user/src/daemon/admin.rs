@@ -21,7 +21,7 @@ use crate::{
         SettingValues, State, Stats, Status, UpstreamListing, VERSION,
     },
     wire::Name,
-    xdp::{Program, Tap},
+    xdp::{Pins, Program, Tap},
 };
 
 pub struct Admin {
@@ -84,12 +84,14 @@ impl Admin {
     /// The daemon goes on serving on its sockets.
     async fn detach(&self) -> Result<Detached> {
         let mut running = self.running.lock().await;
-        let interfaces = running
-            .kernel
-            .as_mut()
-            .map(|kernel| kernel.interfaces.detach())
-            .transpose()?
-            .unwrap_or_default();
+        let interfaces = match &mut running.kernel {
+            Some(kernel) => kernel.interfaces.detach()?,
+            // An earlier daemon may have left pins. A folder out of reach or in use is another's.
+            None => match Pins::open(&running.live.config().xdp.pin_dir) {
+                Ok(Some(pins)) => pins.detach_all()?,
+                Ok(None) | Err(_) => Vec::new(),
+            },
+        };
         self.show(&running);
         info!("detached from {interfaces:?}; serving on sockets alone");
         Ok(Detached { interfaces })

@@ -120,3 +120,18 @@ fn a_second_daemon_is_refused_and_harms_nothing() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn detach_through_a_daemon_on_sockets_alone_removes_what_an_earlier_one_left() -> Result<()> {
+    let mut service = Service::new(Mount::bpf()?, answering, keeping)?;
+    service.stop(Signal::SIGTERM)?;
+    let (site, pins) = (&mut service.site, &service.mount);
+    let launch = lab::Daemon::launch(&site.link.server.netns, site.upstream.address());
+    site.daemon = on_sockets(launch, &site.link)
+        .through(&pins.wrapper())
+        .set("xdp.pin-dir", pins.inside(PIN_DIR))
+        .start()?;
+    assert_eq!(detach(&service)?, "detached from server0\n");
+    assert!(!service.is_attached()? && !service.has_pins());
+    Ok(())
+}
