@@ -7,7 +7,7 @@ use tracing::{info, warn};
 
 use crate::{
     config::{InterfaceName, XdpConfig, XdpMode},
-    host::{self, AttachMode, Attachment, Host, Link},
+    host::{self, AttachMode, Attachment, Host, Link, LinkKind},
     report::{self, InterfaceStatus},
     xdp::{Pins, Program},
 };
@@ -73,7 +73,10 @@ impl Interfaces {
                 .filter(|(pinned, found)| pinned.target() == Some((link.index, found.id)));
             if let Some((pinned, found)) = pinned {
                 let is_right_mode = match self.mode {
-                    XdpMode::Auto => true,
+                    // Auto never chooses native mode for a veth, where its replies can vanish.
+                    XdpMode::Auto => {
+                        found.mode == AttachMode::Generic || link.kind != LinkKind::Veth
+                    }
                     XdpMode::Native => found.mode == AttachMode::Native,
                     XdpMode::Generic => found.mode == AttachMode::Generic,
                 };

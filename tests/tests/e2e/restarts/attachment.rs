@@ -135,3 +135,15 @@ fn detach_through_a_daemon_on_sockets_alone_removes_what_an_earlier_one_left() -
     assert!(!service.is_attached()? && !service.has_pins());
     Ok(())
 }
+
+#[test]
+fn auto_does_not_keep_a_native_link_whose_replies_vanish() -> Result<()> {
+    let mut service = Service::pinned(answering)?;
+    service.site.ask(&Query::a("a.test"))?;
+    service.stop(Signal::SIGTERM)?;
+    service.site.link.client.offload("gro off")?;
+    service.start_with(|launch| launch.set("xdp.mode", "auto"))?;
+    assert!(service.site.cli("status")?.contains("generic"));
+    assert_eq!(service.site.way(&Query::a("a.test"))?, Way::KernelHit);
+    Ok(())
+}
