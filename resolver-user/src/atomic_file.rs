@@ -21,9 +21,19 @@ pub fn replace(
         .parent()
         .filter(|folder| !folder.as_os_str().is_empty())
         .unwrap_or(Path::new("."));
+    let prefix = format!(
+        ".{}.xdpdns-",
+        target.file_name().unwrap_or_default().display()
+    );
+    // A process that is killed while it writes leaves its file, and those would fill the disk.
+    for file in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if file.file_name().to_string_lossy().starts_with(&prefix) {
+            drop(fs::remove_file(file.path()));
+        }
+    }
     let replace = || {
         let new = tempfile::Builder::new()
-            .prefix(".xdpdns-")
+            .prefix(&prefix)
             .tempfile_in(folder)?;
         if let Ok(old) = fs::metadata(&target) {
             // Only root can give a file away, and for anyone else it is theirs already or may become so.

@@ -106,3 +106,16 @@ fn a_full_disk_harms_neither_the_old_one_nor_the_service() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn what_a_kill_while_saving_left_is_removed() -> Result<()> {
+    let mut service = warm_service()?;
+    fs::write(
+        service.mount.outside(".cache.xdpdns-AbC123"),
+        vec![1; DISK_BYTES],
+    )?;
+    service.stop(Signal::SIGTERM)?;
+    expect_saved(&service, [true, true])?;
+    assert_eq!(files(&service)?, 1);
+    Ok(())
+}
