@@ -7,6 +7,7 @@ mod bench;
 mod cargo;
 mod demo;
 mod lint;
+mod package;
 mod process;
 mod setup;
 mod test;
@@ -29,6 +30,8 @@ enum Task {
     Lint,
     /// Measure xdpdns beside other DNS servers
     Bench(bench::Options),
+    /// Build a .deb and a tarball
+    Package(package::Options),
 }
 
 fn main() -> ExitCode {
@@ -36,6 +39,7 @@ fn main() -> ExitCode {
         Task::Setup(options) => setup::run(&options),
         Task::Demo(options) => demo::run(&options),
         Task::Test(options) => test::run(&options),
+        Task::Package(options) => package::run(&options),
         Task::Lint => lint::run(),
         Task::Bench(options) => bench::run(&options),
     };

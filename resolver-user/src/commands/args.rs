@@ -80,6 +80,9 @@ pub(super) enum Command {
     },
     /// Print a completion script for a shell
     Completions { shell: Shell },
+    /// Write the man pages into a folder, for packaging
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 #[derive(Debug, Args)]

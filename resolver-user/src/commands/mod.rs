@@ -5,6 +5,7 @@ mod cache;
 mod clients;
 mod detach;
 mod fetches;
+mod manual;
 mod monitor;
 mod output;
 mod remote;
@@ -120,6 +121,7 @@ fn execute(
                 json,
             )
         }
+        Command::ManPages { folder } => manual::write(&folder).map(|()| String::new()),
         Command::Completions { shell } => {
             // Into memory, because the generator panics when a write fails.
             let mut script = Vec::new();

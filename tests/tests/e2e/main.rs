@@ -11,6 +11,7 @@ mod kernel_table;
 mod lifecycle;
 mod live;
 mod operator;
+mod package;
 mod popularity;
 mod prediction;
 mod prefetch;

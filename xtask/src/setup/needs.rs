@@ -14,6 +14,7 @@ pub enum Purpose {
     Test,
     Demo,
     Bench,
+    Package,
 }
 
 /// A program, and the Debian package that has it.
@@ -43,6 +44,11 @@ const OPENSSL: Need = tool("openssl", "openssl");
 const DNSPERF: Need = tool("dnsperf", "dnsperf");
 const SOCAT: Need = tool("socat", "socat");
 const PRLIMIT: Need = tool("prlimit", "util-linux");
+const STRIP: Need = tool("strip", "binutils");
+const DPKG_DEB: Need = tool("dpkg-deb", "dpkg");
+const SYSTEMD_ANALYZE: Need = tool("systemd-analyze", "systemd");
+const STRACE: Need = tool("strace", "strace");
+const MAN: Need = tool("man", "man-db");
 const PROMTOOL: Need = tool("promtool", "prometheus");
 
 impl Purpose {
@@ -56,9 +62,29 @@ impl Purpose {
                 Need::BpfClippy,
             ],
             Self::Test => &[
-                IP, NSENTER, ETHTOOL, DIG, KDIG, NSD, UNBOUND, NAMED, DNSDIST, SQUID, OPENSSL, NFT,
-                PROMTOOL, DNSPERF, SOCAT, PRLIMIT,
+                IP,
+                NSENTER,
+                ETHTOOL,
+                DIG,
+                KDIG,
+                NSD,
+                UNBOUND,
+                NAMED,
+                DNSDIST,
+                SQUID,
+                OPENSSL,
+                NFT,
+                PROMTOOL,
+                DNSPERF,
+                SOCAT,
+                PRLIMIT,
+                STRIP,
+                DPKG_DEB,
+                SYSTEMD_ANALYZE,
+                STRACE,
+                MAN,
             ],
+            Self::Package => &[STRIP, DPKG_DEB],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
             Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT],
         }

@@ -1,0 +1,90 @@
+# For `promtool test rules`. In each case all is well for 20 minutes, and then it is not.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="xdpdns"}', values: 1x20 0x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsDown, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsDown
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: critical }
+            exp_annotations: { summary: "The daemon does not answer scrapes." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_upstream_up{job="xdpdns",server="a"}', values: 0x50 }
+      - { series: 'xdpdns_upstream_up{job="xdpdns",server="b"}', values: 1x20 0x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsNoUpstream, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsNoUpstream
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: critical }
+            exp_annotations: { summary: "Every upstream of a zone is down." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_upstream_up{job="xdpdns"}', values: 1x20 0x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsUpstreamDown, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsUpstreamDown
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: warning }
+            exp_annotations: { summary: "An upstream is down." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_responses_total{job="xdpdns",path="xdp",rcode="NOERROR"}', values: 0+1000x50 }
+      - { series: 'xdpdns_responses_total{job="xdpdns",path="daemon",rcode="SERVFAIL"}', values: 0+10x20 400+200x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsFailing, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsFailing
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: critical }
+            exp_annotations: { summary: "Over 5% of replies are SERVFAIL." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_table_capacity_bytes{job="xdpdns"}', values: 65536x50 }
+      - { series: 'xdpdns_queries_total{job="xdpdns",path="daemon",outcome="hit"}', values: 0+6000x50 }
+      - { series: 'xdpdns_queries_total{job="xdpdns",path="xdp",outcome="hit"}', values: 0+6000x20 120000x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsKernelIdle, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsKernelIdle
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: warning }
+            exp_annotations: { summary: "XDP is on, but only the daemon answers hits." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_queries_total{job="xdpdns",path="daemon",outcome="overloaded"}', values: 0+6x20 720+600x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsShedding, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsShedding
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: warning }
+            exp_annotations: { summary: "Limits on fetches or waiting clients turn queries away." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_upstream_latency_seconds_bucket{job="xdpdns",le="0.1"}', values: 0+60x20 1200x30 }
+      - { series: 'xdpdns_upstream_latency_seconds_bucket{job="xdpdns",le="1.0"}', values: 0+60x50 }
+      - { series: 'xdpdns_upstream_latency_seconds_bucket{job="xdpdns",le="+Inf"}', values: 0+60x50 }
+    alert_rule_test:
+      - { alertname: XdpdnsSlowUpstream, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsSlowUpstream
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: warning }
+            exp_annotations: { summary: "An upstream takes over 250 ms for most replies." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_tcp_connections_max{job="xdpdns"}', values: 100x50 }
+      - { series: 'xdpdns_tcp_connections_open{job="xdpdns"}', values: 90x20 91x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsConnectionsFull, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsConnectionsFull
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: warning }
+            exp_annotations: { summary: "Over 90% of clients.max is in use." }

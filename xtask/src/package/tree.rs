@@ -1,0 +1,110 @@
+//! The installed files, laid out below a folder that stands for `/`.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::cargo::workspace;
+use crate::process::Run;
+
+pub const BINARY: &str = "usr/bin/xdpdns";
+pub const CONFIG: &str = "etc/xdpdns/xdpdns.toml";
+const DOC: &str = "usr/share/doc/xdpdns";
+
+/// From the workspace, to the tree.
+const COPIES: [(&str, &str); 7] = [
+    ("packaging/xdpdns.toml", CONFIG),
+    (
+        "packaging/xdpdns.service",
+        "usr/lib/systemd/system/xdpdns.service",
+    ),
+    ("packaging/sysusers.conf", "usr/lib/sysusers.d/xdpdns.conf"),
+    ("packaging/tmpfiles.conf", "usr/lib/tmpfiles.d/xdpdns.conf"),
+    (
+        "packaging/debian/copyright",
+        "usr/share/doc/xdpdns/copyright",
+    ),
+    (
+        "packaging/monitoring/alerts.yml",
+        "usr/share/xdpdns/alerts.yml",
+    ),
+    (
+        "packaging/monitoring/dashboard.json",
+        "usr/share/xdpdns/dashboard.json",
+    ),
+];
+const COMPLETIONS: [(&str, &str); 3] = [
+    ("bash", "usr/share/bash-completion/completions/xdpdns"),
+    ("fish", "usr/share/fish/vendor_completions.d/xdpdns.fish"),
+    ("zsh", "usr/share/zsh/vendor-completions/_xdpdns"),
+];
+
+pub fn fill(root: &Path, binary: &Path) -> Result<()> {
+    let installed = root.join(BINARY);
+    make_folder_for(&installed)?;
+    Command::new("strip")
+        .arg("-o")
+        .arg(&installed)
+        .arg(binary)
+        .run()?;
+    make_executable(&installed)?;
+    for (from, to) in COPIES {
+        copy(from, &root.join(to))?;
+    }
+    for file in ["README.md", "LICENSE-MIT", "LICENSE-APACHE"] {
+        copy(file, &root.join(DOC).join(file))?;
+    }
+    for page in files_in(&workspace().join("docs"))? {
+        let page = page.strip_prefix(workspace())?;
+        copy(page, &root.join(DOC).join(page))?;
+    }
+    for (shell, to) in COMPLETIONS {
+        let script = Command::new(&installed)
+            .args(["completions", shell])
+            .printed();
+        let script = script.with_context(|| format!("xdpdns gave no completions for {shell}"))?;
+        write(&root.join(to), script)?;
+    }
+    add_man_pages(&installed, &root.join("usr/share/man"))
+}
+
+fn add_man_pages(binary: &Path, man: &Path) -> Result<()> {
+    let pages = tempfile::tempdir()?;
+    Command::new(binary)
+        .arg("man-pages")
+        .arg(pages.path())
+        .run()?;
+    for page in files_in(pages.path())? {
+        let section = page.extension().context("a man page has no section")?;
+        let folder = man.join(format!("man{}", section.display()));
+        copy(&page, &folder.join(page.strip_prefix(&pages)?))?;
+    }
+    Command::new("gzip").arg("-9nr").arg(man).run()
+}
+
+fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    fs::read_dir(folder)?.map(|file| Ok(file?.path())).collect()
+}
+
+/// Takes the content and not the mode. A relative `from` is in the workspace.
+pub fn copy(from: impl AsRef<Path>, to: &Path) -> Result<()> {
+    let from = workspace().join(from);
+    let content = fs::read(&from).with_context(|| format!("cannot read {}", from.display()))?;
+    write(to, content)
+}
+
+pub fn write(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
+    make_folder_for(path)?;
+    fs::write(path, content).with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn make_executable(path: &Path) -> Result<()> {
+    Ok(fs::set_permissions(path, Permissions::from_mode(0o755))?)
+}
+
+fn make_folder_for(path: &Path) -> Result<()> {
+    Ok(path.parent().map_or(Ok(()), fs::create_dir_all)?)
+}
