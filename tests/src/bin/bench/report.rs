@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use serde_json::{Value, json};
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Spread {
     pub least: f64,
@@ -41,6 +43,7 @@ pub fn percent(share: f64) -> String {
 /// Markdown that is also aligned for a terminal: names on the left, figures on the right.
 pub struct Table {
     rows: Vec<Vec<String>>,
+    /// One that starts with "Target" is a verdict.
     pub notes: Vec<String>,
 }
 
@@ -54,6 +57,17 @@ impl Table {
 
     pub fn row(&mut self, cells: impl Into<Vec<String>>) {
         self.rows.push(cells.into());
+    }
+
+    pub fn json(&self) -> Value {
+        let (verdicts, notes): (Vec<_>, Vec<_>) =
+            (self.notes.iter()).partition(|note| note.starts_with("Target"));
+        json!({
+            "headings": self.rows[0],
+            "rows": self.rows[1..],
+            "verdicts": verdicts,
+            "notes": notes,
+        })
     }
 
     fn width(&self, column: usize) -> usize {
@@ -88,6 +102,17 @@ impl fmt::Display for Table {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn json_keeps_verdicts_apart_from_other_notes() {
+        let mut table = Table::new(&["Server"]);
+        table.row(["BIND".into()]);
+        table.notes = vec!["Target of 2×: met.".into(), "All were right.".into()];
+        let json = table.json();
+        assert_eq!(json["rows"], json!([["BIND"]]));
+        assert_eq!(json["verdicts"], json!(["Target of 2×: met."]));
+        assert_eq!(json["notes"], json!(["All were right."]));
+    }
 
     #[test]
     fn the_median_is_the_middle_value_or_between_the_middle_two() {
