@@ -10,6 +10,7 @@ pub mod config;
 pub mod connections;
 pub mod control;
 pub mod daemon;
+pub mod doctor;
 pub mod host;
 pub mod logging;
 pub mod memory;

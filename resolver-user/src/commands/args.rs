@@ -42,6 +42,8 @@ pub(super) enum Command {
     // No file is read by default, so a bare `check` would approve of one that it never saw.
     #[command(mut_group("sources", |group| group.required(true)))]
     Check(SourceArgs),
+    /// Check whether XDP will work on this host, and say what to change
+    Doctor(SourceArgs),
     /// Show what the daemon is running on
     Status,
     /// Show the daemon's counters

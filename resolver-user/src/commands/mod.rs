@@ -4,6 +4,7 @@ mod args;
 mod cache;
 mod clients;
 mod detach;
+mod doctor;
 mod fetches;
 mod manual;
 mod monitor;
@@ -70,6 +71,9 @@ fn execute(
             } else {
                 Ok("the configuration is valid\n".to_owned())
             }
+        }
+        Command::Doctor(args) => {
+            doctor::run(&args.into_sources(control).load()?, json).map(|()| String::new())
         }
         Command::Status => remote.show(&Request::Status, status::render),
         Command::Stats => remote.show(&Request::Stats, stats::render),

@@ -7,7 +7,8 @@ use tracing::{info, warn};
 
 use crate::{
     config::{InterfaceName, XdpConfig, XdpMode},
-    host::{self, AttachMode, Attachment, Host, Link, LinkKind},
+    doctor::{self, Finding, Severity},
+    host::{self, AttachMode, Attachment, Device, Host, Link, LinkIndex},
     report::{self, InterfaceStatus},
     xdp::{Pins, Program},
 };
@@ -15,6 +16,9 @@ use crate::{
 pub struct Interfaces {
     program: Arc<Program>,
     mode: XdpMode,
+    checks_routes: bool,
+    /// Those that have been logged, and still hold.
+    hazards: Vec<(LinkIndex, Finding)>,
     /// With `xdp.keep-attached`, and until the start is over for a daemon that takes over from one.
     pins: Option<Pins>,
     all: Vec<(InterfaceName, Option<Attachment>)>,
@@ -26,6 +30,8 @@ impl Interfaces {
         Self {
             program,
             mode: config.mode,
+            checks_routes: config.route_check,
+            hazards: Vec::new(),
             pins,
             all: config
                 .interfaces
@@ -40,7 +46,7 @@ impl Interfaces {
     pub fn start(&mut self, host: &Host, keep: bool) -> Result<()> {
         for index in 0..self.all.len() {
             let name = &self.all[index].0;
-            self.all[index].1 = Some(self.attach(name, host.link(name.as_str())?)?);
+            self.all[index].1 = Some(self.attach(name, host, host.link(name.as_str())?)?);
         }
         let Some(pins) = self.pins.take() else {
             return Ok(());
@@ -64,7 +70,7 @@ impl Interfaces {
             .try_for_each(|(name, attachment)| self.pin(name, attachment.as_ref()))
     }
 
-    fn attach(&self, name: &InterfaceName, link: &Link) -> Result<Attachment> {
+    fn attach(&self, name: &InterfaceName, host: &Host, link: &Link) -> Result<Attachment> {
         let (program, mut link) = (self.program.xdp()?, link.clone());
         if let Some(pins) = &self.pins {
             let pinned = pins
@@ -73,9 +79,10 @@ impl Interfaces {
                 .filter(|(pinned, found)| pinned.target() == Some((link.index, found.id)));
             if let Some((pinned, found)) = pinned {
                 let is_right_mode = match self.mode {
-                    // Auto never chooses native mode for a veth, where its replies can vanish.
+                    // Auto does not keep native mode where its replies can vanish.
                     XdpMode::Auto => {
-                        found.mode == AttachMode::Generic || link.kind != LinkKind::Veth
+                        found.mode == AttachMode::Generic
+                            || Device::probe(host, &link).reason_for_generic().is_none()
                     }
                     XdpMode::Native => found.mode == AttachMode::Native,
                     XdpMode::Generic => found.mode == AttachMode::Generic,
@@ -95,7 +102,7 @@ impl Interfaces {
             }
             pins.detach(name.as_str())?;
         }
-        let attachment = host::attach(program, &link, self.mode)?;
+        let attachment = host::attach(program, &Device::probe(host, &link), self.mode)?;
         info!(
             "attached to {name} in {} mode: {}",
             attachment.mode, attachment.reason
@@ -130,7 +137,7 @@ impl Interfaces {
                 warn!("{name} is gone; it is attached again when it is back");
             }
             if self.all[index].1.is_none() {
-                let attached = link.map(|link| self.attach(&name, link)).transpose();
+                let attached = link.map(|link| self.attach(&name, host, link)).transpose();
                 let pinned = attached.and_then(|attachment| {
                     self.pin(&name, attachment.as_ref()).map(|()| attachment)
                 });
@@ -138,6 +145,30 @@ impl Interfaces {
                     .inspect_err(|error| warn!("{error:#}"))
                     .ok()
                     .flatten();
+            }
+        }
+        self.warn_of_hazards(host);
+    }
+
+    /// Logs each once, whether it came with the attachment or with a later change of the host.
+    fn warn_of_hazards(&mut self, host: &Host) {
+        let logged = std::mem::take(&mut self.hazards);
+        for (name, attachment) in &self.all {
+            let (Some(attachment), Ok(link)) = (attachment, host.link(name.as_str())) else {
+                continue;
+            };
+            let device = Device::probe(host, link);
+            let found = doctor::hazards(&device, attachment.mode, self.checks_routes);
+            for finding in found
+                .into_iter()
+                .filter(|found| found.severity >= Severity::Warning)
+            {
+                let hazard = (link.index, finding);
+                if !logged.contains(&hazard) {
+                    let Finding { message, fix, .. } = &hazard.1;
+                    warn!("{name}: {message}; {}", fix.as_deref().unwrap_or_default());
+                }
+                self.hazards.push(hazard);
             }
         }
     }

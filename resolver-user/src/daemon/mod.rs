@@ -23,6 +23,7 @@ use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info, warn};
 
+pub use self::addresses::wanted as listen_addresses;
 use self::{admin::Admin, identity::Identity, running::Running};
 use crate::{
     clock,

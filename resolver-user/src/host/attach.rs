@@ -5,7 +5,7 @@ use std::{io, os::fd::AsFd};
 use anyhow::{Context as _, Result, anyhow, bail};
 use aya::programs::Xdp;
 
-use super::{AttachMode, AttachedProgram, BpfLink, Link, LinkKind};
+use super::{AttachMode, AttachedProgram, BpfLink, Device, Link};
 use crate::config::XdpMode;
 
 /// The program on one interface. It is detached when this is dropped, or the process dies,
@@ -18,22 +18,24 @@ pub struct Attachment {
     pub link: BpfLink,
 }
 
-/// Attaches a loaded `program` to `link`, unless any XDP program is already there.
-pub fn attach(program: &Xdp, link: &Link, mode: XdpMode) -> Result<Attachment> {
+/// Attaches a loaded `program` to `device`, unless any XDP program is already there.
+pub fn attach(program: &Xdp, device: &Device<'_>, mode: XdpMode) -> Result<Attachment> {
+    let link = device.link;
     let program = program.fd().context("the XDP program is not loaded")?;
-    attach_with(link, mode, |mode| {
+    attach_with(device, mode, |mode| {
         BpfLink::create(program.as_fd(), link.index, mode)
     })
     .with_context(|| format!("cannot attach to {}", link.name.escape_debug()))
 }
 
 fn attach_with(
-    link: &Link,
+    device: &Device<'_>,
     wanted: XdpMode,
     create: impl Fn(AttachMode) -> io::Result<BpfLink>,
 ) -> Result<Attachment> {
     use AttachMode::{Generic, Native};
 
+    let link = device.link;
     if !link.ethernet && !link.loopback {
         bail!("it is not an Ethernet interface; serve its addresses with --listen instead");
     }
@@ -48,19 +50,16 @@ fn attach_with(
         })
     };
     let generic = |reason: &str| attempt(Generic, reason).map_err(|error| explain(link, error));
-    match wanted {
-        XdpMode::Generic => generic("set by xdp.mode"),
-        XdpMode::Auto if link.loopback => generic("loopback has no native XDP"),
-        XdpMode::Auto if link.kind == LinkKind::Veth => {
-            generic("a veth loses native replies unless its peer runs XDP too")
-        }
-        XdpMode::Auto => {
+    match (wanted, device.reason_for_generic()) {
+        (XdpMode::Generic, _) => generic("set by xdp.mode"),
+        (XdpMode::Auto, Some(reason)) => generic(reason),
+        (XdpMode::Auto, None) => {
             attempt(Native, "the driver supports it").or_else(|error| match no_native(&error) {
                 Some(reason) => generic(&reason),
                 None => Err(explain(link, error)),
             })
         }
-        XdpMode::Native => {
+        (XdpMode::Native, _) => {
             attempt(Native, "set by xdp.mode").map_err(|error| match no_native(&error) {
                 Some(reason) => anyhow!("{reason}; set xdp.mode to \"auto\" or \"generic\""),
                 None => explain(link, error),
@@ -83,11 +82,7 @@ fn no_native(error: &io::Error) -> Option<String> {
 
 fn occupied(link: &Link, AttachedProgram { id, mode }: AttachedProgram) -> String {
     let name = link.name.escape_debug();
-    let keyword = match mode {
-        AttachMode::Native => "xdpdrv",
-        AttachMode::Generic => "xdpgeneric",
-        AttachMode::Offloaded => "xdpoffload",
-    };
+    let keyword = mode.keyword();
     format!(
         "an XDP program is already attached (id {id}, {mode} mode), and xdpdns never displaces \
          one; see it with `ip link show dev {name}`, then stop the process that owns it or remove \
@@ -115,6 +110,7 @@ fn explain(link: &Link, error: io::Error) -> anyhow::Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::host::{Driver, Host, LinkKind};
 
     fn card() -> Link {
         Link {
@@ -130,7 +126,8 @@ mod tests {
             (AttachMode::Native, Some(errno)) => Err(io::Error::from_raw_os_error(errno)),
             _ => tempfile::tempfile().map(|file| BpfLink(file.into())),
         };
-        let attachment = attach_with(link, mode, create);
+        let (host, driver) = (&Host::default(), Driver::default());
+        let attachment = attach_with(&Device { host, link, driver }, mode, create);
         attachment.map(|a| a.mode).map_err(|e| e.to_string())
     }
 
@@ -146,8 +143,8 @@ mod tests {
     }
 
     #[test]
-    fn a_veth_is_native_only_on_request() {
-        let kind = LinkKind::Veth;
+    fn a_veth_with_an_unseen_peer_is_native_only_on_request() {
+        let kind = LinkKind::Veth { peer: None };
         let veth = Link { kind, ..card() };
         let mode = |wanted| outcome(&veth, wanted, None);
         assert_eq!(mode(XdpMode::Auto), Ok(AttachMode::Generic));

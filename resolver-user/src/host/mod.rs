@@ -2,6 +2,9 @@
 
 mod attach;
 mod bpf_link;
+mod device;
+mod driver;
+mod genetlink;
 mod netlink;
 mod watcher;
 
@@ -12,6 +15,8 @@ use anyhow::{Result, anyhow};
 pub use self::{
     attach::{Attachment, attach},
     bpf_link::BpfLink,
+    device::Device,
+    driver::{Driver, Offloads, XdpFeatures},
     watcher::Watcher,
 };
 
@@ -46,8 +51,13 @@ pub struct Link {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LinkKind {
-    Veth,
-    Bridge,
+    /// The peer is known only within the namespace.
+    Veth {
+        peer: Option<LinkIndex>,
+    },
+    Bridge {
+        filters_vlans: bool,
+    },
     Bond,
     /// An 802.1Q device on an interface of the same namespace.
     Vlan {
@@ -101,10 +111,25 @@ impl Host {
         })
     }
 
+    pub fn link_at(&self, index: LinkIndex) -> Option<&Link> {
+        self.links.iter().find(|link| link.index == index)
+    }
+
     /// Whether a packet sent to `ip` stays on this host.
     pub fn is_local(&self, ip: IpAddr) -> bool {
         let ip = ip.to_canonical();
         ip.is_loopback() || self.addresses.iter().any(|address| address.ip == ip)
+    }
+}
+
+impl AttachMode {
+    /// Its name in `ip link set`.
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Native => "xdpdrv",
+            Self::Generic => "xdpgeneric",
+            Self::Offloaded => "xdpoffload",
+        }
     }
 }
 

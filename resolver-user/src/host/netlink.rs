@@ -3,8 +3,8 @@
 use rtnetlink::packet_route::{
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
     link::{
-        InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
-        LinkMessage, LinkXdp,
+        InfoBridge, InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo,
+        LinkLayerType, LinkMessage, LinkXdp,
     },
 };
 
@@ -43,8 +43,10 @@ pub(super) fn link(message: LinkMessage) -> Link {
 
 fn kind(info: &LinkInfo, parent: Option<LinkIndex>) -> Option<LinkKind> {
     match info {
-        LinkInfo::Kind(InfoKind::Veth) => Some(LinkKind::Veth),
-        LinkInfo::Kind(InfoKind::Bridge) => Some(LinkKind::Bridge),
+        LinkInfo::Kind(InfoKind::Veth) => Some(LinkKind::Veth { peer: parent }),
+        LinkInfo::Data(InfoData::Bridge(settings)) => Some(LinkKind::Bridge {
+            filters_vlans: settings.contains(&InfoBridge::VlanFiltering(true)),
+        }),
         LinkInfo::Kind(InfoKind::Bond) => Some(LinkKind::Bond),
         LinkInfo::Data(InfoData::Vlan(settings)) => {
             let parent = parent?;

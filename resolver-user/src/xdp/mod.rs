@@ -17,7 +17,7 @@ use bytemuck::Zeroable;
 use resolver_common::{counters::Counters, key::Seed, settings::Geometry};
 
 pub use self::{
-    pins::Pins,
+    pins::{BPF_FS, Pins, is_bpf_fs},
     settings::{Endpoint, Interface, SettingsWriter},
     tap::Tap,
 };
@@ -27,7 +27,7 @@ use crate::{
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EBPF_OBJECT"));
-const ENTRY_POINT: &str = "xdpdns";
+pub const ENTRY_POINT: &str = "xdpdns";
 
 /// The program's diagnostics, which go to the log when flushed.
 pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;

@@ -31,7 +31,7 @@ use resolver_common::{
 use super::Program;
 use crate::{config::InterfaceName, host::BpfLink, memory::Memory, policy::OldTable};
 
-const BPF_FS: &str = "/sys/fs/bpf";
+pub const BPF_FS: &str = "/sys/fs/bpf";
 const LINK: &str = "link-";
 const COUNTERS: &str = "counters";
 const TABLE: &str = "table";
@@ -52,7 +52,7 @@ pub struct Pins {
 #[error("another xdpdns is using {}; stop it, or choose another xdp.pin-dir", .0.display())]
 struct InUse(PathBuf);
 
-fn is_bpf_fs(path: &Path) -> bool {
+pub fn is_bpf_fs(path: &Path) -> bool {
     let nearest = path.ancestors().find_map(|folder| statfs(folder).ok());
     nearest.is_some_and(|system| system.filesystem_type() == BPF_FS_MAGIC)
 }

@@ -5,6 +5,7 @@ mod behaviour;
 mod caching;
 mod connections;
 mod control;
+mod doctor;
 mod fetches;
 mod interfaces;
 mod kernel_table;

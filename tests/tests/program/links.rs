@@ -7,7 +7,7 @@ use lab::{Answer, Client, End, Family, Link, Netns, PATIENCE, Query, Record, wai
 use resolver_common::counters::PassReason;
 use tokio::time::timeout;
 use xdpdns::config::XdpMode;
-use xdpdns::host::{self, AttachMode, LinkKind, Watcher};
+use xdpdns::host::{self, AttachMode, Device, Host, LinkKind, Watcher};
 use xdpdns::socket::{Inbox, bind_udp};
 use xdpdns::xdp::Interface;
 
@@ -40,9 +40,13 @@ fn an_attachment_is_never_displaced_and_ends_when_dropped() -> Result<()> {
         },
     ) = (Rig::new(), Link::new()?);
     let free = look_at(&server)?;
-    assert!(free.ethernet && free.kind == LinkKind::Veth && free.xdp.is_none());
+    assert!(free.ethernet && free.kind == LinkKind::Veth { peer: None } && free.xdp.is_none());
     let program = rig.program.xdp()?;
-    let attach = |link: &host::Link, mode| server.netns.run(|| host::attach(program, link, mode));
+    let attach = |link: &host::Link, mode| {
+        server
+            .netns
+            .run(|| host::attach(program, &Device::probe(&Host::default(), link), mode))
+    };
     for (wanted, got) in [
         (XdpMode::Auto, AttachMode::Generic),
         (XdpMode::Native, AttachMode::Native),
@@ -82,7 +86,8 @@ fn passed_for_lack_of_room(mode: XdpMode, growth: usize) -> Result<u64> {
     let servers = Family::BOTH.map(|family| link.server.dns(family));
     rig.settings.publish(&servers, &[interface], &rig.clients);
     let (netns, program) = (&link.server.netns, rig.program.xdp()?);
-    let _attachment = netns.run(|| host::attach(program, &card, mode))?;
+    let _attachment =
+        netns.run(|| host::attach(program, &Device::probe(&Host::default(), &card), mode))?;
 
     let mut passed = 0;
     for server in servers {

@@ -1,0 +1,90 @@
+//! Reads facts from the host, and changes nothing.
+
+use std::{
+    collections::BTreeSet,
+    fs::{self, File},
+    io::{BufRead, BufReader},
+};
+
+use caps::CapSet;
+use resolver_common::key::Seed;
+
+use super::{
+    routing::{Family, Routing},
+    system::System,
+};
+use crate::{
+    config::{ByteSize, XdpConfig},
+    host::Link,
+    xdp,
+};
+
+/// A router may hold a million routes, and the daemon reads these at each change of the host.
+const MOST_ROUTES: usize = 1024;
+
+pub(super) fn system(config: &XdpConfig) -> System {
+    let seed = Seed {
+        kind: rand::random(),
+        name: rand::random(),
+    };
+    // A table of the configured size could starve a daemon that is running.
+    let loaded = xdp::load(ByteSize::mib(1).bytes(), seed, false, None);
+    System {
+        release: sysctl("kernel/osrelease").unwrap_or_else(|| "of unknown version".to_owned()),
+        capabilities: caps::read(None, CapSet::Effective).unwrap_or_default(),
+        load_error: loaded.err().map(|error| format!("{error:#}")),
+        pin_dir_is_bpf: xdp::is_bpf_fs(&config.pin_dir),
+    }
+}
+
+/// The IDs of the programs that any xdpdns has loaded. Listing them takes CAP_SYS_ADMIN.
+pub(super) fn own_programs() -> Vec<u32> {
+    let programs = aya::programs::loaded_programs().take(1 << 16).flatten();
+    programs
+        .filter(|program| program.name_as_str() == Some(xdp::ENTRY_POINT))
+        .map(|program| program.id())
+        .collect()
+}
+
+/// `link` is the interface that holds the addresses.
+pub(super) fn routing(link: &Link) -> Routing {
+    let rp_filter = |name: &str| sysctl(&format!("net/ipv4/conf/{name}/rp_filter"));
+    let forwards = |family| sysctl(&format!("net/{family}/conf/lo/forwarding")).map(|on| on != "0");
+    Routing {
+        strict_rp_filter: rp_filter("all").max(rp_filter(&link.name)).as_deref() == Some("1"),
+        v4: Family {
+            exits: exits("route", 7, 0),
+            loopback_forwards: forwards("ipv4"),
+        },
+        v6: Family {
+            exits: exits("ipv6_route", 1, 9),
+            loopback_forwards: forwards("ipv6"),
+        },
+    }
+}
+
+/// From a table with the mask or prefix length in one column, and the interface in another.
+fn exits(table: &str, mask: usize, interface: usize) -> BTreeSet<String> {
+    let exit = |row: Vec<String>| {
+        let is_default = row.get(mask)?.bytes().all(|digit| digit == b'0');
+        // Routes that reject are listed with these.
+        let name = row
+            .get(interface)
+            .filter(|name| !["lo", "*"].contains(&name.as_str()));
+        name.filter(|_| is_default).cloned()
+    };
+    rows(table).take(MOST_ROUTES).filter_map(exit).collect()
+}
+
+/// The words of each line of a table in `/proc/net`.
+pub(super) fn rows(table: &str) -> impl Iterator<Item = Vec<String>> + use<> {
+    let file = File::open(format!("/proc/thread-self/net/{table}"));
+    file.into_iter()
+        .flat_map(|file| BufReader::new(file).lines().map_while(Result::ok))
+        .map(|line| line.split_whitespace().map(str::to_owned).collect())
+}
+
+fn sysctl(path: &str) -> Option<String> {
+    let text = fs::read_to_string(format!("/proc/sys/{path}")).ok()?;
+    Some(text.trim().to_owned())
+}

@@ -1,0 +1,160 @@
+//! Whether xdpdns will work on this host, and if not, what to change.
+//!
+//! `gather` and `sockets` read facts. The other modules turn facts into findings, and touch nothing.
+
+mod gather;
+mod interface;
+mod routing;
+mod sockets;
+mod system;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+
+use serde::Serialize;
+
+use crate::{
+    config::{Config, XdpMode},
+    host::{AttachMode, Device, Host},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Ok,
+    /// Worth knowing, and no query is lost.
+    Note,
+    /// xdpdns runs, but hits may vanish or never come from the kernel.
+    Warning,
+    /// xdpdns does not start, or loses every hit.
+    Failure,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Check {
+    Kernel,
+    Privileges,
+    Program,
+    BpfFs,
+    Interface,
+    Driver,
+    OtherProgram,
+    Mtu,
+    Offloads,
+    Vlan,
+    VethPeer,
+    Stacking,
+    Routes,
+    RouteCheck,
+    Port,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Finding {
+    pub severity: Severity,
+    pub check: Check,
+    pub interface: Option<String>,
+    pub message: String,
+    /// What to run. Only an `Ok` has none.
+    pub fix: Option<String>,
+}
+
+impl Check {
+    fn ok(self, message: impl Into<String>) -> Finding {
+        Finding {
+            severity: Severity::Ok,
+            check: self,
+            interface: None,
+            message: message.into(),
+            fix: None,
+        }
+    }
+
+    fn found(
+        self,
+        severity: Severity,
+        message: impl Into<String>,
+        fix: impl Into<String>,
+    ) -> Finding {
+        Finding {
+            severity,
+            fix: Some(fix.into()),
+            ..self.ok(message)
+        }
+    }
+}
+
+impl Finding {
+    fn on(self, interface: &str) -> Self {
+        let interface = Some(interface.to_owned());
+        Self { interface, ..self }
+    }
+}
+
+/// Every finding for `config`, which listens on `addresses`. Needs a tokio runtime.
+///
+/// With no interface configured, it looks at each Ethernet interface that is up. Nothing about XDP
+/// is a failure then, since the daemon would serve on sockets alone.
+pub fn examine(config: &Config, host: &Host, addresses: &[SocketAddr]) -> Vec<Finding> {
+    let xdp = &config.xdp;
+    let mut findings = system::findings(&gather::system(xdp), xdp);
+    let mut links = Vec::new();
+    for name in &xdp.interfaces {
+        match host.link(name.as_str()) {
+            Ok(link) => links.push(link),
+            Err(error) => findings.push(
+                Check::Interface
+                    .found(
+                        Severity::Failure,
+                        error.to_string(),
+                        "choose one from `ip link`",
+                    )
+                    .on(name.as_str()),
+            ),
+        }
+    }
+    if xdp.interfaces.is_empty() {
+        links.extend(host.links.iter().filter(|link| link.ethernet && link.up));
+    }
+    let own = gather::own_programs();
+    for link in links {
+        let device = Device::probe(host, link);
+        let (mode, fitness) = interface::fitness(&device, xdp.mode, &own);
+        let hazards = mode.map(|mode| hazards(&device, mode, xdp.route_check));
+        let all = fitness.into_iter().chain(hazards.unwrap_or_default());
+        findings.extend(all.map(|finding| finding.on(&link.name)));
+    }
+    if xdp.interfaces.is_empty() {
+        for finding in &mut findings {
+            finding.severity = finding.severity.min(Severity::Warning);
+        }
+    }
+    findings.extend(sockets::findings(config, addresses));
+    findings
+}
+
+/// What threatens the hits of a program attached in `mode`.
+pub fn hazards(device: &Device<'_>, mode: AttachMode, checks_routes: bool) -> Vec<Finding> {
+    let routing = gather::routing(device.master().unwrap_or(device.link));
+    let mut findings = interface::hazards(device, mode);
+    findings.extend(routing::findings(device, &routing, checks_routes));
+    findings
+}
+
+/// The mode that `wanted` is expected to give, and why.
+fn expected_mode(device: &Device<'_>, wanted: XdpMode) -> (AttachMode, &'static str) {
+    let native = device.driver.xdp.map(|features| features.native);
+    match (wanted, device.reason_for_generic(), native) {
+        (XdpMode::Generic, ..) => (AttachMode::Generic, "set by xdp.mode"),
+        (XdpMode::Native, ..) => (AttachMode::Native, "set by xdp.mode"),
+        (_, Some(reason), _) => (AttachMode::Generic, reason),
+        (.., Some(false)) => (AttachMode::Generic, "the driver has no native XDP"),
+        (.., Some(true)) => (AttachMode::Native, "the driver supports it"),
+        (.., None) => (
+            AttachMode::Native,
+            "if the driver agrees, which kernels before 6.3 do not tell; otherwise generic",
+        ),
+    }
+}

@@ -1,0 +1,131 @@
+//! Whether the daemon's ports are free, and who holds those that are not.
+
+use std::{
+    fs,
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+};
+
+use super::{Check, Finding, Severity, gather::rows};
+use crate::{
+    config::{Config, MetricsListen},
+    socket::{bind_tcp, bind_udp},
+};
+
+#[derive(Clone, Copy)]
+enum Protocol {
+    Udp,
+    Tcp,
+}
+
+struct Holder {
+    pid: u32,
+    name: String,
+}
+
+pub(super) fn findings(config: &Config, addresses: &[SocketAddr]) -> Vec<Finding> {
+    use Protocol::{Tcp, Udp};
+    let (metrics, if_busy) = match config.metrics.listen {
+        MetricsListen::Off => (None, Severity::Ok),
+        MetricsListen::Default(address) => (Some(address), Severity::Warning),
+        MetricsListen::Chosen(address) => (Some(address), Severity::Failure),
+    };
+    let dns = addresses
+        .iter()
+        .map(|&at| port(at, &[Udp, Tcp], Severity::Failure));
+    let tls = config
+        .tls
+        .listen
+        .iter()
+        .map(|&at| port(at, &[Tcp], Severity::Failure));
+    let metrics = metrics.map(|at| port(at, &[Tcp], if_busy));
+    let nowhere = addresses.is_empty().then(|| {
+        let fix = "add an address with `ip address add`, or name one with --listen";
+        Check::Port.found(Severity::Warning, "there is no address to listen on", fix)
+    });
+    dns.chain(nowhere).chain(tls).chain(metrics).collect()
+}
+
+/// Binds for a moment as the daemon would, since only that tells which sockets conflict.
+fn port(address: SocketAddr, protocols: &[Protocol], severity: Severity) -> Finding {
+    let refusal = protocols.iter().find_map(|&protocol| {
+        let error = match protocol {
+            Protocol::Udp => bind_udp(address, 1).err(),
+            Protocol::Tcp => bind_tcp(address).err(),
+        };
+        Some((error?, holder(address, protocol)))
+    });
+    match refusal {
+        None => Check::Port.ok(format!("{address} is free")),
+        Some((_, Some(Holder { pid, name }))) if name == "xdpdns" => Check::Port.found(
+            Severity::Note,
+            format!("{address} is held by a running xdpdns (pid {pid})"),
+            "see `xdpdns status`",
+        ),
+        Some((_, Some(Holder { pid, name }))) => Check::Port.found(
+            severity,
+            format!("{address} is held by {name} (pid {pid})"),
+            format!("stop it (`systemctl status {pid}` names its unit), or choose another address"),
+        ),
+        Some((error, None)) => Check::Port.found(
+            severity,
+            error.to_string(),
+            format!(
+                "`sudo ss -lntup sport = :{}` shows any holder",
+                address.port()
+            ),
+        ),
+    }
+}
+
+/// Other users' processes are visible only to root.
+fn holder(address: SocketAddr, protocol: Protocol) -> Option<Holder> {
+    const LISTENING: &str = "0A";
+    let (tables, state) = match protocol {
+        Protocol::Udp => (["udp", "udp6"], None),
+        Protocol::Tcp => (["tcp", "tcp6"], Some(LISTENING)),
+    };
+    let inode = tables.into_iter().flat_map(rows).find_map(|row| {
+        let bound = parse_address(row.get(1)?)?;
+        let in_state = state.is_none() || state == row.get(3).map(String::as_str);
+        row.get(9)
+            .filter(|_| in_state && overlaps(bound, address))
+            .cloned()
+    })?;
+    let socket = PathBuf::from(format!("socket:[{inode}]"));
+    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let pid = process.file_name().to_str()?.parse().ok()?;
+        let mut descriptors = fs::read_dir(process.path().join("fd")).ok()?.flatten();
+        descriptors.find(|fd| fs::read_link(fd.path()).is_ok_and(|target| target == socket))?;
+        let name = fs::read(process.path().join("comm")).ok()?;
+        let name = String::from_utf8_lossy(&name).trim_end().to_owned();
+        Some(Holder { pid, name })
+    })
+}
+
+/// An IPv6 wildcard of another program may take IPv4 too. The daemon's own never does.
+fn overlaps(bound: SocketAddr, wanted: SocketAddr) -> bool {
+    let (theirs, ours) = (bound.ip().to_canonical(), wanted.ip());
+    let is_same_family = theirs.is_ipv4() == ours.is_ipv4();
+    bound.port() == wanted.port()
+        && (theirs == ours
+            || theirs.is_unspecified() && (is_same_family || theirs.is_ipv6())
+            || ours.is_unspecified() && is_same_family)
+}
+
+/// The kernel prints an address as 32-bit words in the machine's byte order.
+fn parse_address(text: &str) -> Option<SocketAddr> {
+    let (words, port) = text.split_once(':')?;
+    let mut bytes = Vec::new();
+    for start in (0..words.len()).step_by(8) {
+        bytes.extend(
+            u32::from_str_radix(words.get(start..start + 8)?, 16)
+                .ok()?
+                .to_ne_bytes(),
+        );
+    }
+    let ip = <[u8; 4]>::try_from(&bytes[..])
+        .map(IpAddr::from)
+        .or_else(|_| <[u8; 16]>::try_from(&bytes[..]).map(IpAddr::from));
+    Some((ip.ok()?, u16::from_str_radix(port, 16).ok()?).into())
+}
