@@ -3,17 +3,22 @@
 //! The kernel cuts each send into many datagrams, and [`Program::Tally`] counts the replies, so
 //! that a query costs the client far less than it costs the server.
 
-use std::io::ErrorKind;
+use std::collections::BTreeMap;
+use std::io::{ErrorKind, IoSlice};
 use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use lab_ebpf::{LOAD_PORT, LOAD_PORTS, SAMPLE_ONE_IN};
-use nix::sys::socket::setsockopt;
-use nix::sys::socket::sockopt::{RcvBufForce, SndBufForce, UdpGsoSegment};
+use nix::sys::socket::sockopt::{RcvBufForce, SndBufForce};
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg, setsockopt};
 use nix::time::ClockId;
 
-use crate::{Attached, End, Program, Query, Reply, interrupt, wait_until};
+use crate::{
+    Attached, End, Family, Link, Program, Query, Reply, ResponseCode, interrupt, wait_until,
+};
 
 /// The most datagrams that every kernel cuts from one send; also a quarter of a veth's ring.
 const BURST: usize = 64;
@@ -46,6 +51,8 @@ pub struct Run {
     pub answered: u64,
     /// Replies with another response code.
     pub failed: u64,
+    /// Those of them that were NXDOMAIN.
+    pub no_such_name: u64,
     pub samples: Vec<Reply>,
 }
 
@@ -59,11 +66,23 @@ impl Run {
     }
 }
 
+/// Queries of one length, for one send.
+#[derive(Debug)]
+struct Burst {
+    socket: usize,
+    length: u16,
+    bytes: Vec<u8>,
+}
+
 #[derive(Debug)]
 pub struct Load {
     sockets: Vec<UdpSocket>,
     tally: Attached,
-    bursts: Vec<Vec<u8>>,
+    bursts: Vec<Burst>,
+    /// Each burst goes this many sockets further than the one before.
+    rotation: usize,
+    /// A run goes on where the last one ended, so that short runs do not favour the first queries.
+    bursts_sent: AtomicUsize,
 }
 
 impl Load {
@@ -86,27 +105,69 @@ impl Load {
             "the queries of a load must be of one length"
         );
         let mut circle = queries.iter().cycle();
-        let bursts = (0..queries.len().div_ceil(BURST))
-            .map(|_| circle.by_ref().take(BURST).flatten().copied().collect())
-            .collect();
+        let length = length.try_into()?;
+        let bursts = (0..queries.len().div_ceil(BURST)).map(|_| Burst {
+            socket: 0,
+            length,
+            bytes: circle.by_ref().take(BURST).flatten().copied().collect(),
+        });
+        let routes = (LOAD_PORT..LOAD_PORT + ports).map(|port| ((client.v4, port).into(), server));
+        Self::open(client, routes.collect(), bursts.collect(), 1)
+    }
 
+    /// Will send `queries` to port 53, in a circle. They are gathered into bursts of one family and
+    /// length, which keeps their order only roughly.
+    pub fn mixed(link: &Link, queries: &[(Family, Query)]) -> Result<Self> {
+        ensure!(!queries.is_empty(), "a load needs a query");
+        let (mut bursts, mut filling) = (Vec::new(), BTreeMap::new());
+        for (family, query) in queries {
+            let query = query.bytes();
+            let (socket, length) = (usize::from(*family == Family::V6), query.len().try_into()?);
+            let burst = filling.entry((socket, length)).or_insert(Burst {
+                socket,
+                length,
+                bytes: Vec::new(),
+            });
+            burst.bytes.extend(&query);
+            if burst.bytes.len() == BURST * query.len() {
+                bursts.extend(filling.remove(&(socket, length)));
+            }
+        }
+        bursts.extend(filling.into_values());
+        let route = |f| {
+            (
+                (link.client.address(f), LOAD_PORT).into(),
+                link.server.dns(f),
+            )
+        };
+        Self::open(&link.client, Family::BOTH.map(route).into(), bursts, 0)
+    }
+
+    fn open(
+        client: &End,
+        routes: Vec<(SocketAddr, SocketAddr)>,
+        bursts: Vec<Burst>,
+        rotation: usize,
+    ) -> Result<Self> {
         // Cut before the link, so that the server gets single datagrams as it would from a wire.
         client.offload("tx-udp-segmentation off")?;
         let tally = Program::Tally.attach(client)?;
-        let open = |port| {
-            let socket = UdpSocket::bind((client.v4, port))?;
+        let open = |(source, server): (SocketAddr, SocketAddr)| {
+            let socket = UdpSocket::bind(source)?;
             socket.connect(server)?;
             socket.set_nonblocking(true)?;
-            setsockopt(&socket, UdpGsoSegment, &length.try_into()?)?;
             setsockopt(&socket, SndBufForce, &SOCKET_BUFFER_BYTES)?;
             setsockopt(&socket, RcvBufForce, &SOCKET_BUFFER_BYTES)?;
             Ok(socket)
         };
-        let ports = LOAD_PORT..LOAD_PORT + ports;
         Ok(Self {
-            sockets: client.netns.run(|| ports.map(open).collect())?,
+            sockets: client
+                .netns
+                .run(|| routes.into_iter().map(open).collect())?,
             tally,
             bursts,
+            rotation,
+            bursts_sent: AtomicUsize::new(0),
         })
     }
 
@@ -118,11 +179,9 @@ impl Load {
         let sender_time = (THREAD_CPU.now()? - cpu_start).into();
         let after = self.tally.replies_by_code()?;
         let elapsed = start.elapsed();
-        let mut counts = after
-            .iter()
-            .zip(before)
-            .map(|(after, before)| after - before);
-        let (answered, failed) = (counts.next().unwrap_or(0), counts.sum());
+        let counts: Vec<_> = after.iter().zip(before).map(|(a, b)| a - b).collect();
+        let count = |code: ResponseCode| counts[usize::from(code.low())];
+        let answered = count(ResponseCode::NoError);
 
         self.wait_for_quiet()?;
         let samples = self.take_samples()?;
@@ -138,7 +197,8 @@ impl Load {
             sender_time,
             sent,
             answered,
-            failed,
+            failed: counts.iter().sum::<u64>() - answered,
+            no_such_name: count(ResponseCode::NXDomain),
             samples,
         })
     }
@@ -149,7 +209,7 @@ impl Load {
             Pace::Flood => Duration::ZERO,
         };
         let (mut sent, mut due) = (0, Instant::now());
-        for (burst, socket) in self.bursts.iter().cycle().zip(self.sockets.iter().cycle()) {
+        loop {
             // Sleeping is too coarse for gaps of tens of microseconds.
             let mut now = Instant::now();
             while now < due.min(end) {
@@ -159,11 +219,23 @@ impl Load {
                 break;
             }
             interrupt::check()?;
-            socket.send(burst).context("cannot send the load")?;
-            sent += BURST as u64;
-            due = (due + gap).max(now - gap * MOST_BURSTS_BEHIND);
+            let count = self.send_burst()?;
+            sent += u64::from(count);
+            due = (due + gap * count / BURST as u32).max(now - gap * MOST_BURSTS_BEHIND);
         }
         Ok(sent)
+    }
+
+    /// Returns the number of queries.
+    fn send_burst(&self) -> Result<u32> {
+        let number = self.bursts_sent.fetch_add(1, Ordering::Relaxed);
+        let burst = &self.bursts[number % self.bursts.len()];
+        let socket = &self.sockets[(burst.socket + number * self.rotation) % self.sockets.len()];
+        let bytes = [IoSlice::new(&burst.bytes)];
+        let cut = [ControlMessage::UdpGsoSegments(&burst.length)];
+        sendmsg::<()>(socket.as_raw_fd(), &bytes, &cut, MsgFlags::empty(), None)
+            .context("cannot send the load")?;
+        Ok(burst.bytes.len() as u32 / u32::from(burst.length))
     }
 
     fn wait_for_quiet(&self) -> Result<()> {

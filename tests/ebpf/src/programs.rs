@@ -1,4 +1,5 @@
-//! The programs. They know only untagged IPv4 without options, which is all the load sends.
+//! The programs. They know only untagged IP without options, which is all the load sends, and only
+//! `tally` knows IPv6.
 
 use core::mem::swap;
 
@@ -14,6 +15,7 @@ use crate::{LOAD_PORT, LOAD_PORTS, RCODES, SAMPLE_ONE_IN};
 
 const DNS_PORT: u16 = 53;
 const ETHER_TYPE_IPV4: u16 = 0x0800;
+const ETHER_TYPE_IPV6: u16 = 0x86dd;
 const IPV4_WITHOUT_OPTIONS: u8 = 0x45;
 const PROTOCOL_UDP: u8 = 17;
 const QR: u8 = 0x80;
@@ -58,6 +60,37 @@ fn udp_to(context: &mut XdpContext, first_port: u16, ports: u16) -> Option<&mut 
     wanted.then_some(headers)
 }
 
+/// Ethernet, IPv6, UDP and the start of DNS.
+#[repr(C)]
+struct HeadersV6 {
+    _macs: [u8; 12],
+    ether_type: [u8; 2],
+    _up_to_next_header: [u8; 6],
+    next_header: u8,
+    _up_to_destination_port: [u8; 35],
+    destination_port: [u8; 2],
+    _up_to_flags: [u8; 6],
+    flags: [u8; 2],
+}
+
+/// The DNS flags of a reply to the load.
+#[inline(always)]
+fn reply_flags(context: &mut XdpContext) -> Option<[u8; 2]> {
+    if let Some(headers) = udp_to(context, LOAD_PORT, LOAD_PORTS) {
+        return Some(headers.flags);
+    }
+    let start = context.data();
+    if start + size_of::<HeadersV6>() > context.data_end() {
+        return None;
+    }
+    // SAFETY: the packet holds that many bytes, and `HeadersV6` is bytes alone.
+    let headers = unsafe { &*(start as *const HeadersV6) };
+    let wanted = headers.ether_type == ETHER_TYPE_IPV6.to_be_bytes()
+        && headers.next_header == PROTOCOL_UDP
+        && headers.destination_port == LOAD_PORT.to_be_bytes();
+    wanted.then_some(headers.flags)
+}
+
 /// A veth takes its peer's `XDP_TX` frames only while it has a program of its own.
 #[xdp]
 pub fn pass(_context: XdpContext) -> u32 {
@@ -88,10 +121,10 @@ pub fn reflect(mut context: XdpContext) -> u32 {
 /// Counts the replies to the load by response code, and drops all but a sample.
 #[xdp]
 pub fn tally(mut context: XdpContext) -> u32 {
-    let Some(headers) = udp_to(&mut context, LOAD_PORT, LOAD_PORTS) else {
+    let Some(flags) = reply_flags(&mut context) else {
         return XDP_PASS;
     };
-    let Some(count) = REPLIES.get_ptr_mut(u32::from(headers.flags[1] & RCODE_MASK)) else {
+    let Some(count) = REPLIES.get_ptr_mut(u32::from(flags[1] & RCODE_MASK)) else {
         return XDP_PASS;
     };
     // SAFETY: the value is this CPU's own, and XDP programs do not interrupt each other.

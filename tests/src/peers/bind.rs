@@ -10,6 +10,8 @@ pub static BIND: Peer = Peer {
     version_flag: "-v",
     arguments: &["-g", "-n", "1", "-c"],
     configuration,
+    also_listen: |v6| format!("listen-on-v6 port {} {{ {}; }};", v6.port(), v6.ip()),
+    room_for: |_| String::new(),
 };
 
 /// Without validation, it has no trust anchor to refresh, and `forward only` keeps it from the
@@ -40,7 +42,7 @@ options {{
     empty-zones-enable no;
     minimal-responses yes;
     querylog no;
-    max-cache-size 256m;
+    max-cache-size 2g;
     recursive-clients 10000;
     udp-receive-buffer {SOCKET_BUFFER_BYTES};
     udp-send-buffer {SOCKET_BUFFER_BYTES};

@@ -10,6 +10,12 @@ pub static DNSDIST: Peer = Peer {
     version_flag: "--version",
     arguments: &["--supervised", "--disable-syslog", "--config"],
     configuration,
+    also_listen: |v6| format!(r#"addLocal("{v6}")"#),
+    room_for: |answers| {
+        // The limit is split among shards, which fill unevenly.
+        let entries = answers + answers / 10;
+        format!(r#"getPool(""):setCache(newPacketCache({entries}))"#)
+    },
 };
 
 /// After <https://dnsdist.org/guides/serverselection.html>. The first server has the default order

@@ -10,6 +10,8 @@ pub static KNOT: Peer = Peer {
     version_flag: "--version",
     arguments: &["--noninteractive", "--config"],
     configuration,
+    also_listen: |v6| format!("net.listen('{}', {})", v6.ip(), v6.port()),
+    room_for: |answers| format!("cache.size = {answers} * 1024"),
 };
 
 /// Without a trust anchor `FORWARD` does not validate. `STUB` would be unfair: with it, 5.6 keeps

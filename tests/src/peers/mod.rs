@@ -43,6 +43,10 @@ pub struct Peer {
     /// The text of the configuration, for a server that keeps its files in the given folder,
     /// with the given extra options.
     configuration: fn(&Settings, &Path, &str) -> String,
+    /// The extra options to listen on this IPv6 address too.
+    pub also_listen: fn(SocketAddr) -> String,
+    /// The extra options for a cache that holds this many small answers, up to a million.
+    pub room_for: fn(usize) -> String,
 }
 
 /// How to give a peer a second upstream to fail over to.

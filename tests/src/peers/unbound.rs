@@ -11,6 +11,13 @@ pub static UNBOUND: Peer = Peer {
     version_flag: "-V",
     arguments: &["-d", "-p", "-c"],
     configuration,
+    also_listen: |v6| {
+        format!(
+            "interface: {}\naccess-control: fc00::/7 allow",
+            address(&v6)
+        )
+    },
+    room_for: |answers| format!("msg-cache-size: {answers}k\nrrset-cache-size: {answers}k"),
 };
 
 /// After <https://nlnetlabs.nl/documentation/unbound/info-timeout/>. The configuration ends in the

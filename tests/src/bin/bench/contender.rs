@@ -1,10 +1,10 @@
 //! What is measured, and the network that each measurement gets afresh.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use lab::peers::{Peer, RunningPeer, Settings};
+use lab::peers::{BIND, DNSDIST, KNOT, Peer, RunningPeer, Settings, UNBOUND};
 use lab::{
     Attached, Client, Daemon, End, Family, Launch, Link, Load, Pace, Program, Request, Run,
     Upstream, interrupt,
@@ -17,12 +17,21 @@ use crate::napi::NapiThread;
 #[derive(Debug, Clone, Copy)]
 pub enum Contender {
     Xdpdns,
+    /// xdpdns without XDP.
+    Sockets,
     Peer(&'static Peer),
     /// No DNS server at all: it shows the limit of the link.
     Reflector,
     /// Nor is this: it shows what the link costs before any server sees a packet.
     Dropper,
 }
+
+pub static EVERY_PEER: [Contender; 4] = [
+    Contender::Peer(&DNSDIST),
+    Contender::Peer(&UNBOUND),
+    Contender::Peer(&KNOT),
+    Contender::Peer(&BIND),
+];
 
 pub enum Server {
     Xdpdns(Daemon),
@@ -42,6 +51,7 @@ impl Contender {
     pub fn name(self) -> &'static str {
         match self {
             Self::Xdpdns => "xdpdns",
+            Self::Sockets => "xdpdns, no XDP",
             Self::Peer(peer) => peer.name,
             Self::Reflector => "XDP reflector",
             Self::Dropper => "XDP drop",
@@ -51,7 +61,9 @@ impl Contender {
     pub fn name_and_version(self) -> Result<String> {
         Ok(match self {
             Self::Peer(peer) => format!("{} {}", peer.name, peer.version()?),
-            Self::Xdpdns | Self::Reflector | Self::Dropper => self.name().to_owned(),
+            Self::Xdpdns | Self::Sockets | Self::Reflector | Self::Dropper => {
+                self.name().to_owned()
+            }
         })
     }
 
@@ -72,14 +84,25 @@ impl Contender {
         script: impl Fn(&Request) + Send + Sync + 'static,
     ) -> Result<Rig> {
         let link = link()?;
+        let upstream = Upstream::start(&link.server.netns, script)?;
+        let server = self.serve(bench, &link, upstream.address(), extra)?;
+        Rig::new(bench, link, upstream, server)
+    }
+
+    pub fn serve(
+        self,
+        bench: &Bench,
+        link: &Link,
+        upstream: SocketAddr,
+        extra: &str,
+    ) -> Result<Server> {
         let netns = &link.server.netns;
-        let upstream = Upstream::start(netns, script)?;
         let listen = link.server.dns(Family::V4);
         let wrapper = bench.cores.server.wrapper();
-        let server = match self {
-            Self::Xdpdns => Server::Xdpdns(xdpdns(bench, &link, upstream.address()).start()?),
+        Ok(match self {
+            Self::Xdpdns => Server::Xdpdns(xdpdns(bench, link, upstream).start()?),
+            Self::Sockets => Server::Xdpdns(on_sockets(bench, link, upstream).start()?),
             Self::Peer(peer) => {
-                let upstream = upstream.address();
                 let settings = Settings { listen, upstream };
                 Server::Peer(peer.start_with(netns, &wrapper, &settings, extra)?)
             }
@@ -89,18 +112,20 @@ impl Contender {
             Self::Dropper => Server::Program {
                 _attached: Program::Discard.attach(&link.server)?,
             },
-        };
-        Rig::new(bench, link, upstream, server)
+        })
     }
 }
 
 pub fn xdpdns(bench: &Bench, link: &Link, upstream: SocketAddr) -> Launch {
+    let launch = on_sockets(bench, link, upstream).interface(&link.server.interface);
+    launch.set("xdp.mode", "native")
+}
+
+fn on_sockets(bench: &Bench, link: &Link, upstream: SocketAddr) -> Launch {
     Daemon::launch(&link.server.netns, upstream)
         .binary(&bench.daemon)
         .through(&bench.cores.server.wrapper())
-        .interface(&link.server.interface)
         .listen(link.server.dns(Family::V4))
-        .set("xdp.mode", "native")
 }
 
 impl Rig {
@@ -139,7 +164,7 @@ impl Rig {
         let Link { server, client } = &self.link;
         let address = Ipv4Addr::from_bits(client.v4.to_bits() + 1);
         client.add_address(address.into())?;
-        fix_neighbour(server, address, client)?;
+        fix_neighbour(server, address.into(), client)?;
         Client::udp_from(&client.netns, address.into(), self.address())
     }
 
@@ -158,12 +183,14 @@ pub fn link() -> Result<Link> {
     let link = Link::new()?;
     for (end, other) in [(&link.server, &link.client), (&link.client, &link.server)] {
         end.set(&format!("address {}", mac(end)))?;
-        fix_neighbour(end, other.v4, other)?;
+        for family in Family::BOTH {
+            fix_neighbour(end, other.address(family), other)?;
+        }
     }
     Ok(link)
 }
 
-fn fix_neighbour(end: &End, address: Ipv4Addr, owner: &End) -> Result<()> {
+fn fix_neighbour(end: &End, address: IpAddr, owner: &End) -> Result<()> {
     let neighbour = format!("{address} lladdr {} dev {}", mac(owner), end.interface);
     end.netns
         .ip(&format!("neighbour replace {neighbour}"))
@@ -184,7 +211,7 @@ pub fn in_turn<T: std::fmt::Display>(
     let mut results: Vec<_> = contenders.iter().map(|_| Vec::new()).collect();
     for round in 1..=bench.rounds {
         for (&contender, results) in contenders.iter().zip(&mut results) {
-            eprint!("  round {round}/{}  {:<14}", bench.rounds, contender.name());
+            eprint!("  round {round}/{}  {:<15}", bench.rounds, contender.name());
             let result = measure(contender);
             interrupt::check()?;
             let result = result.with_context(|| format!("cannot measure {}", contender.name()))?;

@@ -1,8 +1,10 @@
 //! `cargo xtask bench`: xdpdns beside other servers. docs/benchmarks.md has the method.
 
+mod chart;
 mod contender;
 mod cores;
 mod healthy;
+mod hits;
 mod names;
 mod napi;
 mod outage;
@@ -45,6 +47,13 @@ struct Options {
     /// Also write the tables and verdicts to this file
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
+    /// Also draw `hits` and `mix` in this file, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+    /// The number of names in `million`, for a quick trial
+    #[arg(long, hide = true, default_value_t = 1_000_000)]
+    #[arg(value_parser = clap::value_parser!(u32).range(100_001..=1_000_000))]
+    many_names: u32,
     /// The xdpdns binary
     #[arg(long, hide = true)]
     daemon: PathBuf,
@@ -61,6 +70,7 @@ pub struct Bench<'a> {
     pub duration: Duration,
     pub daemon: PathBuf,
     pub cores: Cores,
+    pub many_names: u32,
     pub ranking: &'a Ranking,
 }
 
@@ -77,6 +87,12 @@ fn main() -> Result<()> {
         }
         None => Ranking::generated(),
     };
+    ensure!(
+        options.chart.is_none()
+            || chosen(scenario::hits::SCENARIO.name)
+            || chosen(scenario::mix::SCENARIO.name),
+        "--chart applies only to the scenarios `hits` and `mix`"
+    );
     lab::interrupt::catch()?;
     let cores = Cores::choose()?;
     // Threads and processes inherit this, so nothing but the contender runs on the server's core.
@@ -87,6 +103,8 @@ fn main() -> Result<()> {
     let mut results = json!({ "machine": machine, "scenarios": {} });
     // Before the first scenario and after each: a bad path shows at once, and a failure loses little.
     save(options.json.as_deref(), &format!("{results:#}\n"))?;
+    let mut panels = Vec::new();
+    save(options.chart.as_deref(), &chart::svg(&panels))?;
 
     for scenario in scenario::ALL {
         if chosen(scenario.name) {
@@ -96,6 +114,7 @@ fn main() -> Result<()> {
                 duration: Duration::from_secs(options.seconds.unwrap_or(scenario.seconds)),
                 daemon: options.daemon.clone(),
                 cores,
+                many_names: options.many_names,
                 ranking: &ranking,
             };
             let table = (scenario.run)(&bench)?;
@@ -109,6 +128,10 @@ fn main() -> Result<()> {
             result["seconds"] = seconds.into();
             results["scenarios"][scenario.name] = result;
             save(options.json.as_deref(), &format!("{results:#}\n"))?;
+            if !table.bars.is_empty() {
+                panels.push((scenario.title, table.bars));
+                save(options.chart.as_deref(), &chart::svg(&panels))?;
+            }
         }
     }
     println!("\n{machine}.");

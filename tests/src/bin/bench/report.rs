@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::chart::Bar;
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Spread {
     pub least: f64,
@@ -45,6 +47,8 @@ pub struct Table {
     rows: Vec<Vec<String>>,
     /// One that starts with "Target" is a verdict.
     pub notes: Vec<String>,
+    /// What the chart shows of it.
+    pub bars: Vec<Bar>,
 }
 
 impl Table {
@@ -52,11 +56,19 @@ impl Table {
         Self {
             rows: vec![headings.iter().map(|&heading| heading.into()).collect()],
             notes: Vec::new(),
+            bars: Vec::new(),
         }
     }
 
     pub fn row(&mut self, cells: impl Into<Vec<String>>) {
         self.rows.push(cells.into());
+    }
+
+    pub fn column(&mut self, heading: &str, cells: impl Iterator<Item = String>) {
+        let cells = [heading.to_owned()].into_iter().chain(cells);
+        for (row, cell) in self.rows.iter_mut().zip(cells) {
+            row.push(cell);
+        }
     }
 
     pub fn json(&self) -> Value {

@@ -1,7 +1,9 @@
 //! One file a scenario.
 
 mod failover;
-mod hits;
+pub mod hits;
+mod million;
+pub mod mix;
 pub mod replay;
 mod restart;
 mod storm;
@@ -23,6 +25,8 @@ pub struct Scenario {
 
 pub const ALL: &[Scenario] = &[
     hits::SCENARIO,
+    mix::SCENARIO,
+    million::SCENARIO,
     storm::SCENARIO,
     replay::SCENARIO,
     failover::SCENARIO,
@@ -30,9 +34,9 @@ pub const ALL: &[Scenario] = &[
     restart::SCENARIO,
 ];
 
-const DISTURBED: &str =
+pub const DISTURBED: &str =
     "Other work took part of the sender's core: repeat this on an idle machine.";
 
-fn verdict(met: bool) -> &'static str {
+pub fn verdict(met: bool) -> &'static str {
     if met { "met" } else { "missed" }
 }

@@ -1,0 +1,134 @@
+//! What a hit benchmark asks, and what the right answers are.
+
+use std::collections::HashSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::Ipv4Addr;
+
+use anyhow::{Context, Result, ensure};
+use lab::{Answer, Client, Family, Query, Record, Reply, flag, interrupt};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+
+/// Longer than any measurement.
+pub const TTL: u32 = 3600;
+/// Queries in flight while warming: they fit a default socket buffer, such as the upstream's.
+const WARMING_WINDOW: usize = 96;
+
+pub struct Workload {
+    /// Each query once, in another order than the stream's: entries that are asked for in the order
+    /// they were stored in would be read from consecutive memory.
+    pub distinct: Vec<Query>,
+    pub stream: Vec<(Family, Query)>,
+    /// The upstream's answer, which follows from the question alone.
+    pub answer: fn(&Query) -> Answer,
+}
+
+/// The same in every run, and for either letter case.
+pub fn digest(name: &str, salt: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (name.to_ascii_lowercase(), salt).hash(&mut hasher);
+    hasher.finish()
+}
+
+/// The ID follows from the name, so that a reply can be checked by itself.
+pub fn identified(query: Query) -> Query {
+    let id = digest(&query.name, "id") as u16;
+    query.id(id)
+}
+
+/// The reply as a real upstream would send it (RFC 1035 §4.1.4).
+pub fn compressed(answer: &Answer, query: &Query) -> Result<Vec<u8>> {
+    Ok(Reply::parse(answer.to(query))?.message.to_vec()?)
+}
+
+impl Workload {
+    /// Names of one length, each with an address of its own, and all asked equally often.
+    pub fn uniform(names: u32) -> Self {
+        let query = |number| identified(Query::a(&format!("host{number:06}.example.com")));
+        let distinct: Vec<_> = (0..names).map(query).collect();
+        let mut stream: Vec<_> = distinct.iter().map(|q| (Family::V4, q.clone())).collect();
+        stream.shuffle(&mut StdRng::seed_from_u64(0));
+        Self {
+            distinct,
+            stream,
+            answer: |query| {
+                let address = Ipv4Addr::from_bits(digest(&query.name, "address") as u32);
+                Answer::new([Record::address(TTL, address)])
+            },
+        }
+    }
+
+    /// Queries that differ only in their cookie's value are warmed once.
+    pub fn of_stream(stream: Vec<(Family, Query)>, answer: fn(&Query) -> Answer) -> Self {
+        let mut seen = HashSet::new();
+        let queries = stream.iter().rev().map(|(_, query)| query);
+        let is_new = |q: &&Query| {
+            let edns = q.opt.as_ref().map(|opt| opt.options.len());
+            seen.insert((q.question(), edns))
+        };
+        Self {
+            distinct: queries.filter(is_new).cloned().collect(),
+            stream,
+            answer,
+        }
+    }
+
+    /// Fails unless `reply` has the upstream's code and answer records, in any order.
+    pub fn check_answer(&self, reply: &Reply) -> Result<()> {
+        let query = question_of(reply)?;
+        let due = Reply::parse((self.answer)(&query).to(&query))?;
+        let (due_records, records) = (&due.message.answers, &reply.message.answers);
+        let right = reply.code() == due.code()
+            && !reply.has(flag::TC)
+            && records.len() == due_records.len()
+            && due_records.iter().all(|due| {
+                (records.iter()).any(|r| r.name == due.name && r.data == due.data && r.ttl <= TTL)
+            });
+        ensure!(right, "a wrong answer:\n{}", reply.message);
+        Ok(())
+    }
+
+    /// Asks each distinct query once, to fill a cache.
+    pub fn warm(&self, client: &Client, check: impl Fn(&Reply) -> Result<()>) -> Result<()> {
+        let mut unsent = self.distinct.iter();
+        (unsent.by_ref().take(WARMING_WINDOW)).try_for_each(|query| client.send(query))?;
+        for _ in &self.distinct {
+            interrupt::check()?;
+            check(&client.receive().context("cannot warm the cache")?)?;
+            unsent.next().map(|query| client.send(query)).transpose()?;
+        }
+        Ok(())
+    }
+}
+
+/// Fails unless `reply` is a response with the ID that goes with its name.
+pub fn question_of(reply: &Reply) -> Result<Query> {
+    let question = reply.message.queries.first().context("no question")?;
+    let name = question.name.to_ascii();
+    let query = identified(Query::new(name.trim_end_matches('.'), question.query_type));
+    ensure!(
+        reply.has(flag::QR) && reply.id() == query.id,
+        "a reply does not match its query:\n{}",
+        reply.message
+    );
+    Ok(query)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_names_own_answer_and_id_pass_the_check() {
+        let workload = Workload::uniform(2);
+        let [one, other] = [0, 1].map(|index| &workload.distinct[index]);
+        let passes = |answer_of, query: &Query| {
+            let reply = Reply::parse((workload.answer)(answer_of).to(query)).unwrap();
+            workload.check_answer(&reply).is_ok()
+        };
+        assert!(passes(one, one));
+        assert!(!passes(other, one));
+        assert!(!passes(one, &one.clone().id(other.id)));
+    }
+}
