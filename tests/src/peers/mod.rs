@@ -84,6 +84,7 @@ impl Peer {
         let text = Output::of(Command::new(self.program).arg(self.version_flag))?.success()?;
         text.split_whitespace()
             .find(|word| word.starts_with(|c: char| c.is_ascii_digit()))
+            .and_then(|version| version.split('-').next())
             .map(str::to_owned)
             .with_context(|| format!("{} printed no version", self.program))
     }

@@ -12,8 +12,8 @@ use rand::seq::SliceRandom;
 
 /// Longer than any measurement.
 pub const TTL: u32 = 3600;
-/// Queries in flight while warming: they fit a default socket buffer, such as the upstream's.
-const WARMING_WINDOW: usize = 96;
+/// Queries in flight while warming: their replies fit a default socket buffer even at a page each.
+const WARMING_WINDOW: usize = 40;
 
 pub struct Workload {
     /// Each query once, in another order than the stream's: entries that are asked for in the order
@@ -63,12 +63,14 @@ impl Workload {
     pub fn of_stream(stream: Vec<(Family, Query)>, answer: fn(&Query) -> Answer) -> Self {
         let mut seen = HashSet::new();
         let queries = stream.iter().rev().map(|(_, query)| query);
-        let is_new = |q: &&Query| {
-            let edns = q.opt.as_ref().map(|opt| opt.options.len());
-            seen.insert((q.question(), edns))
-        };
+        let edns = |query: &Query| query.opt.as_ref().map(|opt| opt.options.len());
+        let is_new = |query: &&Query| seen.insert((query.question(), edns(query)));
+        let mut distinct: Vec<_> = queries.filter(is_new).cloned().collect();
+        // The forms of a question share an ID, so one in flight beside another would be dropped as
+        // a retransmission.
+        distinct.sort_by_key(edns);
         Self {
-            distinct: queries.filter(is_new).cloned().collect(),
+            distinct,
             stream,
             answer,
         }
