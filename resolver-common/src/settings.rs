@@ -100,3 +100,51 @@ pub struct Link {
 pub const fn mac([a, b, c, d, e, f]: [u8; 6]) -> u64 {
     u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::counters::{Counters, Outcome, PassReason};
+    use crate::dns::{ExtendedError, Rcode};
+    use crate::index::{Slot, Tag};
+    use crate::key::Kind;
+    use crate::record::{Head, Place, Shape, Status, TtlLink};
+    use crate::time::Moment;
+
+    /// If this fails, pinned maps would be misread: add a version rather than change the figures.
+    #[test]
+    fn layout_version_1_stays_as_it_is() {
+        let seed = Seed {
+            kind: 1,
+            name: [2; _],
+        };
+        let kind = Kind::new([0, 28, 0, 1], 3, true, false);
+        let hash = seed.hash(kind, [0x6101].into_iter());
+        let status = Status {
+            first_ttl: 25,
+            counts: [1, 2, 3],
+            ..Status::bare(Rcode::NX_DOMAIN.flags(), ExtendedError::NONE)
+        };
+        let head = Head {
+            shape: Shape::new(kind, 28),
+            expires: Moment::from_nanos(9),
+            refresh_at: Moment::from_nanos(8),
+            status,
+        };
+        assert_eq!(LAYOUT_VERSION, 1);
+        assert_eq!(
+            bytemuck::cast::<_, [u64; 4]>(head),
+            [0x001c_0103_0100_1c00, 9, 8, 0x0302_0103_ffff_0019]
+        );
+        assert_eq!(
+            Slot(0).filled(Tag::of(hash), Place::new(3, 10)).0,
+            0xe846_f000_2000_060a
+        );
+        assert_eq!(TtlLink::new(1, 25).0, 0x819);
+        assert_eq!((size_of::<Geometry>(), size_of::<Counters>()), (272, 408));
+        assert_eq!(
+            (Outcome::RateLimited as u8, PassReason::Route as u8),
+            (9, 9)
+        );
+    }
+}

@@ -171,3 +171,16 @@ fn the_cache_stays_within_its_size() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn a_time_namespace_does_not_shift_the_kernels_ttls() -> Result<()> {
+    let shifted =
+        |launch, link: &Link| native(launch, link).through("unshare --time --boottime 100000");
+    let site = Site::new(|request: &Request| request.reply(&Answer::a(300)), shifted)?;
+    let (client, query) = (site.udp(Family::V4)?, Query::a("shifted.test"));
+    site.trace(&client, &query)?;
+    let (way, reply) = site.trace(&client, &query)?;
+    assert_eq!(way, Way::KernelHit);
+    assert!((240..=300).contains(&reply.message.answers[0].ttl));
+    Ok(())
+}
