@@ -52,7 +52,7 @@ struct Options {
     chart: Option<PathBuf>,
     /// The number of names in `million`, for a quick trial
     #[arg(long, hide = true, default_value_t = 1_000_000)]
-    #[arg(value_parser = clap::value_parser!(u32).range(100_001..=1_000_000))]
+    #[arg(value_parser = clap::value_parser!(u32).range(20_000..=1_000_000))]
     many_names: u32,
     /// The xdpdns binary
     #[arg(long, hide = true)]

@@ -26,8 +26,6 @@ use workload::{Workload, compressed, question_of};
 const PROBE: Duration = Duration::from_millis(300);
 /// Not zero: dnsdist keys its cache by a 32-bit hash, so a few in a million names collide.
 const MOST_MISSES: f64 = 0.002;
-/// Every contender's usual configuration holds this many answers.
-const USUAL_ROOM: usize = 100_000;
 /// A record of 72 bytes, its share of the index, and slack for buckets that fill unevenly.
 pub const TABLE_BYTES_A_NAME: usize = 88;
 
@@ -186,7 +184,7 @@ impl<'a> Warm<'a> {
     }
 }
 
-/// With a listener for each family of the workload, and room for all its answers.
+/// With a listener for each family of the workload.
 fn start_rig(
     bench: &Bench,
     contender: Contender,
@@ -197,7 +195,7 @@ fn start_rig(
     let upstream = Upstream::start(&link.server.netns, script)?;
     let has_v6 = workload.stream.iter().any(|(f, _)| *f == Family::V6);
     let v6 = has_v6.then(|| link.server.dns(Family::V6));
-    let room = Some(workload.distinct.len()).filter(|&answers| answers > USUAL_ROOM);
+    let room = workload.fitted.then_some(workload.distinct.len());
     let server = match contender {
         Contender::Xdpdns => {
             let mut launch = contender::xdpdns(bench, &link, upstream.address());

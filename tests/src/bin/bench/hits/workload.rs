@@ -22,6 +22,8 @@ pub struct Workload {
     pub stream: Vec<(Family, Query)>,
     /// The upstream's answer, which follows from the question alone.
     pub answer: fn(&Query) -> Answer,
+    /// Whether caches are sized for it, and not left as usual.
+    pub fitted: bool,
 }
 
 /// The same in every run, and for either letter case.
@@ -52,6 +54,7 @@ impl Workload {
         Self {
             distinct,
             stream,
+            fitted: false,
             answer: |query| {
                 let address = Ipv4Addr::from_bits(digest(&query.name, "address") as u32);
                 Answer::new([Record::address(TTL, address)])
@@ -72,6 +75,7 @@ impl Workload {
         Self {
             distinct,
             stream,
+            fitted: false,
             answer,
         }
     }

@@ -26,7 +26,10 @@ fn run(bench: &Bench) -> Result<Table> {
     let (mut few, few_memory) =
         take_rounds(bench, Contender::Xdpdns, &Workload::uniform(hits::NAMES))?;
     few.label += ", 10,000 names";
-    let workload = Workload::uniform(bench.many_names);
+    let workload = Workload {
+        fitted: true,
+        ..Workload::uniform(bench.many_names)
+    };
     let contenders = [&[Contender::Xdpdns][..], &EVERY_PEER].concat();
     let results = contenders.iter().map(|&c| take_rounds(bench, c, &workload));
     let (mut standings, mut memories): (Vec<_>, Vec<_>) = results.collect::<Result<_>>()?;
