@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::maps::PerCpuArray;
+use aya::maps::{Array, PerCpuArray};
 use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 
 use crate::End;
@@ -17,6 +17,8 @@ pub enum Program {
     Reflect,
     /// Counts IPv4 replies to [`lab_ebpf::LOAD_PORT`], and drops all but a sample.
     Tally,
+    /// Answers each IPv4 query of type A, and counts the queries by source port (Linux 5.18).
+    Origin,
 }
 
 impl Program {
@@ -31,6 +33,7 @@ impl Program {
             Self::Discard => "discard",
             Self::Reflect => "reflect",
             Self::Tally => "tally",
+            Self::Origin => "origin",
         };
         let mut object = load()?;
         let program = object.program_mut(name).context("no such program")?;
@@ -67,6 +70,13 @@ fn load() -> Result<Ebpf> {
 pub struct Attached(Ebpf);
 
 impl Attached {
+    /// What [`Program::Origin`] has counted, indexed by source port.
+    pub fn queries_by_port(&self) -> Result<Vec<u64>> {
+        let map = self.0.map("PORTS").context("no map of ports")?;
+        let rows = Array::<_, [u64; 256]>::try_from(map)?;
+        Ok(rows.iter().collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
     /// What [`Program::Tally`] has counted, indexed by response code.
     pub fn replies_by_code(&self) -> Result<Vec<u64>> {
         let map = self.0.map("REPLIES").context("no map of replies")?;

@@ -3,6 +3,9 @@
 
 #[cfg(target_arch = "bpf")]
 #[expect(unsafe_code, reason = "packets and map values are raw pointers")]
+mod origin;
+#[cfg(target_arch = "bpf")]
+#[expect(unsafe_code, reason = "packets and map values are raw pointers")]
 mod programs;
 
 /// The first client port whose replies `tally` counts and drops. They are below the ephemeral
@@ -18,3 +21,9 @@ pub const SAMPLE_ONE_IN: u64 = 1009;
 
 /// The slots of the map `REPLIES`: one for each response code that a header can hold.
 pub const RCODES: u32 = 16;
+
+/// `origin` answers with this, folded from zero over the bytes of the name, in either case.
+#[inline(always)]
+pub const fn fold_name(address: u32, byte: u8) -> u32 {
+    address.wrapping_mul(31).wrapping_add((byte | 0x20) as u32)
+}

@@ -13,7 +13,7 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::{LOAD_PORT, LOAD_PORTS, RCODES, SAMPLE_ONE_IN};
 
-const DNS_PORT: u16 = 53;
+pub const DNS_PORT: u16 = 53;
 const ETHER_TYPE_IPV4: u16 = 0x0800;
 const ETHER_TYPE_IPV6: u16 = 0x86dd;
 const IPV4_WITHOUT_OPTIONS: u8 = 0x45;
@@ -26,18 +26,18 @@ static REPLIES: PerCpuArray<u64> = PerCpuArray::with_max_entries(RCODES, 0);
 
 /// Ethernet, IPv4, UDP and the start of DNS.
 #[repr(C)]
-struct Headers {
-    destination_mac: [u8; 6],
-    source_mac: [u8; 6],
+pub struct Headers {
+    pub destination_mac: [u8; 6],
+    pub source_mac: [u8; 6],
     ether_type: [u8; 2],
     version_and_length: u8,
     _up_to_protocol: [u8; 8],
     protocol: u8,
     _ip_checksum: [u8; 2],
-    source: [u8; 4],
-    destination: [u8; 4],
-    source_port: [u8; 2],
-    destination_port: [u8; 2],
+    pub source: [u8; 4],
+    pub destination: [u8; 4],
+    pub source_port: [u8; 2],
+    pub destination_port: [u8; 2],
     _udp_length: [u8; 2],
     udp_checksum: [u8; 2],
     _id: [u8; 2],
@@ -45,7 +45,7 @@ struct Headers {
 }
 
 #[inline(always)]
-fn udp_to(context: &mut XdpContext, first_port: u16, ports: u16) -> Option<&mut Headers> {
+pub fn udp_to(context: &mut XdpContext, first_port: u16, ports: u16) -> Option<&mut Headers> {
     let start = context.data();
     if start + size_of::<Headers>() > context.data_end() {
         return None;

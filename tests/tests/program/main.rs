@@ -10,6 +10,7 @@ mod queries;
 mod rates;
 mod rig;
 mod samples;
+mod sharing;
 mod signals;
 mod storms;
 mod verifier;

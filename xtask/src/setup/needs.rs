@@ -86,7 +86,9 @@ impl Purpose {
             ],
             Self::Package => &[STRIP, DPKG_DEB],
             Self::Demo => &[IP, NSENTER, ETHTOOL, DIG],
-            Self::Bench => &[IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT],
+            Self::Bench => &[
+                IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT, DNSPERF,
+            ],
         }
     }
 }

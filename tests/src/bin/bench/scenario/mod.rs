@@ -2,8 +2,12 @@
 
 mod failover;
 pub mod hits;
+mod idle;
+mod latency;
 mod million;
+mod misses;
 pub mod mix;
+mod passing;
 pub mod replay;
 mod restart;
 mod storm;
@@ -32,6 +36,10 @@ pub const ALL: &[Scenario] = &[
     failover::SCENARIO,
     tcp::SCENARIO,
     restart::SCENARIO,
+    misses::SCENARIO,
+    latency::SCENARIO,
+    passing::SCENARIO,
+    idle::SCENARIO,
 ];
 
 pub const DISTURBED: &str =

@@ -1,0 +1,231 @@
+//! Answers a second on one core when every query is for a new name.
+
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use hickory_proto::rr::RData;
+use lab::peers::{DNSDIST, UNBOUND};
+use lab::{Attached, Family, Link, Load, Netns, Pace, Program, Query, Reply, ResponseCode};
+use lab::{Upstream, wire_name};
+
+use super::{Scenario, verdict};
+use crate::Bench;
+use crate::contender::{self, Contender, Rig, in_turn};
+use crate::names;
+use crate::report::{Spread, Table, percent, thousands};
+
+pub const SCENARIO: Scenario = Scenario {
+    name: "misses",
+    title: "Cache misses a second on one core",
+    rounds: 2,
+    seconds: 2,
+    run,
+};
+
+/// xdpdns, the peer that sets its target, and one that is only reported.
+static CONTENDERS: [Contender; 3] = [
+    Contender::Xdpdns,
+    Contender::Peer(&UNBOUND),
+    Contender::Peer(&DNSDIST),
+];
+const LOWEST_RATE: f64 = 20_000.0;
+/// From one offered rate to the next.
+const STEP: f64 = 1.2;
+/// A server that answers less than this share of a probe is past its peak.
+const OVERLOADED: f64 = 0.85;
+const PROBE: Duration = Duration::from_millis(250);
+/// Half of Linux's default ephemeral range.
+const LEAST_PORTS: u64 = 14_000;
+/// Of the queries, on one port. Fair draws from that range stay well below it.
+const MOST_ON_ONE_PORT: f64 = 0.001;
+
+struct Measurement {
+    offered: f64,
+    answered: f64,
+    failed: u64,
+    busy: f64,
+    ports: Ports,
+}
+
+/// The source ports that the upstream saw.
+#[derive(Debug, Clone, Copy)]
+struct Ports {
+    queries: u64,
+    distinct: u64,
+    most_on_one: u64,
+}
+
+impl Ports {
+    fn of(counts: &[u64]) -> Self {
+        Self {
+            queries: counts.iter().sum(),
+            distinct: counts.iter().filter(|&&count| count > 0).count() as u64,
+            most_on_one: counts.iter().copied().max().unwrap_or(0),
+        }
+    }
+
+    /// A short run cannot show more ports than it has queries.
+    fn are_spread(self) -> bool {
+        self.distinct >= LEAST_PORTS.min(self.queries / 2)
+            && self.most_on_one as f64 <= self.queries as f64 * MOST_ON_ONE_PORT
+    }
+}
+
+impl fmt::Display for Measurement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [answered, offered] = [self.answered, self.offered].map(thousands);
+        let ports = self.ports.distinct;
+        write!(f, "{answered:>7} of {offered:>7} a second, {ports} ports")
+    }
+}
+
+/// A contender whose upstream is an XDP program across a second veth.
+struct Forwarder {
+    rig: Rig,
+    origin: Attached,
+    _uplink: Link,
+    names_used: u32,
+}
+
+impl Forwarder {
+    fn start(bench: &Bench, contender: Contender) -> Result<Self> {
+        let link = contender::link()?;
+        let netns = &link.server.netns;
+        let uplink = Link::between(&Netns::new()?, netns, 1)?;
+        let origin = Program::Origin.attach(&uplink.server)?;
+        let server = contender.serve(bench, &link, uplink.server.dns(Family::V4), "")?;
+        // Every rig has a scripted upstream, but no server is told of this one.
+        let unused = Upstream::start(netns, names::answer)?;
+        Ok(Self {
+            rig: Rig::new(bench, link, unused, server)?,
+            origin,
+            _uplink: uplink,
+            names_used: 0,
+        })
+    }
+
+    fn offer(&mut self, bench: &Bench, rate: f64, duration: Duration) -> Result<Measurement> {
+        // A tenth more than the pace allows, so that the load never comes round.
+        let count = (rate * duration.as_secs_f64() * 1.1) as u32;
+        let numbers = self.names_used..self.names_used + count;
+        self.names_used = numbers.end;
+        let query = |number| Query::a(&format!("n{number:09}.example.com")).id(number as u16);
+        let queries: Vec<_> = numbers.map(query).collect();
+        let load = Load::new(&self.rig.link.client, self.rig.address(), &queries)?;
+
+        let before = self.origin.queries_by_port()?;
+        let pace = Pace::PerSecond(rate);
+        let outcome = self.rig.offer(bench.cores.server, &load, pace, duration);
+        self.rig.ensure_running()?;
+        let (run, work) = outcome?;
+        let mut counts = self.origin.queries_by_port()?;
+        (counts.iter_mut().zip(before)).for_each(|(count, before)| *count -= before);
+        let ports = Ports::of(&counts);
+        let all_missed = run.sent <= count.into() && ports.queries >= run.answered;
+        ensure!(all_missed, "some queries were not cache misses");
+        (run.samples.iter())
+            .filter(|reply| reply.code() == ResponseCode::NoError)
+            .try_for_each(check)?;
+        Ok(Measurement {
+            offered: run.sent_per_second(),
+            answered: run.answered_per_second(),
+            failed: run.failed,
+            busy: work.div_duration_f64(run.elapsed).min(1.0),
+            ports,
+        })
+    }
+}
+
+fn check(reply: &Reply) -> Result<()> {
+    let name = &reply.message.queries.first().context("no question")?.name;
+    let wire = wire_name(name.to_ascii().trim_end_matches('.'));
+    let bytes = wire.into_iter().take_while(|&byte| byte != 0);
+    let address = Ipv4Addr::from_bits(bytes.fold(0, lab_ebpf::fold_name));
+    let right = matches!(&reply.message.answers[..], [record]
+        if record.name == *name && record.data == RData::A(address.into()));
+    ensure!(right, "a wrong answer:\n{}", reply.message);
+    Ok(())
+}
+
+fn run(bench: &Bench) -> Result<Table> {
+    let results = in_turn(bench, &CONTENDERS, |contender| measure(bench, contender))?;
+    tabulate(&results)
+}
+
+/// Unlike the search for hits, this one starts with no flood, which would use millions of names.
+fn measure(bench: &Bench, contender: Contender) -> Result<Measurement> {
+    let mut forwarder = Forwarder::start(bench, contender)?;
+    let (mut rate, mut best, mut most) = (LOWEST_RATE, LOWEST_RATE, 0.0);
+    // One slow probe may be a stall, so it takes two in a row to end the search.
+    let mut overloads = 0;
+    while overloads < 2 {
+        let answered = forwarder.offer(bench, rate, PROBE)?.answered;
+        if answered > most {
+            (best, most) = (rate, answered);
+        }
+        let is_overloaded = answered < rate * OVERLOADED;
+        overloads = if is_overloaded { overloads + 1 } else { 0 };
+        rate *= STEP;
+    }
+    let measurement = forwarder.offer(bench, best, bench.duration)?;
+    ensure!(measurement.answered > 0.0, "no query was answered");
+    Ok(measurement)
+}
+
+fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
+    let mut table = Table::new(&[
+        "Server",
+        "Median",
+        "Least",
+        "Most",
+        "Offered",
+        "Errors",
+        "Core busy",
+        "Source ports",
+        "Most on one port",
+    ]);
+    let mut medians = Vec::new();
+    for (contender, rounds) in CONTENDERS.iter().zip(results) {
+        let of = |figure: fn(&Measurement) -> f64| Spread::of(rounds.iter().map(figure));
+        let answered = of(|m| m.answered);
+        table.row([
+            contender.name_and_version()?,
+            thousands(answered.median),
+            thousands(answered.least),
+            thousands(answered.most),
+            thousands(of(|m| m.offered).median),
+            rounds.iter().map(|m| m.failed).sum::<u64>().to_string(),
+            percent(of(|m| m.busy).median),
+            of(|m| m.ports.distinct as f64).least.to_string(),
+            of(|m| m.ports.most_on_one as f64).most.to_string(),
+        ]);
+        medians.push(answered.median);
+    }
+    let [unbound, dnsdist] = [1, 2].map(|peer| medians[0] / medians[peer]);
+    table.notes.push(format!(
+        "Target of at least Unbound's rate: {} ({unbound:.2}×; {dnsdist:.2}× dnsdist's).",
+        verdict(unbound >= 1.0)
+    ));
+    table.notes.push(format!(
+        "Target of {LEAST_PORTS} source ports or more, none with over {}% of the queries: {}.",
+        MOST_ON_ONE_PORT * 1e2,
+        verdict(results[0].iter().all(|m| m.ports.are_spread()))
+    ));
+    Ok(table)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_pool_of_ports_or_one_favourite_is_not_spread() {
+        let mut counts = vec![4; 28_000];
+        assert!(Ports::of(&counts).are_spread());
+        assert!(!Ports::of(&[25; 4096]).are_spread());
+        counts[0] = 1000;
+        assert!(!Ports::of(&counts).are_spread());
+    }
+}
