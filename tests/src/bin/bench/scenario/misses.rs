@@ -40,6 +40,8 @@ const PROBE: Duration = Duration::from_millis(250);
 const LEAST_PORTS: u64 = 14_000;
 /// Of the queries, on one port. Fair draws from that range stay well below it.
 const MOST_ON_ONE_PORT: f64 = 0.001;
+/// In a short run, fair draws pass that share but not this count.
+const BY_CHANCE: f64 = 10.0;
 
 struct Measurement {
     offered: f64,
@@ -69,7 +71,7 @@ impl Ports {
     /// A short run cannot show more ports than it has queries.
     fn are_spread(self) -> bool {
         self.distinct >= LEAST_PORTS.min(self.queries / 2)
-            && self.most_on_one as f64 <= self.queries as f64 * MOST_ON_ONE_PORT
+            && self.most_on_one as f64 <= BY_CHANCE.max(self.queries as f64 * MOST_ON_ONE_PORT)
     }
 }
 
@@ -225,6 +227,7 @@ mod tests {
         let mut counts = vec![4; 28_000];
         assert!(Ports::of(&counts).are_spread());
         assert!(!Ports::of(&[25; 4096]).are_spread());
+        assert!(Ports::of(&[3, 1, 1, 1]).are_spread());
         counts[0] = 1000;
         assert!(!Ports::of(&counts).are_spread());
     }
