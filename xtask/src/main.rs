@@ -6,10 +6,12 @@
 mod bench;
 mod cargo;
 mod demo;
+mod fuzz;
 mod lint;
 mod package;
 mod process;
 mod setup;
+mod soak;
 mod test;
 
 use std::process::ExitCode;
@@ -32,6 +34,10 @@ enum Task {
     Bench(bench::Options),
     /// Build a .deb and a tarball
     Package(package::Options),
+    /// Check every reply under load, faults, kills and overload
+    Soak(soak::Options),
+    /// Fuzz the parsers and the XDP program
+    Fuzz(fuzz::Options),
 }
 
 fn main() -> ExitCode {
@@ -42,6 +48,8 @@ fn main() -> ExitCode {
         Task::Package(options) => package::run(&options),
         Task::Lint => lint::run(),
         Task::Bench(options) => bench::run(&options),
+        Task::Soak(options) => soak::run(&options),
+        Task::Fuzz(options) => fuzz::run(&options),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

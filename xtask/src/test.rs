@@ -2,6 +2,7 @@
 
 use std::env;
 use std::ffi::OsString;
+use std::process::Command;
 
 use anyhow::Result;
 
@@ -23,6 +24,11 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    prepare(&[])?.arg("--").args(&options.filters).run()
+}
+
+/// Builds the tests, and returns the `cargo test` that runs them as root. `variables` reach them.
+pub fn prepare(variables: &[&str]) -> Result<Command> {
     let daemon = Profile::Debug.path_of("xdpdns")?;
     setup::ensure(&[Purpose::Test])?;
     // With the tests selected too, features resolve as below and nothing is compiled twice.
@@ -30,7 +36,12 @@ pub fn run(options: &Options) -> Result<()> {
 
     let mut test = cargo(&["test", "--locked", "--workspace", "--no-fail-fast"]);
     if needs_sudo()? {
-        let kept = format!("{DAEMON_VARIABLE},{THREADS_VARIABLE},RUST_BACKTRACE");
+        let kept = [
+            &[DAEMON_VARIABLE, THREADS_VARIABLE, "RUST_BACKTRACE"],
+            variables,
+        ]
+        .concat()
+        .join(",");
         let runner = format!("target.'cfg(all())'.runner = ['sudo', '--preserve-env={kept}']");
         test.args(["--config", &runner]);
     }
@@ -38,5 +49,5 @@ pub fn run(options: &Options) -> Result<()> {
         test.env(THREADS_VARIABLE, THREADS);
     }
     test.env(DAEMON_VARIABLE, daemon);
-    test.arg("--").args(&options.filters).run()
+    Ok(test)
 }

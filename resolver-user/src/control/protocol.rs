@@ -56,6 +56,11 @@ pub enum Request {
 }
 
 impl Request {
+    /// Reads a line as the daemon does, for fuzzing. The error is the message of its reply.
+    pub fn from_line(line: &[u8]) -> Result<Self, String> {
+        decode_request(line).map_err(|failure| failure.message)
+    }
+
     fn fields(&self) -> Value {
         serde_json::to_value(self).unwrap_or_default()
     }

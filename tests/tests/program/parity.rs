@@ -112,6 +112,12 @@ prop_compose! {
     }
 }
 
+/// `cargo xtask fuzz frames` asks for more cases, and for other ones.
+fn variable<T: std::str::FromStr>(name: &str) -> Option<T> {
+    let number = std::env::var(name).ok()?.parse();
+    Some(number.unwrap_or_else(|_| panic!("{name} is not a number")))
+}
+
 /// Runs `check` on a rig that has learned each case's answer. Returns the sum of its counts.
 fn count<T: std::fmt::Debug>(
     cases: u32,
@@ -120,8 +126,8 @@ fn count<T: std::fmt::Debug>(
 ) -> usize {
     let (rig, total) = (RefCell::new(Rig::new()), Cell::new(0));
     let mut runner = TestRunner::new(Config {
-        cases,
-        rng_seed: RngSeed::Fixed(53),
+        cases: cases.max(variable("XDPDNS_FUZZ_CASES").unwrap_or(0)),
+        rng_seed: RngSeed::Fixed(variable("XDPDNS_FUZZ_SEED").unwrap_or(53)),
         failure_persistence: None,
         ..Config::default()
     });

@@ -42,6 +42,7 @@ pub fn ensure(purposes: &[Purpose]) -> Result<()> {
             Need::BpfCompiler => toolchain::install_compiler(&mut apt)?,
             Need::BpfLinker => toolchain::install_linker(&mut apt)?,
             Need::BpfClippy => toolchain::install_bpf_clippy(&mut apt)?,
+            Need::CargoFuzz => toolchain::install_cargo_fuzz()?,
             Need::Component(component) => component.install()?,
             Need::Tool(tool) => packages.push(tool.package),
         }

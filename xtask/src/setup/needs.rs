@@ -15,6 +15,8 @@ pub enum Purpose {
     Demo,
     Bench,
     Package,
+    Soak,
+    Fuzz,
 }
 
 /// A program, and the Debian package that has it.
@@ -49,6 +51,7 @@ const DPKG_DEB: Need = tool("dpkg-deb", "dpkg");
 const SYSTEMD_ANALYZE: Need = tool("systemd-analyze", "systemd");
 const STRACE: Need = tool("strace", "strace");
 const MAN: Need = tool("man", "man-db");
+const CXX: Need = tool("c++", "g++");
 const PROMTOOL: Need = tool("promtool", "prometheus");
 
 impl Purpose {
@@ -89,6 +92,8 @@ impl Purpose {
             Self::Bench => &[
                 IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT, DNSPERF,
             ],
+            Self::Soak => &[IP, NSENTER, ETHTOOL],
+            Self::Fuzz => &[CXX, Need::CargoFuzz],
         }
     }
 }
@@ -98,6 +103,7 @@ pub enum Need {
     BpfCompiler,
     BpfLinker,
     BpfClippy,
+    CargoFuzz,
     Component(Component),
     Tool(Tool),
 }
@@ -119,6 +125,7 @@ impl Need {
             Self::BpfCompiler => Compiler::find().is_some(),
             Self::BpfLinker => find_linker().is_some(),
             Self::BpfClippy => toolchain::has_bpf_clippy(),
+            Self::CargoFuzz => toolchain::has_cargo_fuzz(),
             Self::Component(component) => component.is_installed(),
             Self::Tool(tool) => is_installed(tool.program),
         }
@@ -140,6 +147,7 @@ impl fmt::Display for Need {
             Self::BpfClippy => f.write_str(
                 "clippy for BPF (Debian's rust-web-clippy, or else the nightly component)",
             ),
+            Self::CargoFuzz => f.write_str("cargo-fuzz (cargo install)"),
             Self::Component(component) => write!(f, "{} (rustup component)", component.name()),
             Self::Tool(tool) => write!(f, "{} (package {})", tool.program, tool.package),
         }

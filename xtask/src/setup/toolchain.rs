@@ -120,6 +120,14 @@ pub fn install_bpf_clippy(apt: &mut Apt) -> Result<()> {
     }
 }
 
+pub fn has_cargo_fuzz() -> bool {
+    cargo(&["fuzz", "--version"]).printed().is_some()
+}
+
+pub fn install_cargo_fuzz() -> Result<()> {
+    cargo(&["install", "cargo-fuzz", "--locked"]).run()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,0 +1,128 @@
+//! The mixed load. Every reply goes before the judge.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::RwLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use lab::{Client, Family, Link, Query, RecordType, Transport, flag};
+use rand::{RngExt, rngs::StdRng};
+
+use crate::{judge::Judge, zone};
+
+/// Queries sent before any reply is read.
+const WINDOW: usize = 32;
+/// With their types and DO, many times what the cache holds.
+const NAMES: f64 = 20_000.0;
+/// Windows on one connection, so that connections come and go.
+const TCP_WINDOWS: usize = 50;
+
+#[derive(Default)]
+pub struct Clients {
+    pub judge: Judge,
+    /// No client sends while this is locked for writing.
+    pub gate: RwLock<()>,
+    /// While not zero, most queries are for the one new name with this number.
+    pub storm: AtomicU64,
+    pub is_over: AtomicBool,
+}
+
+impl Clients {
+    /// One client, until the load is over. Its first fault ends the load.
+    pub fn run(&self, link: &Link, way: (Transport, Family), mut random: StdRng) -> Result<()> {
+        while !self.is_over.load(Relaxed) {
+            match self.converse(link, way, &mut random) {
+                Ok(()) => {}
+                // The daemon is down.
+                Err(error) if error.is::<io::Error>() => sleep(Duration::from_millis(5)),
+                Err(error) => {
+                    self.is_over.store(true, Relaxed);
+                    return Err(error).with_context(|| format!("over {way:?}"));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn converse(
+        &self,
+        link: &Link,
+        (transport, family): (Transport, Family),
+        random: &mut StdRng,
+    ) -> Result<()> {
+        let (netns, server) = (&link.client.netns, link.server.dns(family));
+        let (client, patience, windows) = match transport {
+            Transport::Udp => (
+                Client::udp(netns, server)?,
+                Duration::from_millis(10),
+                usize::MAX,
+            ),
+            Transport::Tcp => (
+                Client::tcp(netns, server)?,
+                Duration::from_secs(1),
+                TCP_WINDOWS,
+            ),
+        };
+        let (mut waiting, mut ids) = (HashMap::new(), (0..=u16::MAX).cycle());
+        for _ in (0..windows).take_while(|_| !self.is_over.load(Relaxed)) {
+            let gate = self.gate.read();
+            for id in ids.by_ref().take(WINDOW) {
+                let query = self.query(random).id(id);
+                waiting.insert(id, (query.clone(), zone::now()));
+                self.judge.note_query();
+                unless_refused(client.send(&query))?;
+            }
+            drop(gate);
+            while !waiting.is_empty() {
+                let Some(reply) = unless_refused(client.receive_within(patience))? else {
+                    match transport {
+                        Transport::Udp => break,
+                        // Half a frame may have been read.
+                        Transport::Tcp => return Ok(()),
+                    }
+                };
+                let (query, asked) = waiting.remove(&reply.id()).context("a reply to no query")?;
+                ensure!(
+                    transport == Transport::Udp || !reply.has(flag::TC),
+                    "TC over TCP"
+                );
+                self.judge.check(&query, asked, &reply)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn query(&self, random: &mut StdRng) -> Query {
+        let storm = self.storm.load(Relaxed);
+        if storm != 0 && random.random_bool(0.8) {
+            return Query::new(&format!("{storm}.storm.test"), RecordType::AAAA);
+        }
+        // Each tenfold range of ranks gets the same share, as under Zipf's law.
+        let rank = NAMES.powf(random.random()) as usize;
+        let mut name = format!("n{rank}{}.z{}.test", "x".repeat(rank % 50), rank % 5);
+        if random.random() {
+            name.make_ascii_uppercase();
+        }
+        let query = Query::new(
+            &name,
+            [RecordType::AAAA, RecordType::TXT][random.random_range(0..2)],
+        );
+        match random.random_range(0..4) {
+            0 => query,
+            1 => query.dnssec_ok(),
+            _ => query.edns(1232),
+        }
+    }
+}
+
+/// A UDP client keeps its socket while the daemon is down. On a new one with the same port, a late
+/// reply would look like a wrong one.
+fn unless_refused<T: Default>(result: Result<T>) -> Result<T> {
+    result.or_else(|error| match error.downcast_ref().map(io::Error::kind) {
+        Some(io::ErrorKind::ConnectionRefused) => Ok(T::default()),
+        _ => Err(error),
+    })
+}

@@ -1,0 +1,127 @@
+//! The daemon under test, and its unreliable upstream.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use lab::{
+    Answer, Daemon, Launch, Link, Mount, Request, ResponseCode, Signal, Transport, Upstream, flag,
+};
+
+use crate::zone::{self, Issue};
+
+/// The smallest table there is, and a cache of some hundred answers.
+const CONFIG: &str = r#"
+xdp = { mode = "native", cache-size = "64KiB", keep-attached = true }
+upstream = { read-timeout = "150ms", total-timeout = "500ms" }
+limits = { recursive-clients = 1000 }
+[cache]
+size = "256KiB"
+"#;
+const SLOW: Duration = Duration::from_millis(100);
+
+/// What the daemon holds.
+#[derive(Debug, Clone, Copy)]
+pub struct Footprint {
+    /// Anonymous memory: the maps have a fixed size, and the binary's pages come and go.
+    pub kibibytes: u64,
+    pub descriptors: usize,
+}
+
+pub struct Service {
+    pub daemon: Daemon,
+    /// The share of the upstream's replies that go wrong.
+    pub fault_percent: Arc<AtomicU64>,
+    launch: Launch,
+    _upstream: Upstream,
+    _pins: Mount,
+}
+
+fn serve(request: &Request, fault_percent: u64) {
+    let answer = |delay| Issue::new(&request.query, zone::now() + delay).answer();
+    let whole = answer(Duration::ZERO).to(&request.query);
+    let (dice, is_udp) = (zone::hash(&whole), request.transport() == Transport::Udp);
+    let truncated = Answer::default().with(flag::TC);
+    match (dice % 100 < fault_percent).then_some(dice / 100 % 6) {
+        Some(0) => {}
+        Some(1) => request.reply(&Answer::empty(ResponseCode::ServFail)),
+        Some(2) => request.reply_bytes(&whole[..whole.len() - 15]),
+        Some(3) => request.reply_after(SLOW, answer(SLOW)),
+        Some(4) if is_udp => request.reply(&truncated),
+        Some(_) => {
+            let mut other = request.query.clone();
+            other.name = "other.test".to_owned();
+            request.reply_bytes(&Answer::a(60).to(&other));
+            request.reply_bytes(&whole);
+        }
+        None if is_udp && whole.len() > 1232 => request.reply(&truncated),
+        None => request.reply_bytes(&whole),
+    }
+}
+
+impl Service {
+    pub fn start(link: &Link, binary: &Path) -> Result<Self> {
+        let (pins, fault_percent) = (Mount::bpf()?, Arc::new(AtomicU64::new(0)));
+        let percent = fault_percent.clone();
+        let upstream = Upstream::start(&link.server.netns, move |request| {
+            serve(request, percent.load(Relaxed))
+        })?;
+        let launch = Daemon::launch(&link.server.netns, upstream.address())
+            .binary(binary)
+            .through(&pins.wrapper())
+            .interface(&link.server.interface)
+            .set("xdp.pin-dir", pins.inside("xdpdns"))
+            .config(CONFIG);
+        Ok(Self {
+            daemon: launch.clone().start()?,
+            fault_percent,
+            launch,
+            _upstream: upstream,
+            _pins: pins,
+        })
+    }
+
+    pub fn cli(&self, arguments: &str) -> Result<()> {
+        self.daemon.cli(arguments)?.success().map(drop)
+    }
+
+    pub fn reload(&self, prefetch: bool) -> Result<()> {
+        fs::write(
+            self.daemon.config_file(),
+            format!("{CONFIG}prefetch = {prefetch}\n"),
+        )?;
+        self.cli("reload")
+    }
+
+    /// The kernel is left to answer alone for `downtime`.
+    pub fn kill_and_restart(&mut self, downtime: Duration) -> Result<()> {
+        self.ensure_sound()?;
+        self.daemon.process.signal(Signal::SIGKILL)?;
+        self.daemon.process.wait()?;
+        std::thread::sleep(downtime);
+        self.daemon = self.launch.clone().start()?;
+        Ok(())
+    }
+
+    /// A debug build outlives the panic of a task, so the log is read too.
+    pub fn ensure_sound(&mut self) -> Result<()> {
+        let log = self.daemon.process.log();
+        ensure!(!log.contains("panicked"), "the daemon panicked:\n{log}");
+        self.daemon.process.ensure_running()
+    }
+
+    pub fn footprint(&self) -> Result<Footprint> {
+        let process = format!("/proc/{}", self.daemon.process.id());
+        let status = fs::read_to_string(format!("{process}/status"))?;
+        let mut words = status
+            .split_whitespace()
+            .skip_while(|word| *word != "RssAnon:");
+        Ok(Footprint {
+            kibibytes: words.nth(1).context("the daemon has no memory")?.parse()?,
+            descriptors: fs::read_dir(format!("{process}/fd"))?.count(),
+        })
+    }
+}
