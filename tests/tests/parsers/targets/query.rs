@@ -13,6 +13,9 @@ pub const TARGET: Target = Target {
     seeds,
 };
 
+/// An Extended DNS Error without text (RFC 8914 §2).
+const ERROR_OPTION_LEN: usize = 6;
+
 pub fn plain(name: &str, kind: RecordType) -> Message {
     let mut message = Message::new(7, MessageType::Query, OpCode::Query);
     message.add_query(Question::query(Name::from_ascii(name).unwrap(), kind));
@@ -41,7 +44,7 @@ fn check(input: &[u8]) -> bool {
         Err(rejection) => {
             if let Some(reply) = rejection.and_then(|rejection| rejection.reply()) {
                 assert_eq!(reply[..2], input[..2]);
-                assert!(reply.len() <= input.len(), "a refusal amplifies");
+                assert!(reply.len() <= input.len() + ERROR_OPTION_LEN, "amplified");
                 Message::from_vec(&reply).expect("a refusal parses");
                 assert_eq!(Query::parse(&reply), Err(None), "a refusal is answered");
             }
