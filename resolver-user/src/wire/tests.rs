@@ -171,6 +171,17 @@ fn a_name_that_points_into_the_header_or_ahead_is_malformed() {
 }
 
 #[test]
+fn a_name_that_points_into_a_ttl_is_malformed() {
+    // The first byte of a small TTL reads as the root's name, until the TTL changes.
+    let mut reply = upstream_says(vec![a("a.example", 5, 1), a("a.example", 5, 2)], vec![])
+        .to_vec()
+        .unwrap();
+    let first = HEADER_LEN + asked().name().0.len() + 4;
+    reply[first + 17] = first as u8 + 6;
+    assert_eq!(read(&reply), Err(Malformed));
+}
+
+#[test]
 fn only_a_response_to_the_same_question_matches() {
     let request = Request::new(&asked());
     let matches = |change: fn(&mut Message)| {

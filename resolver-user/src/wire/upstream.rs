@@ -111,7 +111,7 @@ impl Request {
         let mut counts = [number(reply, 6)?, number(reply, 8)?, number(reply, 10)?];
         let first_additional = usize::from(counts[0]) + usize::from(counts[1]);
         let start = sections_offset(self.kind);
-        let (mut end, mut opt) = (start, None);
+        let (mut end, mut opt, mut ttls) = (start, None, Vec::new());
         for index in 0..first_additional + usize::from(counts[2]) {
             let record = Record::at(reply, end)?;
             if record.record_type == RecordType::OPT {
@@ -121,7 +121,8 @@ impl Request {
                 opt = Some(record);
                 break;
             }
-            check(reply, &record)?;
+            ttls.push(record.ttl_offset());
+            check(reply, &record, &ttls)?;
             end = record.end;
         }
 
@@ -183,38 +184,40 @@ fn reason(reply: &[u8], opt: &Record) -> Option<ExtendedError> {
 
 /// Checks the owner of any record, and the data of the types that may hold compressed names or
 /// have one size. Other data is opaque (RFC 3597 §3), and is not held to hickory's reading of it.
-fn check(reply: &[u8], record: &Record) -> Option<()> {
-    check_name(reply, record.start)?;
+fn check(reply: &[u8], record: &Record, ttls: &[usize]) -> Option<()> {
+    let name = |start| check_name(reply, start, ttls);
+    name(record.start)?;
     let end = match record.record_type {
         RecordType::TSIG => return None,
         RecordType::A if record.class == CLASS_IN => record.data + 4,
         RecordType::AAAA if record.class == CLASS_IN => record.data + 16,
-        RecordType::NS | RecordType::CNAME | RecordType::PTR => check_name(reply, record.data)?,
-        RecordType::MX => check_name(reply, record.data + 2)?,
-        RecordType::SOA => check_name(reply, check_name(reply, record.data)?)? + 20,
+        RecordType::NS | RecordType::CNAME | RecordType::PTR => name(record.data)?,
+        RecordType::MX => name(record.data + 2)?,
+        RecordType::SOA => name(name(record.data)?)? + 20,
         _ => record.end,
     };
     (end == record.end).then_some(())
 }
 
-/// Returns where the name at `start` ends.
-fn check_name(reply: &[u8], start: usize) -> Option<usize> {
+/// Returns where the name at `start` ends. No part of it may lie in the header or in one of the
+/// `ttls`, which differ from one reply to the next.
+fn check_name(reply: &[u8], start: usize, ttls: &[usize]) -> Option<usize> {
     const POINTER_OFFSET: u16 = 0x3fff;
-    let (end, compressed) = name_end(reply, start)?;
-    if compressed {
-        let target = usize::from(number(reply, end - 2)? & POINTER_OFFSET);
-        // The header differs from one client to the next.
-        if target < HEADER_LEN {
+    let (end, mut is_compressed) = name_end(reply, start)?;
+    // The usual owner is the question's name, which has been checked.
+    if reply.get(start..end)? == [0xc0, HEADER_LEN as u8] {
+        return Some(end);
+    }
+    // This also shows that each pointer leads backwards, so that following them ends.
+    rr::Name::read(&mut BinDecoder::new(reply).clone(start.try_into().ok()?)).ok()?;
+    let mut part_end = end;
+    while is_compressed {
+        let target = usize::from(number(reply, part_end - 2)? & POINTER_OFFSET);
+        (part_end, is_compressed) = name_end(reply, target)?;
+        let next_ttl = ttls.get(ttls.partition_point(|ttl| ttl + size_of::<u32>() <= target));
+        if target < HEADER_LEN || next_ttl.is_some_and(|&ttl| ttl < part_end) {
             return None;
         }
-        // The usual owner is the question's name, which has been checked.
-        if target == HEADER_LEN && end == start + 2 {
-            return Some(end);
-        }
     }
-    rr::Name::read(
-        &mut BinDecoder::new(reply).clone(start.try_into().ok().filter(|_| start < reply.len())?),
-    )
-    .ok()?;
     Some(end)
 }
