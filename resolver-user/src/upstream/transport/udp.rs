@@ -2,11 +2,11 @@
 //!
 //! Each query draws one of many seats. A seat's socket has a port that the kernel chose at random,
 //! and takes new queries only briefly. So at low rates nearly every query has a port of its own,
-//! and at high rates several share the cost of opening one.
+//! and at high rates two share the cost of opening one.
 
 use std::{
     cell::RefCell,
-    collections::HashMap,
+    collections::BTreeMap,
     io,
     net::SocketAddr,
     sync::{
@@ -28,8 +28,8 @@ use tokio::{
 use crate::wire::Request;
 
 const SEATS: usize = 256;
-/// Opening and closing a socket costs about as much as two queries.
-const MAX_QUERIES: u32 = 16;
+/// Opening and closing a socket costs about as much as a query does.
+const MAX_QUERIES: u32 = 2;
 /// Too short to find an open port by scanning and then guess an ID on it.
 const MAX_AGE: Duration = Duration::from_millis(100);
 /// Past this many sockets to all upstreams together, queries share those that are open.
@@ -61,7 +61,7 @@ struct Port {
 
 #[derive(Default)]
 struct State {
-    waiting: HashMap<u16, Waiting>,
+    waiting: BTreeMap<u16, Waiting>,
     queries: u32,
     is_closed: bool,
 }
@@ -135,10 +135,14 @@ impl Port {
         })
     }
 
+    fn is_fresh(&self, state: &State) -> bool {
+        state.queries < MAX_QUERIES && Instant::now() < self.retires
+    }
+
     fn ticket(self: Arc<Self>, request: &Request, any_age: bool) -> Option<Ticket> {
         let mut state = self.state.lock();
-        let is_fresh = state.queries < MAX_QUERIES && Instant::now() < self.retires;
-        if state.is_closed || !(is_fresh || any_age) {
+
+        if state.is_closed || !(self.is_fresh(&state) || any_age) {
             return None;
         }
         let id = (0..8)
@@ -164,9 +168,12 @@ impl Port {
     /// Hands out replies until the port has retired and nobody waits on it.
     async fn receive(self: Arc<Self>) {
         let done = async {
-            sleep_until(self.retires).await;
-            while !self.close_if_unused() {
-                self.emptied.notified().await;
+            let mut retirement = std::pin::pin!(sleep_until(self.retires));
+            while !self.close_if_spent() {
+                tokio::select! {
+                    () = self.emptied.notified() => {}
+                    () = &mut retirement, if Instant::now() < self.retires => {}
+                }
             }
         };
         let replies = async {
@@ -180,9 +187,9 @@ impl Port {
         tokio::select! { biased; () = done => {}, () = replies => {} }
     }
 
-    fn close_if_unused(&self) -> bool {
+    fn close_if_spent(&self) -> bool {
         let mut state = self.state.lock();
-        state.is_closed = state.waiting.is_empty();
+        state.is_closed = state.waiting.is_empty() && !self.is_fresh(&state);
         state.is_closed
     }
 
