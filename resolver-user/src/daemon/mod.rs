@@ -70,7 +70,11 @@ pub fn run(live: LiveConfig) -> Result<()> {
     if let Some(user) = user {
         privileges::become_user(&user, config, pins.as_ref())?;
     }
-    tokio::runtime::Runtime::new()
+    tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        // The tasks that overflow a thread's queue are the oldest, and must not wait the longest.
+        .global_queue_interval(4)
+        .build()
         .context("cannot start the runtime")?
         .block_on(serve(live, control, pins))
 }

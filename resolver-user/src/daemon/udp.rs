@@ -14,6 +14,9 @@ use crate::{
     wire::Transport,
 };
 
+/// In a smaller batch, reading each query twice costs more than it saves.
+const PRELOAD_FROM: usize = 4;
+
 pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationToken) {
     let socket = Arc::new(socket);
     let (mut inbox, mut outbox, mut reply) = (Inbox::new(), Outbox::new(), Vec::new());
@@ -37,6 +40,9 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
         }
         engine.with(|resolver, now| {
             resolver.ignored(inbox.skipped());
+            if inbox.iter().nth(PRELOAD_FROM).is_some() {
+                resolver.preload(inbox.iter().map(|(message, _)| message));
+            }
             for (message, peer) in inbox.iter() {
                 let client = Client {
                     address: peer.remote,
@@ -59,7 +65,21 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
                 socket.local_addr()
             );
         }
-        // Under a flood, the fetches just begun get their turn before the next batch.
+        catch_up().await;
+    }
+}
+
+/// Lets the fetches that can make progress do so before more are begun. Otherwise a flood would
+/// fill `recursive-clients` with fetches whose replies have come and only wait to be read.
+async fn catch_up() {
+    /// So that cache hits go on whatever else the runtime is busy with.
+    const MAX_TURNS: usize = 256;
+    let runtime = tokio::runtime::Handle::current().metrics();
+    for _ in 0..MAX_TURNS {
         tokio::task::yield_now().await;
+        // Tasks come to this queue when a thread's own has overflowed.
+        if runtime.global_queue_depth() == 0 {
+            break;
+        }
     }
 }

@@ -39,12 +39,9 @@ impl UdpSocket {
         self.address
     }
 
-    /// Waits for datagrams, and replaces the contents of `inbox` with them. Cancel-safe.
+    /// Waits for datagrams, and replaces the contents of `inbox` with them. Cancel-safe. A
+    /// flooded socket is always ready, so the caller must yield between calls.
     pub async fn recv(&self, inbox: &mut Inbox) -> io::Result<()> {
-        // A flooded socket is always ready, and would starve the other tasks of its thread.
-        if inbox.received.len() == BATCH {
-            tokio::task::yield_now().await;
-        }
         inbox.received.clear();
         loop {
             let mut ready = self.socket.readable().await?;

@@ -121,6 +121,20 @@ impl Cache {
             .map(|pointer| pointer.id)
     }
 
+    /// Brings the entries of a batch of keys into the CPU's cache. Each step is taken for all of
+    /// them before the next, so that their waits for memory overlap.
+    pub fn preload(&self, hashes: &[KeyHash]) {
+        let pointers = hashes
+            .iter()
+            .filter_map(|&hash| self.by_key.iter_hash(Pointer::hash_of(hash)).next());
+        let ids: Vec<EntryId> = pointers.map(|pointer| pointer.id).collect();
+        let names: Vec<_> = ids
+            .iter()
+            .map(|id| self.entries[id.index()].name())
+            .collect();
+        std::hint::black_box(names.iter().fold(0, |sum, name| sum ^ name.0[0]));
+    }
+
     /// What a client that asks for `key` gets without a fetch.
     pub fn hit(&mut self, now: Moment, key: &Key) -> Option<Hit<'_>> {
         let id = self.find(key)?;

@@ -108,6 +108,14 @@ impl<R> Resolver<R> {
         step
     }
 
+    /// Makes a batch of calls to [`query`](Self::query) faster, and changes nothing.
+    pub fn preload<'a>(&self, messages: impl Iterator<Item = &'a [u8]>) {
+        let queries = messages.filter_map(|message| Query::parse(message).ok());
+        self.cache.preload(&Vec::from_iter(
+            queries.map(|query| query.key(self.cache.seed()).hash()),
+        ));
+    }
+
     fn reject(
         &mut self,
         now: Moment,
