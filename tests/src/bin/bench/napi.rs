@@ -38,6 +38,20 @@ impl NapiThread {
         Ok(Self(thread))
     }
 
+    /// Has it interrupt the server, as the softirq that it stands for does. Under a flood of UDP
+    /// that would starve a socket server, which the kernel too prevents, so this is only for TCP.
+    pub fn preempt_server(&self) -> Result<()> {
+        let mut chrt = std::process::Command::new("chrt");
+        let status = chrt
+            .args(["--fifo", "--pid", "1", &self.0.to_string()])
+            .status();
+        anyhow::ensure!(
+            status.context("cannot run chrt")?.success(),
+            "cannot raise the NAPI thread's priority"
+        );
+        Ok(())
+    }
+
     pub fn cpu_time(&self) -> Result<Duration> {
         let path = format!("/proc/{}/schedstat", self.0);
         let text = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;

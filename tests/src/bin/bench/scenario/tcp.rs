@@ -80,6 +80,7 @@ fn run(bench: &Bench) -> Result<Table> {
             _ => "",
         };
         let mut rig = contender.start_with(bench, extra, names::answer)?;
+        rig.napi.preempt_server()?;
         let result = measure(bench, &rig);
         rig.ensure_running()?;
         result
