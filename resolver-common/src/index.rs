@@ -52,6 +52,29 @@ pub const fn first_bucket(hash: KeyHash, buckets: u32) -> u32 {
     reduce(hash.0 as u32, buckets)
 }
 
+/// The buckets in use, as one word: the first in the low half, and their number in the high half.
+///
+/// Few keys in a large index would each lie on a page of their own, and cost a miss of the TLB for
+/// each hit. So a large index starts out with a small span, and moves to the rest when that fills.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Span(pub u64);
+
+impl Span {
+    pub const fn new(first: u32, buckets: u32) -> Self {
+        Self((buckets as u64) << 32 | first as u64)
+    }
+
+    #[inline(always)]
+    pub const fn first(self) -> u32 {
+        self.0 as u32
+    }
+
+    #[inline(always)]
+    pub const fn buckets(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+}
+
 /// A tag, a generation and a place, from the top bit down.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]

@@ -36,6 +36,8 @@ pub struct Geometry {
 #[repr(C)]
 pub struct Settings {
     pub generation: Shared<u64>,
+    /// The index's [`Span`](crate::index::Span).
+    pub span: Shared<u64>,
     pub sampling: Sampling,
     pub banks: [Bank; 2],
 }

@@ -2,13 +2,13 @@
 
 use resolver_common::counters::{Outcome, PassReason};
 use resolver_common::dns::{Flags, MAX_UDP_LIMIT};
-use resolver_common::index::{Slot, Tag, WAYS, first_bucket};
+use resolver_common::index::{Slot, Span, Tag, WAYS, first_bucket};
 use resolver_common::key::NAME_WORDS;
 use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, TtlLink};
 
 use crate::demand;
 use crate::host::Host;
-use crate::maps::{self, INDEX, PAGES};
+use crate::maps::{INDEX, PAGES};
 use crate::scratch::{Found, Scratch};
 use crate::verifier::{opaque, order_loads, rejoin};
 
@@ -17,7 +17,7 @@ const MAX_SECTION_WORDS: usize = (MAX_UDP_LIMIT as usize).div_ceil(8);
 /// Puts the answer's sections after the question, and sets `status` and `reply_len`.
 #[inline(always)]
 pub fn find(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
-    locate(scratch)?;
+    locate(scratch, host.span())?;
     order_loads();
     let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
     if !record.has_name(scratch) {
@@ -60,12 +60,16 @@ pub fn find(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
 }
 
 #[inline(always)]
-fn locate(scratch: &mut Scratch) -> Result<(), PassReason> {
-    let buckets = maps::geometry().buckets;
+fn locate(scratch: &mut Scratch, span: Span) -> Result<(), PassReason> {
+    let buckets = span.buckets();
     let tag = Tag::of(scratch.query.hash);
     let first = first_bucket(scratch.query.hash, buckets);
-    let found = search(first, tag, &mut scratch.found)
-        || search(tag.other_bucket(first, buckets), tag, &mut scratch.found);
+    let found = search(span.first() + first, tag, &mut scratch.found)
+        || search(
+            span.first() + tag.other_bucket(first, buckets),
+            tag,
+            &mut scratch.found,
+        );
     if found { Ok(()) } else { Err(PassReason::Miss) }
 }
 

@@ -2,6 +2,7 @@
 
 use resolver_common::clients::{self, Branch, FANOUT, MAX_NODES};
 use resolver_common::counters::{PassReason, RateLimit};
+use resolver_common::index::Span;
 use resolver_common::rate::RateRule;
 use resolver_common::sample::Sampling;
 use resolver_common::settings::{
@@ -116,6 +117,11 @@ impl Host {
         scratch.link_limit = usize::from(link.mtu.get()).saturating_sub(headers);
         rejoin();
         Ok(())
+    }
+
+    #[inline(always)]
+    pub fn span(&self) -> Span {
+        Span(self.settings.span.get())
     }
 
     #[inline(always)]

@@ -101,6 +101,7 @@ fn try_load(table_bytes: u64, seed: Seed, debug: bool, pins: Option<&Pins>) -> R
                 memory(&object, "INDEX", geometry.buckets)?,
                 memory(&object, "PAGES", geometry.pages)?,
                 memory(&object, "CENSUS", 1)?,
+                memory(&object, "SETTINGS", 1)?,
             )),
             waits: memory(&object, "WAITS", 1)?,
             rates: memory(&object, "RATES", 1)?,

@@ -172,3 +172,15 @@ fn diagnostics_change_no_verdict() {
     rig.learn(&known(), &Answer::a(TTL));
     rig.expect_hit(&v4(known().bytes()), &known());
 }
+
+#[test]
+fn every_answer_is_still_found_after_the_index_has_grown() {
+    let mut rig = Rig::with_table_of(16 << 20);
+    let query = |number| Query::a(&format!("n{number}.example.test"));
+    (0..15_000).for_each(|number| rig.learn(&query(number), &Answer::a(TTL)));
+    for query in (0..15_000).step_by(7).map(query) {
+        rig.expect_hit(&v4(query.bytes()), &query);
+    }
+    rig.flush();
+    rig.expect_pass(&v4(query(0).bytes()), PassReason::Miss);
+}

@@ -37,6 +37,7 @@ pub const INGRESS: Interface = Interface {
 };
 
 const XDP_DROP: u32 = 1;
+const SMALL_TABLE: u64 = 1 << 20;
 const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
 
@@ -125,24 +126,28 @@ impl Rig {
     }
 
     pub fn load(diagnostics: bool) -> Self {
-        Self::start(&Config::default(), diagnostics)
+        Self::start(&Config::default(), SMALL_TABLE, diagnostics)
+    }
+
+    pub fn with_table_of(bytes: u64) -> Self {
+        Self::start(&Config::default(), bytes, false)
     }
 
     /// A [`warm`](Self::warm) one, with these changes to the default settings.
     pub fn with(edit: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::default();
         edit(&mut config);
-        let mut rig = Self::start(&config, false);
+        let mut rig = Self::start(&config, SMALL_TABLE, false);
         rig.learn(&known(), &Answer::a(TTL));
         rig
     }
 
-    fn start(config: &Config, diagnostics: bool) -> Self {
+    fn start(config: &Config, table_bytes: u64, diagnostics: bool) -> Self {
         let seed = Seed {
             kind: scramble(53),
             name: std::array::from_fn(|index| scramble(index as u64 + 1)),
         };
-        let loaded = xdp::load(1 << 20, seed, diagnostics, None).unwrap();
+        let loaded = xdp::load(table_bytes, seed, diagnostics, None).unwrap();
         let mut rules = Rules::new(config).unwrap();
         // Rates count by the minute here, so that a slow run earns no further query.
         for rule in &mut rules.clients.rates {

@@ -36,10 +36,13 @@ impl Cache {
 
     /// For an entry with a new answer. No record of the old answer is left, whatever happens.
     pub(super) fn publish_new(&mut self, now: Moment, id: EntryId) {
-        let entry = &self.entries[id.index()];
-        if self.table.is_none() {
+        let Some(table) = &mut self.table else {
             return;
+        };
+        for homeless in table.grow(|id| self.entries[id.index()].hash(&self.seed)) {
+            self.withdraw(now, homeless);
         }
+        let entry = &self.entries[id.index()];
         // A name asked once takes a free place, but nobody else's.
         if entry.place.is_none() && entry.demand.at(now) <= 1.0 {
             let has_room = |table: &super::Table| {

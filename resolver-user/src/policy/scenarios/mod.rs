@@ -84,6 +84,7 @@ impl Sim {
             Memory::private(geometry.buckets as usize).unwrap(),
             Memory::private(geometry.pages as usize).unwrap(),
             Memory::private(1).unwrap(),
+            Memory::private(1).unwrap(),
         );
         let mut sim = Self {
             now: Moment::BOOT + secs(1000),

@@ -1,7 +1,7 @@
 //! Writes the index: a cuckoo hash table in which each key has two buckets.
 
 use resolver_common::{
-    index::{Bucket, Mark, Slot, Tag, WAYS, first_bucket},
+    index::{Bucket, Mark, Slot, Span, Tag, WAYS, first_bucket},
     key::KeyHash,
     record::Place,
     shared::Shared,
@@ -12,9 +12,14 @@ use crate::memory::Memory;
 /// Slots moved to let one key in. Two reach a hundred buckets, and fill the index to over 90%.
 const MAX_MOVES: usize = 2;
 
+/// A quarter of a megabyte, which takes 14,000 keys before it is outgrown. Moving them takes some
+/// two milliseconds, once.
+const SMALL_SPAN: u32 = 4096;
+
 #[derive(Debug)]
 pub struct Index {
     buckets: Memory<Bucket>,
+    span: Span,
     /// The next bucket whose marks are collected.
     cursor: usize,
 }
@@ -48,15 +53,77 @@ impl Way<'_> {
 
 impl Index {
     pub fn new(buckets: Memory<Bucket>) -> Self {
-        Self { buckets, cursor: 0 }
+        let all = buckets.len() as u32;
+        let span = Span::new(
+            0,
+            if all >= 8 * SMALL_SPAN {
+                SMALL_SPAN
+            } else {
+                all
+            },
+        );
+        Self {
+            buckets,
+            span,
+            cursor: 0,
+        }
     }
 
+    pub fn span(&self) -> Span {
+        self.span
+    }
+
+    /// The buckets in use.
     pub fn len(&self) -> usize {
-        self.buckets.len()
+        self.span.buckets() as usize
+    }
+
+    /// Whether it is time to [`grow`](Self::grow): while the small span is at most half full, nearly
+    /// every key is in its first bucket.
+    pub fn is_outgrown(&self, keys: u64) -> bool {
+        self.span.first() == 0
+            && self.len() < self.buckets.len()
+            && keys * 2 >= (self.len() * WAYS) as u64
+    }
+
+    /// Copies every slot to the large span, has `announce` tell the program, and only then empties
+    /// the small one. Returns the places whose keys found no slot.
+    pub fn grow(
+        &mut self,
+        hash_of: impl Fn(Place) -> KeyHash,
+        announce: impl FnOnce(Span),
+    ) -> Vec<Place> {
+        let small = self.len();
+        let ways = (0..small as u32).flat_map(|bucket| self.ways(bucket));
+        let keys: Vec<_> = ways
+            .filter(|way| !way.slot().is_empty())
+            .map(|way| (way.slot().place(), way.mark.get()))
+            .collect();
+        self.span = Span::new(small as u32, (self.buckets.len() - small) as u32);
+        let mut homeless = Vec::new();
+        for (place, mark) in keys {
+            let hash = hash_of(place);
+            match self
+                .insert(hash, place)
+                .then(|| self.find(hash, place))
+                .flatten()
+            {
+                Some(way) => way.mark.set(mark),
+                None => homeless.push(place),
+            }
+        }
+        announce(self.span);
+        for slot in self.buckets[..small]
+            .iter()
+            .flat_map(|bucket| &bucket.slots)
+        {
+            slot.set(Slot(slot.get()).emptied().0);
+        }
+        homeless
     }
 
     fn ways(&self, bucket: u32) -> impl Iterator<Item = Way<'_>> + Clone {
-        let Bucket { slots, marks } = &self.buckets[bucket as usize];
+        let Bucket { slots, marks } = &self.buckets[(self.span.first() + bucket) as usize];
         (0..WAYS).map(move |way| Way {
             bucket,
             slot: &slots[way],

@@ -13,7 +13,7 @@ use resolver_common::{
     index::Bucket,
     key::{KeyHash, Seed},
     record::{Head, Page, Place},
-    settings::Geometry,
+    settings::{Geometry, Settings},
 };
 
 pub use self::old::OldTable;
@@ -52,13 +52,23 @@ pub struct Table {
     index: Index,
     arena: Arena,
     census: Memory<Census>,
+    /// For the index's span.
+    settings: Memory<Settings>,
 }
 
 impl Table {
     /// The memory must be all zeroes.
-    pub fn new(buckets: Memory<Bucket>, pages: Memory<Page>, census: Memory<Census>) -> Self {
+    pub fn new(
+        buckets: Memory<Bucket>,
+        pages: Memory<Page>,
+        census: Memory<Census>,
+        settings: Memory<Settings>,
+    ) -> Self {
+        let index = Index::new(buckets);
+        settings[0].span.set(index.span().0);
         Self {
-            index: Index::new(buckets),
+            index,
+            settings,
             arena: Arena::new(pages),
             census,
         }
@@ -71,6 +81,22 @@ impl Table {
 
     pub(super) fn has_room(&self, words: usize) -> bool {
         self.arena.has_room(words)
+    }
+
+    /// Moves the index to its large span if that is due. Returns the entries that have lost their slot
+    /// by that, and are to be withdrawn.
+    pub(super) fn grow(&mut self, hash_of: impl Fn(EntryId) -> KeyHash) -> Vec<EntryId> {
+        if !self.index.is_outgrown(self.arena.occupancy().entries) {
+            return Vec::new();
+        }
+        let hash_of = |place| self.arena.owner(place).map_or(KeyHash(0), &hash_of);
+        let homeless = self
+            .index
+            .grow(hash_of, |span| self.settings[0].span.set(span.0));
+        homeless
+            .into_iter()
+            .filter_map(|place| self.arena.owner(place))
+            .collect()
     }
 
     /// Publishes `record`, in one step with the withdrawal of the key's `previous` record.
