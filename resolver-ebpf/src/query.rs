@@ -137,6 +137,10 @@ fn key(scratch: &mut Scratch) {
     );
     let mut hasher = Hasher::EMPTY.with(query.kind.bits(), seed.kind);
     let name_len = opaque(query.kind.name_len());
+    #[expect(
+        clippy::needless_range_loop,
+        reason = "a plain counter is what the verifier follows best"
+    )]
     for index in 0..NAME_WORDS {
         let start = index * 8;
         let mut word = lowercase(message.get(HEADER_LEN + start));

@@ -146,7 +146,7 @@ pub fn pad(context: TcContext) -> i32 {
         // SAFETY: the context is the program's own, and no pointer into the packet is held.
         unsafe { bpf_skb_change_tail(context.as_ptr().cast(), LENGTH, 0) };
     }
-    TC_ACT_OK as i32
+    TC_ACT_OK
 }
 
 #[panic_handler]

@@ -182,5 +182,8 @@ fn every_answer_is_still_found_after_the_index_has_grown() {
         rig.expect_hit(&v4(query.bytes()), &query);
     }
     rig.flush();
-    rig.expect_pass(&v4(query(0).bytes()), PassReason::Miss);
+    rig.expect_pass(
+        &v4(query(0).bytes()),
+        resolver_common::counters::PassReason::Miss,
+    );
 }
