@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lab::{Answer, Client, Family, Query, Record, Reply, flag, interrupt};
@@ -14,6 +15,8 @@ use rand::seq::SliceRandom;
 pub const TTL: u32 = 3600;
 /// Queries in flight while warming: their replies fit a default socket buffer even at a page each.
 const WARMING_WINDOW: usize = 40;
+const WARMING_SILENCE: Duration = Duration::from_secs(1);
+const MOST_SILENCES: u32 = 15;
 
 pub struct Workload {
     /// Each query once, in another order than the stream's: entries that are asked for in the order
@@ -95,16 +98,39 @@ impl Workload {
         Ok(())
     }
 
-    /// Asks each distinct query once, to fill a cache.
+    /// Asks each distinct query, to fill a cache. As a stub resolver would, it asks again after a
+    /// silence, since a server may drop a miss.
     pub fn warm(&self, client: &Client, check: impl Fn(&Reply) -> Result<()>) -> Result<()> {
-        let mut unsent = self.distinct.iter();
-        (unsent.by_ref().take(WARMING_WINDOW)).try_for_each(|query| client.send(query))?;
-        for _ in &self.distinct {
+        let (mut unsent, mut in_flight) = (self.distinct.iter(), Vec::new());
+        let mut silences = 0;
+        loop {
             interrupt::check()?;
-            check(&client.receive().context("cannot warm the cache")?)?;
-            unsent.next().map(|query| client.send(query)).transpose()?;
+            for query in unsent.by_ref().take(WARMING_WINDOW - in_flight.len()) {
+                client.send(query)?;
+                in_flight.push(query);
+            }
+            let Some(oldest) = in_flight.first() else {
+                return Ok(());
+            };
+            let Some(reply) = client.receive_within(WARMING_SILENCE)? else {
+                silences += 1;
+                ensure!(
+                    silences < MOST_SILENCES,
+                    "cannot warm the cache: no reply came for {} {}",
+                    oldest.name,
+                    oldest.kind
+                );
+                in_flight.iter().try_for_each(|query| client.send(query))?;
+                continue;
+            };
+            check(&reply)?;
+            let asked = question_of(&reply)?;
+            let is_asked = |query: &&Query| query.kind == asked.kind && query.name == asked.name;
+            if let Some(answered) = in_flight.iter().position(is_asked) {
+                in_flight.remove(answered);
+                silences = 0;
+            }
         }
-        Ok(())
     }
 }
 
