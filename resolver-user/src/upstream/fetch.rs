@@ -78,7 +78,7 @@ enum Timer {
     Off,
 }
 
-struct Fetch<'a> {
+struct Driver<'a> {
     plan: &'a Plan,
     walk: Walk<'a>,
     timer: Timer,
@@ -94,7 +94,7 @@ pub async fn run(plan: Arc<Plan>, key: Arc<Key>) -> Result<Answer<'static>, Fail
     let deadline = clock::now() + plan.config.total_timeout;
     let is_connected = |path| plan.has_connection(path);
     let name = BuildHasherDefault::<DefaultHasher>::new().hash_one(key.name().0);
-    let mut fetch = Fetch::start(&plan, Walk::new(&plan.topology, &is_connected, name));
+    let mut fetch = Driver::start(&plan, Walk::new(&plan.topology, &is_connected, name));
     let mut attempts = FuturesUnordered::new();
     let mut launch = None;
     loop {
@@ -122,6 +122,7 @@ pub async fn run(plan: Arc<Plan>, key: Arc<Key>) -> Result<Answer<'static>, Fail
                 // An upstream that lost the race is heard out, or a slow one would pass for silent.
                 if !attempts.is_empty() {
                     let mut permits = fetch.permits;
+                    permits.0.retain(|permit| permit.path != attempt.pair.path);
                     let rest = attempts.for_each(move |(attempt, _)| {
                         permits.note(attempt.pair.path, false);
                         ready(())
@@ -139,7 +140,7 @@ pub async fn run(plan: Arc<Plan>, key: Arc<Key>) -> Result<Answer<'static>, Fail
     }
 }
 
-impl<'a> Fetch<'a> {
+impl<'a> Driver<'a> {
     fn start(plan: &'a Plan, mut walk: Walk<'a>) -> Self {
         let first = walk.start(clock::now(), &mut plan.health.lock());
         Self {

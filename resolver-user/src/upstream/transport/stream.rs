@@ -149,6 +149,8 @@ async fn converse(
 ) -> io::Error {
     let (reader, mut writer) = tokio::io::split(io);
     let (is_retired, was_used) = (AtomicBool::new(false), AtomicBool::new(false));
+    // A retired connection goes with its last reply, so there are never more than there are fetches.
+    let is_done = || is_retired.load(Relaxed) && waiting.lock().is_empty();
     let write = async {
         let (mut jobs, mut bytes) = (Vec::new(), Vec::new());
         while queue.recv_many(&mut jobs, 64).await > 0 {
@@ -159,11 +161,14 @@ async fn converse(
             writer.flush().await?;
         }
         is_retired.store(true, Relaxed);
-        std::future::pending::<io::Result<()>>().await
+        if !is_done() {
+            std::future::pending::<()>().await;
+        }
+        Ok::<_, io::Error>(())
     };
     let read = async {
         let mut reader = BufReader::new(reader);
-        loop {
+        while !is_done() {
             let mut reply = vec![0; reader.read_u16().await?.into()];
             reader.read_exact(&mut reply).await?;
             let mut waiting = waiting.lock();
@@ -178,6 +183,7 @@ async fn converse(
             }
             was_used.store(true, Relaxed);
         }
+        Ok(())
     };
     let tidy = async {
         let mut last_busy = Instant::now();

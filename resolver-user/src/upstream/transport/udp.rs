@@ -72,7 +72,7 @@ struct Waiting {
 }
 
 /// Holds an ID on a port.
-struct Ticket {
+struct Claim {
     port: Arc<Port>,
     id: u16,
     reply: oneshot::Receiver<io::Result<Vec<u8>>>,
@@ -88,35 +88,35 @@ impl Ports {
 
     /// Sends `request` once, and waits without limit for a reply that matches it.
     pub async fn exchange(&self, request: &Request) -> io::Result<Vec<u8>> {
-        let mut ticket = self.ticket(request)?;
+        let mut claim = self.claim(request)?;
         // Straight to the socket: a new one has room, though the runtime does not know it yet.
-        match socket2::SockRef::from(&ticket.port.socket).send(&request.with_id(ticket.id)) {
+        match socket2::SockRef::from(&claim.port.socket).send(&request.with_id(claim.id)) {
             // A full buffer loses the query as a full link would.
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => ticket.port.fail(&error),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => claim.port.fail(&error),
             _ => {}
         }
-        (&mut ticket.reply).await.map_err(io::Error::other)?
+        (&mut claim.reply).await.map_err(io::Error::other)?
     }
 
-    fn ticket(&self, request: &Request) -> io::Result<Ticket> {
+    fn claim(&self, request: &Request) -> io::Result<Claim> {
         let seat = rand::random_range(0..SEATS);
         let is_crowded = OPEN_SOCKETS.load(Relaxed) >= SOCKET_LIMIT.load(Relaxed);
         let share = |seats: usize, any_age| {
             let all = self.seats.lock();
             (seat..seat + seats)
-                .find_map(|seat| all[seat % SEATS].upgrade()?.ticket(request, any_age))
+                .find_map(|seat| all[seat % SEATS].upgrade()?.claim(request, any_age))
         };
-        if let Some(ticket) = share(if is_crowded { SEATS } else { 1 }, is_crowded) {
-            return Ok(ticket);
+        if let Some(claim) = share(if is_crowded { SEATS } else { 1 }, is_crowded) {
+            return Ok(claim);
         }
         let port = match Port::open(self.server) {
             Ok(port) => Arc::new(port),
             Err(error) => return share(SEATS, true).ok_or(error),
         };
-        let ticket = port.clone().ticket(request, true);
+        let claim = port.clone().claim(request, true);
         self.seats.lock()[seat] = Arc::downgrade(&port);
         tokio::spawn(port.receive());
-        ticket.ok_or_else(|| io::Error::other("a new port has no free ID"))
+        claim.ok_or_else(|| io::Error::other("a new port has no free ID"))
     }
 }
 
@@ -139,7 +139,7 @@ impl Port {
         state.queries < MAX_QUERIES && Instant::now() < self.retires
     }
 
-    fn ticket(self: Arc<Self>, request: &Request, any_age: bool) -> Option<Ticket> {
+    fn claim(self: Arc<Self>, request: &Request, any_age: bool) -> Option<Claim> {
         let mut state = self.state.lock();
 
         if state.is_closed || !(self.is_fresh(&state) || any_age) {
@@ -158,7 +158,7 @@ impl Port {
         );
         state.queries = state.queries.saturating_add(1);
         drop(state);
-        Some(Ticket {
+        Some(Claim {
             port: self,
             id,
             reply,
@@ -169,10 +169,11 @@ impl Port {
     async fn receive(self: Arc<Self>) {
         let done = async {
             let mut retirement = std::pin::pin!(sleep_until(self.retires));
+            let mut has_retired = false;
             while !self.close_if_spent() {
                 tokio::select! {
                     () = self.emptied.notified() => {}
-                    () = &mut retirement, if Instant::now() < self.retires => {}
+                    () = &mut retirement, if !has_retired => has_retired = true,
                 }
             }
         };
@@ -234,7 +235,7 @@ impl Drop for Port {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for Claim {
     fn drop(&mut self) {
         let mut state = self.port.state.lock();
         state.waiting.remove(&self.id);
