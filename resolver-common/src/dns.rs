@@ -27,6 +27,7 @@ pub struct Flags(pub u16);
 impl Flags {
     pub const RESPONSE: Self = Self(0x8000);
     pub const OPCODE: Self = Self(0x7800);
+    pub const AUTHORITATIVE: Self = Self(0x0400);
     pub const TRUNCATED: Self = Self(0x0200);
     pub const RECURSION_DESIRED: Self = Self(0x0100);
     pub const RECURSION_AVAILABLE: Self = Self(0x0080);

@@ -86,7 +86,7 @@ pub static SETTINGS: &[Setting] = settings! {
     "cache.snapshot" => cache.snapshot: Optional(FilePath),
         "A file in which the cache outlives the daemon";
     "cache.snapshot-interval" => cache.snapshot_interval: Span(SECOND..=LONGEST_TTL),
-        "How often it is saved, beside at exit and after a flush";
+        "How often it is saved, besides at exit and after a flush";
     "limits.clients-per-query" => limits.clients_per_query: COUNT,
         "The clients that may wait for one fetch, at first";
     "limits.max-clients-per-query" => limits.max_clients_per_query: COUNT,

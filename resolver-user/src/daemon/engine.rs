@@ -17,7 +17,7 @@ use crate::{
 
 /// The way back to a waiting client.
 #[derive(Debug)]
-pub enum Route {
+pub enum ReturnPath {
     Datagram(Arc<UdpSocket>, Peer),
     /// A connection bounds its queries in flight, and so this queue.
     Stream(UnboundedSender<Vec<u8>>),
@@ -26,7 +26,7 @@ pub enum Route {
 pub struct Engine {
     /// One lock, taken once for each batch of queries. A query spends a few per cent of its time
     /// under it, and the rest in system calls.
-    resolver: Mutex<Resolver<Route>>,
+    resolver: Mutex<Resolver<ReturnPath>>,
     fetches: Mutex<HashMap<FetchId, AbortHandle>>,
     /// A fetch keeps those that it began with.
     upstreams: Mutex<Arc<Upstreams>>,
@@ -37,7 +37,7 @@ pub struct Engine {
 
 impl Engine {
     pub fn start(
-        resolver: Resolver<Route>,
+        resolver: Resolver<ReturnPath>,
         upstreams: Upstreams,
         connections: Arc<Connections>,
     ) -> Arc<Self> {
@@ -62,7 +62,7 @@ impl Engine {
     }
 
     async fn tick(self: Arc<Self>) {
-        let mut ticks = tokio::time::interval(Resolver::<Route>::TICK);
+        let mut ticks = tokio::time::interval(Resolver::<ReturnPath>::TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
@@ -71,7 +71,10 @@ impl Engine {
     }
 
     /// The clock is read under the lock, so the resolver never sees it run backwards.
-    pub fn with<T>(self: &Arc<Self>, step: impl FnOnce(&mut Resolver<Route>, Moment) -> T) -> T {
+    pub fn with<T>(
+        self: &Arc<Self>,
+        step: impl FnOnce(&mut Resolver<ReturnPath>, Moment) -> T,
+    ) -> T {
         let mut resolver = self.resolver.lock();
         let result = step(&mut resolver, clock::now());
         let actions = resolver.take_actions();
@@ -80,7 +83,7 @@ impl Engine {
         result
     }
 
-    fn perform(self: &Arc<Self>, action: Action<Route>) {
+    fn perform(self: &Arc<Self>, action: Action<ReturnPath>) {
         match action {
             Action::Fetch(id, key) => {
                 let engine = self.clone();
@@ -101,10 +104,10 @@ impl Engine {
                 .iter()
                 .for_each(AbortHandle::abort),
             // A client that cannot be reached any more will ask again, or has gone.
-            Action::Reply(Route::Datagram(socket, peer), reply) => {
+            Action::Reply(ReturnPath::Datagram(socket, peer), reply) => {
                 drop(socket.send_one(peer, &reply))
             }
-            Action::Reply(Route::Stream(connection), reply) => drop(connection.send(reply)),
+            Action::Reply(ReturnPath::Stream(connection), reply) => drop(connection.send(reply)),
         }
     }
 

@@ -7,7 +7,7 @@ use resolver_common::{key::Seed, signal::Signal};
 use tracing::{info, warn};
 
 use super::{
-    engine::{Engine, Route},
+    engine::{Engine, ReturnPath},
     interfaces::Interfaces,
 };
 use crate::{
@@ -107,7 +107,7 @@ impl Kernel {
     }
 
     /// Copies the last daemon's answers, which its program serves until ours replaces it.
-    pub fn adopt(&mut self, resolver: &mut Resolver<Route>) {
+    pub fn adopt(&mut self, resolver: &mut Resolver<ReturnPath>) {
         if let Some(table) = self.old_table.take() {
             let now = clock::now();
             let adopted: usize = table

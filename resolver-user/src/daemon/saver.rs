@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use tokio::sync::{Mutex, Notify};
 use tracing::{debug, info, warn};
 
-use super::engine::{Engine, Route};
+use super::engine::{Engine, ReturnPath};
 use crate::{
     config::CacheConfig,
     policy::Resolver,
@@ -14,7 +14,7 @@ use crate::{
 
 /// A file that cannot be used is moved aside rather than overwritten: it may be a newer version's,
 /// or not a snapshot at all.
-pub fn load(path: &Path, resolver: &mut Resolver<Route>) {
+pub fn load(path: &Path, resolver: &mut Resolver<ReturnPath>) {
     match snapshot::load(path, Clocks::now(), resolver) {
         Ok(answers) => info!("loaded {answers} answers from {}", path.display()),
         Err(error) => {

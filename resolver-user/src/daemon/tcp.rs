@@ -17,7 +17,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    engine::{Engine, Route},
+    engine::{Engine, ReturnPath},
     identity::Identity,
 };
 use crate::{
@@ -158,7 +158,7 @@ impl Service for Dns<'_> {
                 taken += size_of::<u16>() + message.len();
                 last = Some(message);
                 let route = || {
-                    Route::Stream(
+                    ReturnPath::Stream(
                         self.replies
                             .get_or_insert_with(mpsc::unbounded_channel)
                             .0

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::engine::{Engine, Route};
+use super::engine::{Engine, ReturnPath};
 use crate::{
     clock,
     logging::Throttle,
@@ -48,7 +48,7 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
                     address: peer.remote,
                     transport: Transport::Udp,
                 };
-                let route = || Route::Datagram(socket.clone(), peer);
+                let route = || ReturnPath::Datagram(socket.clone(), peer);
                 reply.clear();
                 if resolver.query(now, client, message, route, &mut reply) == Step::Replied {
                     outbox.push(peer, &reply);

@@ -192,6 +192,11 @@ impl Answer<'_> {
         }
     }
 
+    /// Whether the two differ in nothing but their TTLs.
+    pub fn has_same_data(&self, other: &Answer<'_>) -> bool {
+        self.summary == other.summary && self.with_fixed_ttl(0).1 == other.with_fixed_ttl(0).1
+    }
+
     /// Whether the answer section leads through other names.
     pub fn is_chain(&self) -> bool {
         (self.records().take(self.summary.counts[0].into()))

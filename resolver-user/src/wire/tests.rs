@@ -208,6 +208,16 @@ fn an_extended_response_code_is_a_failure_not_an_empty_answer() {
 }
 
 #[test]
+fn a_referral_is_a_failure_not_an_empty_answer() {
+    let ns = RData::NS(hickory_proto::rr::rdata::NS(name("ns.example")));
+    let referral = upstream_says(vec![], vec![Record::from_rdata(name("example"), 60, ns)]);
+    assert_eq!(
+        read(&referral.to_vec().unwrap()),
+        Ok(Response::Failure(ExtendedError::NONE))
+    );
+}
+
+#[test]
 fn a_dnssec_error_counts_wherever_it_stands_among_others() {
     let mut reply = response(&asked(), ResponseCode::ServFail, vec![], vec![]);
     for code in [22, 6, 9] {

@@ -112,6 +112,7 @@ impl Request {
         let first_additional = usize::from(counts[0]) + usize::from(counts[1]);
         let start = sections_offset(self.kind);
         let (mut end, mut opt, mut ttls) = (start, None, Vec::new());
+        let (mut has_ns, mut has_soa) = (false, false);
         for index in 0..first_additional + usize::from(counts[2]) {
             let record = Record::at(reply, end)?;
             if record.record_type == RecordType::OPT {
@@ -123,11 +124,19 @@ impl Request {
             }
             ttls.push(record.ttl_offset());
             check(reply, &record, &ttls)?;
+            has_ns |= record.record_type == RecordType::NS;
+            has_soa |= record.record_type == RecordType::SOA;
             end = record.end;
         }
 
         let has_extended_rcode = opt.is_some_and(|opt| opt.ttl >> 24 != 0);
+        // A server that does not recurse for us points elsewhere. That is no NODATA (RFC 2308 §2.2).
+        let is_referral = counts[0] == 0
+            && has_ns
+            && !has_soa
+            && !flags.has(Flags::AUTHORITATIVE.with(Flags::RECURSION_AVAILABLE));
         Some(match flags.rcode() {
+            Rcode::NO_ERROR if is_referral => Response::Failure(ExtendedError::NONE),
             Rcode::NO_ERROR | Rcode::NX_DOMAIN | Rcode::YX_DOMAIN if !has_extended_rcode => {
                 Response::Answer(Answer {
                     summary: Summary {

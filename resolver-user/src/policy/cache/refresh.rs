@@ -5,7 +5,7 @@ use resolver_common::{record::Place, time::Moment};
 use super::{Cache, EntryId, entry::Entry};
 use crate::{
     report::{Counts, PrefetchStats},
-    wire::Key,
+    wire::{Answer, Key},
 };
 
 /// Why a fetch began without a client.
@@ -84,6 +84,12 @@ impl Cache {
             .is_some_and(|entry| {
                 entry.expires() > until || entry.is_stale() && !entry.is_lapsed(now)
             })
+    }
+
+    /// Whether the key's entry has the same data as `answer`.
+    pub fn holds(&self, key: &Key, answer: &Answer<'_>) -> bool {
+        self.find(key)
+            .is_some_and(|id| self.entries[id.index()].answer().has_same_data(answer))
     }
 
     fn find_fresh(&self, now: Moment, key: &Key) -> Option<EntryId> {

@@ -42,12 +42,11 @@ impl Cache {
         let end = self.extent.min(self.expiry_hand + MAX_ENTRIES);
         for index in self.expiry_hand..end {
             match self.entries.get(index) {
-                Some(entry) if !entry.is_lapsed(now) => {}
                 Some(entry) if now >= entry.kept_until(self.rules.stale_window) => {
                     self.remove(now, EntryId::new(index))
                 }
-                Some(_) => self.withdraw(now, EntryId::new(index)),
-                None => {}
+                Some(entry) if entry.is_lapsed(now) => self.withdraw(now, EntryId::new(index)),
+                _ => {}
             }
         }
         self.expiry_hand = if end == self.extent { 0 } else { end };

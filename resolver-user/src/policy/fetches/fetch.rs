@@ -22,7 +22,7 @@ pub struct Waiter<R> {
 }
 
 /// Rises with the time a waiter came.
-pub type Ticket = u64;
+pub type Arrival = u64;
 
 #[derive(Debug)]
 pub struct Fetch<R> {
@@ -34,9 +34,11 @@ pub struct Fetch<R> {
     pub first_asked: Option<Moment>,
     pub(super) deadline: Moment,
     pub(super) zone: Option<Zone>,
-    pub(super) waiters: VecDeque<(Ticket, Waiter<R>)>,
+    pub(super) waiters: VecDeque<(Arrival, Waiter<R>)>,
     /// Its name was flushed after it began, so its answer goes only to those already waiting.
     pub is_flushed: bool,
+    /// Any name was flushed after it began.
+    pub saw_flush: bool,
     /// The limit at which it is full.
     pub(super) full_at: Option<u32>,
     /// Whether the program knows that it is full.

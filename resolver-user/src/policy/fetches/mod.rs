@@ -13,7 +13,7 @@ use resolver_common::{
 };
 
 pub use self::fetch::{Fetch, Waiter};
-use self::{board::Board, fetch::Ticket};
+use self::{board::Board, fetch::Arrival};
 use super::{Scope, cache::Prefetch, zones::Zones};
 use crate::{
     memory::Memory,
@@ -32,8 +32,8 @@ pub struct Fetches<R> {
     by_key: HashTable<(KeyHash, FetchId)>,
     begun: u64,
     /// Every waiter, oldest first.
-    queue: BTreeMap<Ticket, FetchId>,
-    tickets: Ticket,
+    queue: BTreeMap<Arrival, FetchId>,
+    arrivals: Arrival,
     fingerprints: HashSet<Fingerprint>,
     /// Fetches that nobody waits for.
     unattended: BTreeSet<FetchId>,
@@ -48,7 +48,7 @@ impl<R> Fetches<R> {
             by_key: HashTable::new(),
             begun: 0,
             queue: BTreeMap::new(),
-            tickets: 0,
+            arrivals: 0,
             fingerprints: HashSet::new(),
             unattended: BTreeSet::new(),
             zones: Zones::default(),
@@ -102,6 +102,7 @@ impl<R> Fetches<R> {
             zone,
             waiters: VecDeque::with_capacity(1),
             is_flushed: false,
+            saw_flush: false,
             full_at: None,
             is_posted: false,
             drops: 0,
@@ -129,9 +130,9 @@ impl<R> Fetches<R> {
         }
         self.unattended.remove(&id);
         fetch.first_asked.get_or_insert(now);
-        self.tickets += 1;
-        self.queue.insert(self.tickets, id);
-        fetch.waiters.push_back((self.tickets, waiter));
+        self.arrivals += 1;
+        self.queue.insert(self.arrivals, id);
+        fetch.waiters.push_back((self.arrivals, waiter));
         fetch.reconsider(now, limit, &self.board);
     }
 
@@ -174,8 +175,8 @@ impl<R> Fetches<R> {
             .collect()
     }
 
-    fn forget(&mut self, (ticket, waiter): (Ticket, Waiter<R>)) -> Waiter<R> {
-        self.queue.remove(&ticket);
+    fn forget(&mut self, (arrival, waiter): (Arrival, Waiter<R>)) -> Waiter<R> {
+        self.queue.remove(&arrival);
         if let Some(fingerprint) = waiter.fingerprint {
             self.fingerprints.remove(&fingerprint);
             self.board.withdraw_waiter(fingerprint);
@@ -216,6 +217,9 @@ impl<R> Fetches<R> {
     }
 
     pub fn flush(&mut self, scope: &Scope) {
+        self.all
+            .values_mut()
+            .for_each(|fetch| fetch.saw_flush = true);
         for fetch in self
             .all
             .values_mut()

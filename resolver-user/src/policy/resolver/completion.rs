@@ -1,10 +1,6 @@
 //! How waiting ends: with an answer, a failure, stale data, or to make room.
 
-use resolver_common::{
-    counters::Outcome,
-    dns::{ExtendedError, Rcode},
-    time::Moment,
-};
+use resolver_common::{counters::Outcome, dns::ExtendedError, time::Moment};
 
 use super::{Action, Resolver, tally::FetchLimit};
 use crate::{
@@ -33,7 +29,9 @@ impl<R> Resolver<R> {
         let served = match result {
             Ok(mut answer) => {
                 let ttl = answer.cap_ttls(key.kind(), self.rules.cache.ttl_caps);
-                is_kept = !fetch.is_flushed && self.keep(now, key, &answer, ttl, clients);
+                // An alias may lead to a name that was flushed meanwhile.
+                let is_suspect = fetch.is_flushed || fetch.saw_flush && answer.is_chain();
+                is_kept = !is_suspect && self.keep(now, key, &answer, ttl, clients);
                 if let Some(asked) = fetch.first_asked {
                     self.learn(asked, key, ttl);
                 }
@@ -153,9 +151,8 @@ impl<R> Resolver<R> {
         ttl: u32,
         clients: u32,
     ) -> bool {
-        // An upstream's cache gives TTL 0 in its last second. That takes nothing from the data we have.
-        let is_last_second =
-            ttl == 0 && answer.rcode() == Rcode::NO_ERROR && answer.summary.counts[0] > 0;
+        // An upstream's cache gives TTL 0 in its last second. That takes nothing from the same data here.
+        let is_last_second = ttl == 0 && self.cache.holds(key, answer);
         !(is_last_second && self.cache.back_off(now, key))
             && self.cache.insert(now, key, answer, ttl, clients)
     }

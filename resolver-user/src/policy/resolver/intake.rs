@@ -126,6 +126,20 @@ impl<R> Resolver<R> {
     ) -> Step {
         if !rights.has(Rights::QUERY) {
             rejection.fault = Fault::Prohibited;
+        } else if let Some(query) = rejection.query.clone()
+            && let Some(step) = self.limit_rate(
+                now,
+                RateLimit::Queries,
+                &mut Asking {
+                    now,
+                    query,
+                    client,
+                    rights,
+                    out,
+                },
+            )
+        {
+            return step;
         }
         let rcode = rejection.reply().map(|reply| {
             out.extend(reply);

@@ -134,3 +134,19 @@ fn new_rules_keep_the_cache_and_shrink_it_if_they_must() {
     assert!((63 * 1024..=64 * 1024).contains(&stats.cache.occupancy.used_bytes));
     assert_eq!(stats.clients_per_query, 3);
 }
+
+#[test]
+fn a_fetch_for_an_alias_does_not_bring_back_its_flushed_target() {
+    let mut sim = Sim::new(&[]);
+    sim.ask("alias.test");
+    sim.flush(&Scope::Name(encoded("b.example")));
+    sim.respond(
+        ResponseCode::NoError,
+        vec![cname("alias.test", 60, "b.example"), a("b.example", 60, 1)],
+        vec![],
+    );
+    assert_eq!(
+        (sim.replies.len(), sim.stats().cache.occupancy.entries),
+        (1, 0)
+    );
+}

@@ -115,3 +115,13 @@ fn stale_data_ends_with_its_window() {
     assert!(!sim.ask_kernel(NAME));
     assert_eq!(sim.stats().cache.occupancy.entries, 0);
 }
+
+#[test]
+fn turning_serve_stale_off_ends_the_stale_answers() {
+    let mut sim = refreshing();
+    sim.time_out();
+    sim.resolver
+        .set_rules(sim.now, Rules::new(&config(&[])).unwrap());
+    sim.wait(Duration::from_millis(100));
+    assert!(!sim.ask_kernel(NAME) && sim.ask(NAME).is_none());
+}

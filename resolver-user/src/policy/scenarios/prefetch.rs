@@ -121,6 +121,15 @@ fn an_upstream_in_its_last_second_leaves_the_old_answer_too() {
 }
 
 #[test]
+fn other_data_with_a_ttl_of_zero_ends_the_old_answer() {
+    let mut sim = cached(10, &[]);
+    sim.skip(secs(9));
+    sim.ask(NAME);
+    sim.respond(ResponseCode::NoError, vec![a(NAME, 0, 2)], vec![]);
+    assert!(!sim.ask_kernel(NAME));
+}
+
+#[test]
 fn a_refresh_that_no_client_gets_is_wasted() {
     let mut sim = cached(10, &[]);
     sim.skip(secs(6));

@@ -115,3 +115,14 @@ fn a_flood_of_addresses_limits_none_of_them_and_frees_nobody() {
     assert!((1..300_000).all(|host| admit(host) == Admission::Within));
     assert_eq!(admit(0), Admission::Drop);
 }
+
+#[test]
+fn a_query_that_is_not_served_counts_too() {
+    let mut sim = Sim::new(&["rate-limit.queries=1"]);
+    let mut transfer = query(NAME);
+    transfer.queries[0].query_type = hickory_proto::rr::RecordType::AXFR;
+    assert_eq!(
+        [(); 2].map(|()| sim.send(client(1), &transfer).0),
+        [Step::Replied, Step::Dropped]
+    );
+}
