@@ -1,4 +1,4 @@
-//! `cargo xtask bench`: xdpdns beside other servers. docs/benchmarks.md has the method.
+//! `cargo xtask bench`: xdpdns beside other servers. docs/benchmark-method.md has the method.
 
 mod chart;
 mod contender;

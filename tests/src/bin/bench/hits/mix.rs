@@ -1,5 +1,5 @@
 //! A model of the queries that stub resolvers send, and of their answers. The weights are
-//! estimates, in percent; docs/benchmarks.md lists them.
+//! estimates, in percent; docs/benchmark-method.md lists them.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
