@@ -28,6 +28,11 @@ impl Spread {
     }
 }
 
+/// Of one round or more.
+pub fn median<T>(rounds: &[T], figure: impl Fn(&T) -> f64) -> f64 {
+    Spread::of(rounds.iter().map(figure)).median
+}
+
 /// Of one latency or more, by nearest rank.
 pub fn percentile(mut latencies: Vec<Duration>, percentile: usize) -> Duration {
     let rank = (latencies.len() * percentile).div_ceil(100);

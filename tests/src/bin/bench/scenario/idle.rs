@@ -10,7 +10,7 @@ use super::{Scenario, verdict};
 use crate::Bench;
 use crate::contender::{Contender, Server, in_turn};
 use crate::names;
-use crate::report::{Spread, Table};
+use crate::report::{Table, median};
 
 pub const SCENARIO: Scenario = Scenario {
     name: "idle",
@@ -46,13 +46,15 @@ impl fmt::Display for Rest {
 
 fn run(bench: &Bench) -> Result<Table> {
     let rounds = in_turn(bench, &[Contender::Xdpdns], |_| measure(bench))?.remove(0);
-    let median = |figure: fn(&Rest) -> f64| Spread::of(rounds.iter().map(figure)).median;
-    let (own, cpu) = (median(|r| r.resident.own), median(|r| r.core_percent));
+    let (own, cpu) = (
+        median(&rounds, |r| r.resident.own),
+        median(&rounds, |r| r.core_percent),
+    );
     let mut table = Table::new(&["Server", "Beside the maps", "Mapped BPF pages", "Of a core"]);
     table.row([
         Contender::Xdpdns.name().into(),
         format!("{own:.1} MiB"),
-        format!("{:.1} MiB", median(|r| r.resident.maps)),
+        format!("{:.1} MiB", median(&rounds, |r| r.resident.maps)),
         format!("{cpu:.3}%"),
     ]);
     for (figure, target, unit) in [

@@ -13,7 +13,7 @@ use super::{Scenario, verdict};
 use crate::Bench;
 use crate::contender::{Contender, Rig, in_turn};
 use crate::names;
-use crate::report::{Spread, Table, percentile, thousands};
+use crate::report::{Spread, Table, median, percentile, thousands};
 use crate::search::{self, Rates};
 
 pub const SCENARIO: Scenario = Scenario {
@@ -139,7 +139,7 @@ fn tabulate(results: &[Vec<Timing>], rate: f64) -> Result<Table> {
     let mut table = Table::new(&["Server", "Median", "99th percentile", "Answered", "Lost"]);
     let mut figures = Vec::new();
     for (contender, rounds) in CONTENDERS.iter().zip(results) {
-        let of = |figure: fn(&Timing) -> f64| Spread::of(rounds.iter().map(figure)).median;
+        let of = |figure: fn(&Timing) -> f64| median(rounds, figure);
         let pair = [of(|t| t.median.as_secs_f64()), of(|t| t.tail.as_secs_f64())];
         let [median, tail] = pair.map(|seconds| format!("{:.0} µs", seconds * 1e6));
         let lost: usize = rounds.iter().map(|timing| timing.lost).sum();

@@ -12,7 +12,7 @@ use crate::contender::{Contender, Rig, in_turn};
 use crate::cores::{FULL_CORE, TICK};
 use crate::healthy::{Healthy, Score, Scores};
 use crate::names;
-use crate::report::{Spread, Table, percent, thousands};
+use crate::report::{Spread, Table, median, percent, thousands};
 
 pub const SCENARIO: Scenario = Scenario {
     name: "storm",
@@ -137,10 +137,6 @@ fn strain(bench: &Bench, rig: &Rig, load: &Load, rate: f64) -> Result<Strain> {
         seconds_per_query: work.max(TICK).as_secs_f64() / run.sent as f64,
         sender_share: run.sender_time.div_duration_f64(run.elapsed),
     })
-}
-
-fn median<T>(rounds: &[T], figure: impl Fn(&T) -> f64) -> f64 {
-    Spread::of(rounds.iter().map(figure)).median
 }
 
 fn cost(rounds: &[Strain]) -> f64 {

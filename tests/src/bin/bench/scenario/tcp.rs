@@ -12,7 +12,7 @@ use crate::Bench;
 use crate::contender::{Contender, Rig, in_turn};
 use crate::cores::FULL_CORE;
 use crate::names;
-use crate::report::{Spread, Table, percent, percentile, thousands};
+use crate::report::{Table, median, percent, percentile, thousands};
 use crate::tcp::idle;
 use crate::tcp::pipeline::{Pipelines, Shape, Tape};
 use crate::tcp::polite::Polite;
@@ -130,10 +130,6 @@ fn measure(bench: &Bench, rig: &Rig) -> Result<Measurement> {
     })
 }
 
-fn median(rounds: &[Measurement], figure: fn(&Measurement) -> f64) -> f64 {
-    Spread::of(rounds.iter().map(figure)).median
-}
-
 /// Alone and beside the greedy client, in microseconds.
 fn latencies(rounds: &[Measurement]) -> (f64, f64) {
     (
@@ -144,7 +140,7 @@ fn latencies(rounds: &[Measurement]) -> (f64, f64) {
 
 fn tabulate(results: &[Vec<Measurement>], kib: f64) -> Result<Table> {
     let (ours, peers) = results.split_first().context("no contender")?;
-    let hits = |rounds: &Vec<_>| median(rounds, |m| m.hits);
+    let hits = |rounds: &Vec<Measurement>| median(rounds, |m| m.hits);
     let fastest_peer = peers.iter().map(hits).fold(0.0, f64::max);
     let mut table = Table::new(&[
         "Server",
