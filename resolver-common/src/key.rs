@@ -8,9 +8,9 @@ pub const NAME_WORDS: usize = 32;
 /// The cache key apart from the name's bytes: QTYPE, QCLASS, name length, DO and CD, in the low 42 bits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
 #[repr(transparent)]
-pub struct Kind(u64);
+pub struct KeyFields(u64);
 
-impl Kind {
+impl KeyFields {
     pub const BITS: u32 = 42;
 
     /// `tail` is the question's type and class as they stand in the message.
@@ -92,7 +92,7 @@ pub struct Seed {
 
 impl Seed {
     /// `name` is in lower case, and padded with zeroes to whole words.
-    pub fn hash(&self, kind: Kind, name: impl Iterator<Item = u64>) -> KeyHash {
+    pub fn hash(&self, kind: KeyFields, name: impl Iterator<Item = u64>) -> KeyHash {
         let start = Hasher::EMPTY.with(kind.bits(), self.kind);
         name.zip(self.name)
             .fold(start, |hasher, (word, seed)| hasher.with(word, seed))
@@ -132,7 +132,7 @@ pub const fn scramble(word: u64) -> u64 {
     word ^ word >> 32
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct KeyHash(pub u64);
 
@@ -159,7 +159,7 @@ mod tests {
 
     #[test]
     fn a_kind_gives_back_its_parts() {
-        let kind = Kind::new([0, 65, 0, 1], 255, true, false);
+        let kind = KeyFields::new([0, 65, 0, 1], 255, true, false);
         assert_eq!(
             (kind.record_type(), kind.class(), kind.name_len()),
             (65, 1, 255)
@@ -177,7 +177,10 @@ mod tests {
         let mut buckets = [0u32; 64];
         for number in 0..64_000u64 {
             let word = u64::from_le_bytes(format!("{number:08}").as_bytes().try_into().unwrap());
-            let hash = seed.hash(Kind::new([0, 1, 0, 1], 8, false, false), [word].into_iter());
+            let hash = seed.hash(
+                KeyFields::new([0, 1, 0, 1], 8, false, false),
+                [word].into_iter(),
+            );
             buckets[reduce(hash.0 as u32, 64) as usize] += 1;
         }
         assert!(

@@ -6,7 +6,7 @@ use core::num::NonZeroU32;
 use bytemuck::{Pod, Zeroable};
 
 use crate::dns::{ExtendedError, Flags};
-use crate::key::Kind;
+use crate::key::KeyFields;
 use crate::rotation::MAX_ADDRESSES;
 use crate::shared::Shared;
 use crate::time::Moment;
@@ -63,10 +63,10 @@ pub struct Head {
     pub expires: Moment,
     /// A hit at or after this time asks the daemon for a refresh.
     pub refresh_at: Moment,
-    pub status: Status,
+    pub status: ReplyHeader,
 }
 
-/// From the lowest bit up: a record's [`Kind`], how many of its addresses are rotated, and the length
+/// From the lowest bit up: a record's [`KeyFields`], how many of its addresses are rotated, and the length
 /// of its sections.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
@@ -75,25 +75,25 @@ pub struct RecordLayout(u64);
 impl RecordLayout {
     const LEN_SHIFT: u32 = 48;
 
-    pub const fn new(kind: Kind, sections_len: u16) -> Self {
+    pub const fn new(kind: KeyFields, sections_len: u16) -> Self {
         Self(kind.bits() | (sections_len as u64) << Self::LEN_SHIFT)
     }
 
     /// The first `count` of the record's [`TtlLink`]s must be those of the addresses, in order.
     #[must_use]
     pub const fn with_addresses(self, count: usize) -> Self {
-        Self(self.0 | ((count & MAX_ADDRESSES) as u64) << Kind::BITS)
+        Self(self.0 | ((count & MAX_ADDRESSES) as u64) << KeyFields::BITS)
     }
 
     /// How many addresses are rotated. Always zero in records of layout version 1.
     #[inline(always)]
     pub const fn addresses(self) -> usize {
-        (self.0 >> Kind::BITS) as usize & MAX_ADDRESSES
+        (self.0 >> KeyFields::BITS) as usize & MAX_ADDRESSES
     }
 
     #[inline(always)]
-    pub const fn kind(self) -> Kind {
-        Kind::from_bits(self.0)
+    pub const fn kind(self) -> KeyFields {
+        KeyFields::from_bits(self.0)
     }
 
     #[inline(always)]
@@ -109,7 +109,7 @@ impl RecordLayout {
 /// What a reply's header and OPT record need, and where its TTLs are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
-pub struct Status {
+pub struct ReplyHeader {
     /// The offset in the reply of the first [`TtlLink`], or zero if there is none. The top bit says
     /// that the TTLs do not count down.
     pub first_ttl: u16,
@@ -120,7 +120,7 @@ pub struct Status {
     pub counts: [u8; 3],
 }
 
-impl Status {
+impl ReplyHeader {
     const FIXED_TTLS: u16 = 1 << 15;
 
     /// Stops the TTLs from counting down. Each [`TtlLink`]'s excess is then the whole TTL.

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::address::Address;
-use crate::key::{Kind, NAME_WORDS};
+use crate::key::{KeyFields, NAME_WORDS};
 use crate::shared::Shared;
 use crate::time::Moment;
 
@@ -25,7 +25,7 @@ pub struct Sampling {
 pub struct RawSample {
     pub at: Moment,
     pub client: Address,
-    pub kind: Kind,
+    pub kind: KeyFields,
     pub port: u16,
     /// An [`Outcome`](crate::counters::Outcome).
     pub outcome: u16,

@@ -135,8 +135,8 @@ mod tests {
     use crate::counters::{Counters, Outcome, PassReason};
     use crate::dns::{ExtendedError, Rcode};
     use crate::index::{Slot, Tag};
-    use crate::key::Kind;
-    use crate::record::{Head, RecordLayout, RecordLocation, Status, TtlLink};
+    use crate::key::KeyFields;
+    use crate::record::{Head, RecordLayout, RecordLocation, ReplyHeader, TtlLink};
     use crate::time::Moment;
 
     /// If this fails, pinned maps would be misread: add a version rather than change the figures.
@@ -146,12 +146,12 @@ mod tests {
             kind: 1,
             name: [2; _],
         };
-        let kind = Kind::new([0, 28, 0, 1], 3, true, false);
+        let kind = KeyFields::new([0, 28, 0, 1], 3, true, false);
         let hash = seed.hash(kind, [0x6101].into_iter());
-        let status = Status {
+        let status = ReplyHeader {
             first_ttl: 25,
             counts: [1, 2, 3],
-            ..Status::bare(Rcode::NX_DOMAIN.flags(), ExtendedError::NONE)
+            ..ReplyHeader::bare(Rcode::NX_DOMAIN.flags(), ExtendedError::NONE)
         };
         let head = Head {
             shape: RecordLayout::new(kind, 28),

@@ -22,7 +22,7 @@ const WAYS: usize = 4;
 #[repr(C)]
 pub struct Waits {
     full: [FullFetch; FULL_SLOTS],
-    waiters: [[Notice; WAYS]; WAITER_BUCKETS],
+    waiters: [[ExpiringHash; WAYS]; WAITER_BUCKETS],
 }
 
 impl Waits {
@@ -32,7 +32,7 @@ impl Waits {
     }
 
     #[inline(always)]
-    pub fn waiters(&self, fingerprint: Fingerprint) -> &[Notice; WAYS] {
+    pub fn waiters(&self, fingerprint: Fingerprint) -> &[ExpiringHash; WAYS] {
         &self.waiters[fingerprint.0 as usize % WAITER_BUCKETS]
     }
 }
@@ -40,12 +40,12 @@ impl Waits {
 /// A published hash with an expiry time, after which the slot is free again.
 #[derive(Debug, Zeroable)]
 #[repr(C)]
-pub struct Notice {
+pub struct ExpiringHash {
     subject: Shared<u64>,
     until: Shared<u64>,
 }
 
-impl Notice {
+impl ExpiringHash {
     #[inline(always)]
     pub fn holds(&self, subject: u64, now: Moment) -> bool {
         self.subject.get() == subject && !self.is_free(now)
@@ -76,7 +76,7 @@ impl Notice {
 #[derive(Debug, Zeroable)]
 #[repr(C)]
 pub struct FullFetch {
-    pub notice: Notice,
+    pub entry: ExpiringHash,
     /// How many queries for this fetch the program has dropped.
     pub drops: Shared<u64>,
     _to_half_a_cache_line: u64,

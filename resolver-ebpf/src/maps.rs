@@ -74,16 +74,16 @@ struct Guarded {
 }
 
 /// Exclusive use of this CPU's scratch memory and counters, until it is dropped.
-pub struct Claim(*mut Guarded);
+pub struct ScratchGuard(*mut Guarded);
 
 /// On `PREEMPT_RT` from Linux 6.18, one frame can preempt another on the same CPU. The second cannot
 /// wait for the first, so it gets `None` and is counted as [`PassReason::Busy`].
 #[inline(always)]
-pub fn claim_scratch() -> Option<Claim> {
+pub fn claim_scratch() -> Option<ScratchGuard> {
     let guarded = SCRATCH.get_ptr_mut(0)?;
     // SAFETY: the map's value is always there, and this field is only ever shared.
     if unsafe { &(*guarded).in_use }.replace(0, 1) {
-        return Some(Claim(guarded));
+        return Some(ScratchGuard(guarded));
     }
     let counters = COUNTERS.get_ptr_mut(0)?;
     // SAFETY: as above. No holder of a claim touches this counter.
@@ -93,7 +93,7 @@ pub fn claim_scratch() -> Option<Claim> {
     None
 }
 
-impl Deref for Claim {
+impl Deref for ScratchGuard {
     type Target = Scratch;
 
     #[inline(always)]
@@ -103,7 +103,7 @@ impl Deref for Claim {
     }
 }
 
-impl DerefMut for Claim {
+impl DerefMut for ScratchGuard {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut Scratch {
         // SAFETY: no other frame has a claim.
@@ -111,7 +111,7 @@ impl DerefMut for Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for ScratchGuard {
     /// Only this CPU looks at the flag, so only the compiler could reorder the stores.
     #[inline(always)]
     fn drop(&mut self) {
@@ -121,7 +121,7 @@ impl Drop for Claim {
     }
 }
 
-/// This CPU's counters. Only the holder of the [`Claim`] may call this.
+/// This CPU's counters. Only the holder of the [`ScratchGuard`] may call this.
 #[inline(always)]
 pub fn counters() -> Option<&'static mut Counters> {
     // SAFETY: the value is this CPU's own, and one frame at a time has the claim.

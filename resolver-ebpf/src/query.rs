@@ -5,7 +5,7 @@ use resolver_common::dns::{
     Flags, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT, OPT_LEN, QUESTION_TAIL_LEN,
     TYPE_OPT, udp_limit,
 };
-use resolver_common::key::{Hasher, KeyHash, Kind, NAME_WORDS, lowercase};
+use resolver_common::key::{Hasher, KeyFields, KeyHash, NAME_WORDS, lowercase};
 
 use crate::maps;
 use crate::scratch::Scratch;
@@ -18,7 +18,7 @@ const UNUSUAL: PassReason = PassReason::UnusualQuery;
 
 #[repr(C)]
 pub struct Query {
-    pub kind: Kind,
+    pub kind: KeyFields,
     pub hash: KeyHash,
     /// Where the question ends, and the reply's sections start.
     pub end: usize,
@@ -133,7 +133,7 @@ fn key(scratch: &mut Scratch) {
     } = scratch;
     let seed = &maps::geometry().seed;
     let tail = query.end - QUESTION_TAIL_LEN;
-    query.kind = Kind::new(
+    query.kind = KeyFields::new(
         message.get::<u32>(tail).to_le_bytes(),
         (tail - HEADER_LEN) as u8,
         query.dnssec_ok,

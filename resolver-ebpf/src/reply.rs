@@ -3,7 +3,7 @@
 use resolver_common::checksum::Sum;
 use resolver_common::counters::{Outcome, PassReason};
 use resolver_common::dns::{ExtendedError, Flags, MAX_UDP_LIMIT, OPT_LEN, reply_opt};
-use resolver_common::record::{Head, Status};
+use resolver_common::record::{Head, ReplyHeader};
 
 use crate::Verdict;
 use crate::datagram::{Datagram, ipv4_sum};
@@ -19,7 +19,7 @@ const HOP_LIMIT: u8 = 64;
 #[inline(always)]
 pub fn bare(scratch: &mut Scratch, outcome: Outcome, flags: Flags, error: ExtendedError) {
     // As one word: field by field, the compiler calls `memset` for the counts.
-    scratch.head.status = bytemuck::cast(opaque(bytemuck::cast(Status::bare(flags, error))));
+    scratch.head.status = bytemuck::cast(opaque(bytemuck::cast(ReplyHeader::bare(flags, error))));
     scratch.flags = flags;
     scratch.outcome = outcome;
     scratch.reply = Ok(());

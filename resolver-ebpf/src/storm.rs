@@ -53,11 +53,7 @@ impl Miss {
             .any(|waiter| waiter.holds(client.0, *now))
         {
             Self::Duplicate
-        } else if waits
-            .full_fetch(query.hash)
-            .notice
-            .holds(query.hash.0, *now)
-        {
+        } else if waits.full_fetch(query.hash).entry.holds(query.hash.0, *now) {
             Self::OverLimit
         } else if key_filter.may_hold(query.hash) {
             Self::Uncertain

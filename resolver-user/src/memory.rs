@@ -1,4 +1,4 @@
-//! Memory that the XDP program may be reading or writing.
+//! Memory that the XDP program may be reading or writing, and the settings of the heap.
 #![expect(unsafe_code, reason = "a mapping is raw memory")]
 
 use std::{io, marker::PhantomData, ops::Deref, os::fd::BorrowedFd, sync::Arc};
@@ -55,5 +55,15 @@ impl<T> Deref for Memory<T> {
         // SAFETY: the mapping is aligned to a page, starts as zeroes and lives as long as `self`.
         // The program changes it only within `Shared` integers, for which any value is valid.
         unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().cast(), len) }
+    }
+}
+
+/// Turns off glibc's fast bins. It merges all of their free blocks in one go, which after a flush takes
+/// milliseconds, under a shard's lock.
+pub fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call only sets a parameter, under the allocator's own lock.
+    unsafe {
+        libc::mallopt(libc::M_MXFAST, 0);
     }
 }

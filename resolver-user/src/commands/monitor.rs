@@ -9,19 +9,19 @@ use super::{
     remote::Remote,
 };
 use crate::{
-    control::{Notice, Watch},
+    control::{MonitorLine, Watch},
     report::QueryEvent,
 };
 
 /// Runs until it is interrupted, its reader has seen enough, or the daemon ends it.
 pub(super) fn run(remote: &Remote, watch: Watch, json: bool) -> Result<()> {
-    let mut notices = remote.connect()?.subscribe(watch)?;
+    let mut lines = remote.connect()?.subscribe(watch)?;
     loop {
-        let line = match notices.receive()? {
-            Notice::Event(event) if json => serde_json::to_string(&event)?,
-            Notice::Event(event) => printable(&describe(&event)),
-            Notice::Lost(lost) if json => serde_json::json!({ "lost": lost }).to_string(),
-            Notice::Lost(lost) => format!("-- lost {lost} events; see fewer with --sample"),
+        let line = match lines.receive()? {
+            MonitorLine::Event(event) if json => serde_json::to_string(&event)?,
+            MonitorLine::Event(event) => printable(&describe(&event)),
+            MonitorLine::Lost(lost) if json => serde_json::json!({ "lost": lost }).to_string(),
+            MonitorLine::Lost(lost) => format!("-- lost {lost} events; see fewer with --sample"),
         };
         match writeln!(io::stdout(), "{line}") {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(()),

@@ -18,7 +18,7 @@ use tokio::{
     time::{Instant, Sleep, sleep},
 };
 
-use super::Ticket;
+use super::Registration;
 use crate::{
     clock,
     policy::connections::{CloseReason, Load},
@@ -58,18 +58,18 @@ pub trait Service {
 /// Serves until the client or a limit ends the connection. The connection counts as idle until
 /// `opening` (such as a TLS handshake) yields the stream.
 pub async fn drive<Io: AsyncRead + AsyncWrite + Unpin>(
-    ticket: &Ticket,
+    registration: &Registration,
     opening: impl Future<Output = io::Result<Io>>,
     service: impl Service,
 ) {
     let mut guard = Guard {
-        ticket,
+        registration,
         timer: pin!(sleep(Duration::ZERO)),
         armed: Moment::BOOT,
     };
     let mut opening = pin!(opening);
     let opened = poll_fn(|context| {
-        ticket.entry.waker.register(context.waker());
+        registration.entry.waker.register(context.waker());
         if guard
             .check(context, Load::default(), 0, false, Moment::NEVER)
             .is_err()
@@ -77,7 +77,9 @@ pub async fn drive<Io: AsyncRead + AsyncWrite + Unpin>(
             return Poll::Ready(None);
         }
         match opening.as_mut().poll(context) {
-            Poll::Pending if ticket.connections.is_draining.load(Relaxed) => Poll::Ready(None),
+            Poll::Pending if registration.connections.is_draining.load(Relaxed) => {
+                Poll::Ready(None)
+            }
             opened => opened.map(Result::ok),
         }
     });
@@ -108,7 +110,7 @@ impl From<io::Error> for Ended {
 
 /// Enforces a connection's limits, and updates its entry in the connection list.
 struct Guard<'a> {
-    ticket: &'a Ticket,
+    registration: &'a Registration,
     timer: Pin<&'a mut Sleep>,
     /// When the timer fires. A pending timer is only ever moved earlier, so activity costs no timer update.
     armed: Moment,
@@ -123,7 +125,7 @@ impl Guard<'_> {
         is_active: bool,
         latest: Moment,
     ) -> Result<(), Ended> {
-        let Ticket { connections, entry } = self.ticket;
+        let Registration { connections, entry } = self.registration;
         let (now, rules, mut state) = (clock::now(), connections.rules(), entry.state.lock());
         if is_active {
             state.watchdog.last_active = now;
@@ -174,7 +176,7 @@ struct Connection<'a, Io, S> {
 impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
     /// Runs one turn. `Ready` means there is more to do, once the other connections have had a turn.
     fn turn(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Ended>> {
-        let Ticket { connections, entry } = self.guard.ticket;
+        let Registration { connections, entry } = self.guard.registration;
         // Register before reading any shared state, so that no wake-up is lost.
         entry.waker.register(context.waker());
         let watchdog = entry.state.lock().watchdog;
@@ -255,7 +257,7 @@ impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
                 taken > 0
             }
             Err(why) => {
-                self.guard.ticket.entry.close_reason(why);
+                self.guard.registration.entry.close_reason(why);
                 // The connection closes after this turn, with one attempt to send the reason.
                 self.input = Vec::new();
                 false

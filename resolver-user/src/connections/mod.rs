@@ -95,7 +95,7 @@ struct Registry {
 
 /// A connection's registration in the list, removed when this is dropped.
 #[derive(Debug)]
-pub struct Ticket {
+pub struct Registration {
     connections: Arc<Connections>,
     entry: Arc<ConnectionEntry>,
 }
@@ -151,7 +151,7 @@ impl Connections {
         self.keepalive.load(Relaxed)
     }
 
-    pub fn admit(self: &Arc<Self>, origin: Origin) -> Result<Ticket, CloseReason> {
+    pub fn admit(self: &Arc<Self>, origin: Origin) -> Result<Registration, CloseReason> {
         let (now, mut registry) = (clock::now(), self.registry.lock());
         let entered = registry
             .counts
@@ -181,7 +181,7 @@ impl Connections {
         });
         registry.entries.insert(entry.id, entry.clone());
         self.advertise(&registry);
-        Ok(Ticket {
+        Ok(Registration {
             connections: self.clone(),
             entry,
         })
@@ -295,7 +295,7 @@ impl Registry {
     }
 }
 
-impl Ticket {
+impl Registration {
     pub fn connections(&self) -> &Connections {
         &self.connections
     }
@@ -327,7 +327,7 @@ impl Ticket {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for Registration {
     fn drop(&mut self) {
         let connections = &self.connections;
         let mut registry = connections.registry.lock();

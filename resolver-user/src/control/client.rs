@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::{
-    Notice, Watch,
+    MonitorLine, Watch,
     protocol::{self, Reply, Request, VERSION, Versioned},
 };
 
@@ -102,11 +102,11 @@ impl Client {
     }
 
     /// Subscribes to queries, and removes the read timeout, since events may be any time apart.
-    pub fn subscribe(mut self, watch: Watch) -> Result<Notices, ClientError> {
+    pub fn subscribe(mut self, watch: Watch) -> Result<MonitorLines, ClientError> {
         self.call::<serde_json::Value>(&Request::Monitor(watch))?;
         let unhurried = self.stream.get_ref().set_read_timeout(None);
         unhurried.map_err(|error| explain(error, &self.path, self.timeout))?;
-        Ok(Notices(self))
+        Ok(MonitorLines(self))
     }
 
     fn exchange(&mut self, request: &Request) -> io::Result<Vec<u8>> {
@@ -130,17 +130,17 @@ impl Client {
 
 /// What a subscriber is sent.
 #[derive(Debug)]
-pub struct Notices(Client);
+pub struct MonitorLines(Client);
 
-impl Notices {
-    pub fn receive(&mut self) -> Result<Notice, ClientError> {
+impl MonitorLines {
+    pub fn receive(&mut self) -> Result<MonitorLine, ClientError> {
         let path = |client: &Client| client.path.clone();
         let line = self
             .0
             .read_line()
             .map_err(|_| ClientError::Ended(path(&self.0)))?;
-        let notice = serde_json::from_slice::<Versioned<Notice>>(&line);
-        Ok(notice
+        let line = serde_json::from_slice::<Versioned<MonitorLine>>(&line);
+        Ok(line
             .map_err(|error| ClientError::Unreadable(path(&self.0), error))?
             .body)
     }

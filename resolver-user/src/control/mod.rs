@@ -9,8 +9,8 @@ mod tests;
 
 mod watch;
 
-pub use client::{Client, ClientError, Notices, SYSTEM_SOCKET};
+pub use client::{Client, ClientError, MonitorLines, SYSTEM_SOCKET};
 pub use protocol::{FlushScope, Limit, Request, Response};
 pub use server::{Handler, Listener};
 pub use socket::BindError;
-pub use watch::{Notice, Watch};
+pub use watch::{MonitorLine, Watch};

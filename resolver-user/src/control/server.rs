@@ -25,7 +25,7 @@ use super::{
 };
 use crate::{
     accept::Acceptor,
-    connections::{Connections, Last, Origin, Output, Service, Ticket, drive},
+    connections::{Connections, Last, Origin, Output, Registration, Service, drive},
     policy::connections::CloseReason,
     report::{ClientName, ClientTransport},
 };
@@ -76,16 +76,16 @@ impl Listener {
                 address: None,
                 fd: stream.as_raw_fd(),
             }) {
-                Ok(ticket) => {
+                Ok(registration) => {
                     let handler = handler.clone();
                     tasks.spawn(async move {
                         let session = Session {
                             handler: &*handler,
-                            ticket: &ticket,
+                            registration: &registration,
                             pending: None,
                             lines: None,
                         };
-                        drive(&ticket, ready(Ok(stream)), session).await;
+                        drive(&registration, ready(Ok(stream)), session).await;
                     });
                 }
                 Err(why) => drop(refuse(stream, why)),
@@ -113,7 +113,7 @@ fn line(result: Result<Response, Failure>) -> Vec<u8> {
 
 struct Session<'a, H> {
     handler: &'a H,
-    ticket: &'a Ticket,
+    registration: &'a Registration,
     /// Requests are carried out one at a time, so that replies keep their order.
     pending: Option<BoxFuture<'a, Vec<u8>>>,
     lines: Option<UnboundedReceiver<Vec<u8>>>,
@@ -121,11 +121,11 @@ struct Session<'a, H> {
 
 impl<'a, H: Handler> Session<'a, H> {
     fn begin(&mut self, request: Request) -> BoxFuture<'a, Result<Response>> {
-        self.ticket.set_last(Last::Command(request.command()));
+        self.registration.set_last(Last::Command(request.command()));
         let result = match request {
             Request::ClientSetName { name } => self.rename(name),
             Request::ClientGetName => Ok(Response::ClientName(ClientName {
-                name: self.ticket.name(),
+                name: self.registration.name(),
             })),
             Request::Monitor(watch) => self.subscribe(watch),
             request => return self.handler.handle(request).boxed(),
@@ -137,7 +137,7 @@ impl<'a, H: Handler> Session<'a, H> {
         if name.len() > MAX_NAME || !name.bytes().all(|byte| byte.is_ascii_graphic()) {
             bail!("a name is up to {MAX_NAME} printable ASCII characters, without spaces");
         }
-        self.ticket.set_name(name.clone());
+        self.registration.set_name(name.clone());
         Ok(Response::ClientName(ClientName { name }))
     }
 
@@ -147,7 +147,7 @@ impl<'a, H: Handler> Session<'a, H> {
             "this connection is a subscriber already"
         );
         ensure!(
-            self.ticket.become_subscriber(),
+            self.registration.become_subscriber(),
             "too many subscribers: they may take three quarters of clients.max-control"
         );
         self.lines = Some(self.handler.subscribe(watch.clone()));
@@ -165,7 +165,7 @@ impl<H: Handler> Service for Session<'_, H> {
         room: usize,
     ) -> Result<usize, CloseReason> {
         let end = input.iter().position(|&byte| byte == b'\n');
-        let limit = self.ticket.connections().rules().input_limit;
+        let limit = self.registration.connections().rules().input_limit;
         if end.unwrap_or(input.len()) as u64 >= limit.bytes() {
             output.extend(line(Err(
                 Code::BadRequest.because(format_args!("a request may take at most {limit}"))

@@ -31,7 +31,7 @@ struct Scripted;
 impl Handler for Scripted {
     fn subscribe(&self, _: Watch) -> tokio::sync::mpsc::UnboundedReceiver<Vec<u8>> {
         let (sender, lines) = tokio::sync::mpsc::unbounded_channel();
-        sender.send(Notice::Lost(7).line()).unwrap();
+        sender.send(MonitorLine::Lost(7).line()).unwrap();
         lines
     }
 
@@ -111,7 +111,7 @@ fn a_bad_line_gets_an_error_and_the_next_is_served() {
 }
 
 #[test]
-fn a_connection_keeps_its_name_and_a_subscriber_gets_notices() {
+fn a_connection_keeps_its_name_and_a_subscriber_gets_lines() {
     let daemon = Daemon::start();
     let mut client = daemon.client();
     let mut rename =
@@ -121,8 +121,8 @@ fn a_connection_keeps_its_name_and_a_subscriber_gets_notices() {
         client.call::<Value>(&Request::ClientGetName).unwrap(),
         json!({"name": "ours"})
     );
-    let notice = client.subscribe(Watch::default()).unwrap().receive();
-    assert!(matches!(notice, Ok(Notice::Lost(7))), "{notice:?}");
+    let line = client.subscribe(Watch::default()).unwrap().receive();
+    assert!(matches!(line, Ok(MonitorLine::Lost(7))), "{line:?}");
 }
 
 #[test]

@@ -126,13 +126,13 @@ fn outcome_label(text: &str) -> Result<String, String> {
 /// A line that follows the reply to `monitor`.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Notice<Event = QueryEvent> {
+pub enum MonitorLine<Event = QueryEvent> {
     Event(Event),
     /// This many samples, counted before filtering, were lost to a full buffer.
     Lost(u64),
 }
 
-impl Notice<&QueryEvent> {
+impl MonitorLine<&QueryEvent> {
     pub fn line(&self) -> Vec<u8> {
         // These hold only strings and numbers, which always encode.
         super::protocol::encode(self).unwrap_or_default()

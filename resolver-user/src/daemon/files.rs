@@ -1,4 +1,4 @@
-//! Notices when a certificate or `/etc/resolv.conf` changes.
+//! MonitorLines when a certificate or `/etc/resolv.conf` changes.
 //!
 //! Polling follows renames, symbolic links and bind mounts alike, where inotify would need a watch
 //! for each step of each path.

@@ -53,6 +53,7 @@ pub fn check(config: &Config) -> Result<()> {
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(live: LiveConfig) -> Result<()> {
+    crate::memory::tune_allocator();
     // A dead task ends the process, rather than leaving half a daemon.
     let report_panic = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

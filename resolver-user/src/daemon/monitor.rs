@@ -12,7 +12,7 @@ use tokio::sync::{
 use super::engine::Engine;
 use crate::{
     clock,
-    control::{Notice, Watch},
+    control::{MonitorLine, Watch},
     policy::Sample,
     report::{ClientTransport, Path, QueryEvent, Question, rcode_label},
     wire::{Name, Transport},
@@ -109,7 +109,7 @@ impl Monitor {
             }
             let mut state = self.state.lock();
             for subscriber in state.subscribers.iter().filter(|_| lost > 0) {
-                drop(subscriber.lines.send(Notice::Lost(lost).line()));
+                drop(subscriber.lines.send(MonitorLine::Lost(lost).line()));
             }
             self.tune(&mut state);
         }
@@ -133,7 +133,7 @@ impl Monitor {
             });
             let text: Vec<u8> = sampled
                 .filter(|event| watch.matches(event))
-                .flat_map(|event| Notice::Event(event).line())
+                .flat_map(|event| MonitorLine::Event(event).line())
                 .collect();
             if !text.is_empty() {
                 drop(lines.send(text));

@@ -64,7 +64,7 @@ fn advice(reason: PassReason) -> &'static str {
         PassReason::InactivePort => "they come by a port that its bond or bridge is not using",
         PassReason::UnfinishedChecksum => {
             "the interface might not finish a reply's checksum; run `ethtool -K INTERFACE tx on`, \
-             and on a sample_reader use generic mode"
+             and on a tap use generic mode"
         }
         PassReason::Busy => {
             "packets preempt each other on one CPU; pin each queue's thread to a CPU of its own"

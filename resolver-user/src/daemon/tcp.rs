@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     accept::Acceptor,
-    connections::{Last, Origin, Output, Service, Ticket, drive},
+    connections::{Last, Origin, Output, Registration, Service, drive},
     policy::{Client, Step, connections::CloseReason},
     report::ClientTransport,
     wire::{MAX_QUESTION_END, Transport},
@@ -50,7 +50,7 @@ pub async fn serve(
         } else {
             ClientTransport::Tcp
         };
-        let Ok(ticket) = engine.connections.admit(Origin {
+        let Ok(registration) = engine.connections.admit(Origin {
             transport,
             address: Some(address),
             fd: stream.as_raw_fd(),
@@ -58,7 +58,7 @@ pub async fn serve(
             continue;
         };
         // A socket that refuses these has been reset already, which its first read will show.
-        drop(tune(&stream, &ticket));
+        drop(tune(&stream, &registration));
         let (tasks, engine) = (&engine.tasks, engine.clone());
         match certificate
             .as_ref()
@@ -66,17 +66,17 @@ pub async fn serve(
         {
             None => tasks.spawn(async move {
                 drive(
-                    &ticket,
+                    &registration,
                     ready(Ok(stream)),
-                    Dns::new(&engine, &ticket, address, Transport::Tcp),
+                    Dns::new(&engine, &registration, address, Transport::Tcp),
                 )
                 .await;
             }),
             Some(tls) => tasks.spawn(async move {
                 drive(
-                    &ticket,
+                    &registration,
                     tls.accept(stream),
-                    Dns::new(&engine, &ticket, address, Transport::Tls),
+                    Dns::new(&engine, &registration, address, Transport::Tls),
                 )
                 .await;
             }),
@@ -84,9 +84,9 @@ pub async fn serve(
     }
 }
 
-fn tune(stream: &TcpStream, ticket: &Ticket) -> std::io::Result<()> {
+fn tune(stream: &TcpStream, registration: &Registration) -> std::io::Result<()> {
     stream.set_nodelay(true)?;
-    let time = ticket.connections().rules().tcp_keepalive;
+    let time = registration.connections().rules().tcp_keepalive;
     if time.is_zero() {
         return Ok(());
     }
@@ -102,7 +102,7 @@ type Channel<T> = (UnboundedSender<T>, UnboundedReceiver<T>);
 
 struct Dns<'a> {
     engine: &'a Arc<Engine>,
-    ticket: &'a Ticket,
+    registration: &'a Registration,
     client: Client,
     /// The channel for replies that wait on a fetch. Created at the connection's first cache miss.
     replies: Option<Channel<Vec<u8>>>,
@@ -112,13 +112,13 @@ struct Dns<'a> {
 impl<'a> Dns<'a> {
     fn new(
         engine: &'a Arc<Engine>,
-        ticket: &'a Ticket,
+        registration: &'a Registration,
         address: SocketAddr,
         transport: Transport,
     ) -> Self {
         Self {
             engine,
-            ticket,
+            registration,
             client: Client { address, transport },
             replies: None,
             in_flight: 0,
@@ -149,7 +149,7 @@ impl Service for Dns<'_> {
                 .first_chunk()
                 .map_or(0, |&len| u16::from_be_bytes(len));
             let is_too_long =
-                u64::from(announced) > self.ticket.connections().rules().input_limit.bytes();
+                u64::from(announced) > self.registration.connections().rules().input_limit.bytes();
             return if is_too_long {
                 Err(CloseReason::Input)
             } else {
@@ -158,7 +158,7 @@ impl Service for Dns<'_> {
         }
         let (mut taken, mut last, mut reply) = (0, None, Vec::with_capacity(512));
         self.engine.with(|resolver, now| {
-            resolver.advertise_keepalive(self.ticket.connections().keepalive());
+            resolver.advertise_keepalive(self.registration.connections().keepalive());
             while output.len() <= room
                 && !self.is_full()
                 && let Some(message) = message(&input[taken..])
@@ -182,7 +182,7 @@ impl Service for Dns<'_> {
             }
         });
         if let Some(message) = last {
-            self.ticket.set_last(Last::Query(
+            self.registration.set_last(Last::Query(
                 message[..message.len().min(MAX_QUESTION_END)].to_vec(),
             ));
         }

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use resolver_common::key::Kind;
+use resolver_common::key::KeyFields;
 
 use super::ByZone;
 use crate::{
@@ -105,7 +105,7 @@ impl SourceChange {
     }
 
     /// Whether the name has moved to another zone, or none of its zone's servers is left.
-    pub fn outdates(&self, name: Name<'_>, kind: Kind) -> bool {
+    pub fn outdates(&self, name: Name<'_>, kind: KeyFields) -> bool {
         let ((old_zone, old), (new_zone, new)) =
             (self.old.0.find(name, kind), self.new.0.find(name, kind));
         old_zone != new_zone || !new.has_any_of(old)

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use hickory_proto::rr::RecordType;
 use psl::Psl;
-use resolver_common::key::Kind;
+use resolver_common::key::KeyFields;
 
 use crate::{
     config::{Config, UpstreamConfig},
@@ -79,7 +79,7 @@ impl<T> ByZone<T> {
     }
 
     /// The zone that serves this question: its name (`None` for the root) and its value.
-    pub fn find<'a>(&self, name: Name<'a>, kind: Kind) -> (Option<Name<'a>>, &T) {
+    pub fn find<'a>(&self, name: Name<'a>, kind: KeyFields) -> (Option<Name<'a>>, &T) {
         // A DS record belongs to the parent zone (RFC 4035 §3.1.4.1).
         let is_parents = kind.record_type() == u16::from(RecordType::DS);
         let suffixes = name.suffixes().skip(is_parents.into());

@@ -1,6 +1,6 @@
 //! A key, for people and scripts.
 
-use resolver_common::key::Kind;
+use resolver_common::key::KeyFields;
 use serde::{Deserialize, Serialize};
 
 use crate::wire::{DomainName, Name, type_label};
@@ -18,7 +18,7 @@ pub struct Question {
 }
 
 impl Question {
-    pub fn of(name: Name<'_>, kind: Kind) -> Self {
+    pub fn of(name: Name<'_>, kind: KeyFields) -> Self {
         Self {
             name: name.decoded().into(),
             record_type: type_label(kind.record_type()),

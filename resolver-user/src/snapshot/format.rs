@@ -22,7 +22,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use resolver_common::{
     dns::{ExtendedError, Flags},
-    key::Kind,
+    key::KeyFields,
     time::Moment,
 };
 
@@ -92,7 +92,7 @@ impl Writer {
         }
     }
 
-    fn item(&mut self, tag: u8, kind: Kind, name: &[u8], fields: &[&[u8]]) {
+    fn item(&mut self, tag: u8, kind: KeyFields, name: &[u8], fields: &[&[u8]]) {
         let key = [
             &kind.tail()[..],
             &[
@@ -251,7 +251,7 @@ fn field<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
 fn item(tag: u8, mut rest: &[u8], saved: i128, error: ExtendedError) -> Option<Item<'_>> {
     let rest = &mut rest;
     let (tail, [dnssec_ok, checking_disabled, name_len]) = (field(rest)?, field(rest)?);
-    let kind = Kind::new(tail, name_len, dnssec_ok != 0, checking_disabled != 0);
+    let kind = KeyFields::new(tail, name_len, dnssec_ok != 0, checking_disabled != 0);
     let name = rest.split_off(..usize::from(name_len))?;
     let (time, ttl) = (field(rest)?, u32::from_be_bytes(field(rest)?));
     if tag == PATTERN {

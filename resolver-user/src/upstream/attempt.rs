@@ -21,9 +21,9 @@ pub async fn make(set: &UpstreamSet, key: &Key, attempt: Attempt) -> Ended {
     } else {
         Request::without_edns(key)
     };
-    set.count_attempt(attempt.pair);
+    set.count_attempt(attempt.destination);
     let exchanged = set
-        .transport(attempt.pair)
+        .transport(attempt.destination)
         .exchange(&request, attempt.mode)
         .await;
     Ended {
@@ -49,10 +49,10 @@ impl Ended {
         let verdict = classify(now, health, &set.topology, &attempt, &request, exchanged);
         let failed = verdict.as_ref().err();
         if failed.is_none_or(|failed| failed.is_dns) {
-            set.count_reply(attempt.pair, now.since(attempt.at));
+            set.count_reply(attempt.destination, now.since(attempt.at));
         }
         if let Some(failed) = failed {
-            set.count_error(now, attempt.pair, failed.class, &failed.cause);
+            set.count_error(now, attempt.destination, failed.class, &failed.cause);
         }
         verdict
     }

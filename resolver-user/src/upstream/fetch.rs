@@ -22,7 +22,7 @@ use crate::{
     policy::{
         Failure,
         failover::{
-            AttemptOrder, ErrorClass, Fetch, HopId, Member, Pair, SendId, Step, Transports,
+            AttemptOrder, Destination, ErrorClass, Fetch, HopId, Member, SendId, Step, Transports,
         },
     },
     wire::{Answer, Key},
@@ -52,8 +52,8 @@ struct Permits<'a> {
 }
 
 impl Transports for Permits<'_> {
-    fn is_established(&self, pair: Pair) -> bool {
-        self.set.transport(pair).is_established()
+    fn is_established(&self, destination: Destination) -> bool {
+        self.set.transport(destination).is_established()
     }
 
     fn acquire(&mut self, hop: HopId) -> bool {
@@ -107,7 +107,7 @@ pub async fn run_until(
         let (now, until) = {
             let (health, now) = (&mut *set.health.lock(), clock::now());
             if let Some((id, ended)) = ended.take() {
-                note(&mut permits.held, ended.attempt.pair.hop, false);
+                note(&mut permits.held, ended.attempt.destination.hop, false);
                 let verdict = ended.report(now, &set, health);
                 if let Some(result) = fetch.ended(now, health, id, verdict) {
                     break result;
@@ -120,9 +120,9 @@ pub async fn run_until(
                         attempts
                             .push(async move { (id, attempt::make(&set, &key, attempt).await) });
                     }
-                    Step::TimedOut(pair) => {
-                        note(&mut permits.held, pair.hop, true);
-                        set.count_error(now, pair, ErrorClass::Timeout, &"timed out".into());
+                    Step::TimedOut(destination) => {
+                        note(&mut permits.held, destination.hop, true);
+                        set.count_error(now, destination, ErrorClass::Timeout, &"timed out".into());
                     }
                     Step::Wait(until) => break Continue(until),
                     Step::Done(result) => break Break(result),
@@ -147,7 +147,7 @@ pub async fn run_until(
         held.retain(|permit| permit.timed_out != Some(false));
         let limit = set.config.read_timeout;
         let rest = attempts.for_each(move |(_, ended)| {
-            note(&mut held, ended.attempt.pair.hop, false);
+            note(&mut held, ended.attempt.destination.hop, false);
             drop(ended.report(clock::now(), &set, &mut set.health.lock()));
             ready(())
         });

@@ -15,7 +15,7 @@ use crate::{
     logging::Throttle,
     policy::{
         Quota,
-        failover::{Condition, ErrorClass, Health, Hop, HopId, Member, Pair, Topology},
+        failover::{Condition, Destination, ErrorClass, Health, Hop, HopId, Member, Topology},
     },
     report::{Counts, Histogram, UpstreamRole, UpstreamState, UpstreamStats},
     wire::DomainName,
@@ -61,7 +61,7 @@ pub struct UpstreamSet {
     /// Whether `fetches-per-server` is set.
     pub has_quota: bool,
     all_counters: HashMap<Member, Arc<Mutex<UpstreamCounters>>>,
-    transports: HashMap<Pair, Arc<Transport>>,
+    transports: HashMap<Destination, Arc<Transport>>,
 }
 
 impl UpstreamSet {
@@ -113,18 +113,24 @@ impl UpstreamSet {
             counters.lock().quota.set_ceiling(quota);
             all_counters.insert(member, counters);
         }
-        let transport = |pair: Pair| {
-            let (hop, server) = (&topology.hops[pair.hop.0], topology.server(pair));
+        let transport = |destination: Destination| {
+            let (hop, server) = (
+                &topology.hops[destination.hop.0],
+                topology.server(destination),
+            );
             if let Some(kept) = reusable.and_then(|set| set.transport_to(hop, server)) {
-                return Ok((pair, kept.clone()));
+                return Ok((destination, kept.clone()));
             }
             let dialer = Dialer::new(hop, server, trust, config.connect_timeout)?;
             Ok((
-                pair,
+                destination,
                 Arc::new(Transport::new(hop, server, dialer, config.read_timeout)),
             ))
         };
-        let transports = topology.pairs().map(transport).collect::<Result<_>>()?;
+        let transports = topology
+            .destinations()
+            .map(transport)
+            .collect::<Result<_>>()?;
         Ok(Self {
             config: config.clone(),
             topology,
@@ -138,10 +144,10 @@ impl UpstreamSet {
 
     fn transport_to(&self, hop: &Hop, server: &Server) -> Option<&Arc<Transport>> {
         let mut all = self.transports.iter();
-        all.find_map(|(&pair, transport)| {
-            let ours = &self.topology.hops[pair.hop.0];
+        all.find_map(|(&destination, transport)| {
+            let ours = &self.topology.hops[destination.hop.0];
             let is_same = (ours.address, ours.is_proxy) == (hop.address, hop.is_proxy);
-            (is_same && self.topology.server(pair) == server).then_some(transport)
+            (is_same && self.topology.server(destination) == server).then_some(transport)
         })
     }
 
@@ -151,8 +157,8 @@ impl UpstreamSet {
             .for_each(|transport| transport.close_idle(now));
     }
 
-    pub fn transport(&self, pair: Pair) -> &Transport {
-        &self.transports[&pair]
+    pub fn transport(&self, destination: Destination) -> &Transport {
+        &self.transports[&destination]
     }
 
     pub fn counters(&self, member: Member) -> &Arc<Mutex<UpstreamCounters>> {
@@ -162,16 +168,17 @@ impl UpstreamSet {
     pub fn has_connection(&self, hop: HopId) -> bool {
         self.transports
             .iter()
-            .any(|(pair, transport)| pair.hop == hop && transport.has_connection())
+            .any(|(destination, transport)| destination.hop == hop && transport.has_connection())
     }
 
-    pub fn count_attempt(&self, pair: Pair) {
-        pair.members()
+    pub fn count_attempt(&self, destination: Destination) {
+        destination
+            .members()
             .for_each(|member| self.counters(member).lock().attempts += 1);
     }
 
-    pub fn count_reply(&self, pair: Pair, latency: Duration) {
-        for member in pair.members() {
+    pub fn count_reply(&self, destination: Destination, latency: Duration) {
+        for member in destination.members() {
             let mut counters = self.counters(member).lock();
             counters.latency.record(latency);
             if std::mem::take(&mut counters.is_reported) {
@@ -181,16 +188,22 @@ impl UpstreamSet {
     }
 
     /// Counts an error, and logs it if it flags a member as down.
-    pub fn count_error(&self, now: Moment, pair: Pair, class: ErrorClass, cause: &Arc<str>) {
+    pub fn count_error(
+        &self,
+        now: Moment,
+        destination: Destination,
+        class: ErrorClass,
+        cause: &Arc<str>,
+    ) {
         let Some(index) = error_class(class) else {
             return;
         };
         let flagged = match class {
-            ErrorClass::Connect => Some(Member::Hop(pair.hop)),
-            ErrorClass::Server => Some(pair.responder()),
+            ErrorClass::Connect => Some(Member::Hop(destination.hop)),
+            ErrorClass::Server => Some(destination.responder()),
             _ => None,
         };
-        for member in pair
+        for member in destination
             .members()
             .filter(|&member| flagged.is_none_or(|flagged| flagged == member))
         {

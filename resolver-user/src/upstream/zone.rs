@@ -175,22 +175,28 @@ impl ZoneUpstreams {
     pub fn probe(&self, now: Moment) {
         let set = self.set();
         let probes = set.health.lock().due_probes(now, &set.topology);
-        for (member, pair) in probes {
-            if matches!(set.topology.hops[pair.hop.0].owner.host, Host::Name(..)) {
+        for (member, destination) in probes {
+            if matches!(
+                set.topology.hops[destination.hop.0].owner.host,
+                Host::Name(..)
+            ) {
                 self.lookups.lock().look_up_soon();
             }
             let (set, key) = (set.clone(), Key::own(self.zone.as_name(), RecordType::NS));
             tokio::spawn(async move {
                 let limit = set.config.connect_timeout + set.config.read_timeout;
-                let ended =
-                    timeout(limit, attempt::make(&set, &key, Attempt::probe(now, pair))).await;
+                let ended = timeout(
+                    limit,
+                    attempt::make(&set, &key, Attempt::probe(now, destination)),
+                )
+                .await;
                 let verdict =
                     ended.map(|ended| ended.report(clock::now(), &set, &mut set.health.lock()));
                 match verdict {
                     Ok(Err(failed)) if failed.class == ErrorClass::Declined => {
-                        set.health.lock().probe_declined(pair)
+                        set.health.lock().probe_declined(destination)
                     }
-                    Err(_) if !set.health.lock().has_replied(pair, now) => {
+                    Err(_) if !set.health.lock().has_replied(destination, now) => {
                         set.report_down(
                             clock::now(),
                             member,

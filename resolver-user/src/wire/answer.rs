@@ -8,8 +8,8 @@ use hickory_proto::{
 };
 use resolver_common::{
     dns::{ExtendedError, Flags, HEADER_LEN, MAX_UDP_LIMIT, QUESTION_TAIL_LEN, Rcode},
-    key::Kind,
-    record::{Status, TtlLink},
+    key::KeyFields,
+    record::{ReplyHeader, TtlLink},
 };
 
 use super::{
@@ -71,7 +71,7 @@ impl Answer<'_> {
     /// Caps the TTLs, and returns for how many seconds the answer to `kind` may be cached.
     ///
     /// A TTL with its top bit set is a large one, and is capped like any other (RFC 8767 §4).
-    pub fn cap_ttls(&mut self, kind: Kind, caps: TtlCaps) -> u32 {
+    pub fn cap_ttls(&mut self, kind: KeyFields, caps: TtlCaps) -> u32 {
         let [answers, authorities, _] = self.summary.counts.map(usize::from);
         let is_positive = !self.is_negative(kind);
         let soa_ttl = (self.records().skip(answers).take(authorities))
@@ -105,7 +105,7 @@ impl Answer<'_> {
 
     /// Takes off the time that an HTTP cache held it (RFC 8484 §5.1). If that exceeds its smallest
     /// TTL, all become zero and that TTL is returned.
-    pub fn subtract_age(&mut self, kind: Kind, age: u32) -> Option<u32> {
+    pub fn subtract_age(&mut self, kind: KeyFields, age: u32) -> Option<u32> {
         if age == 0 {
             return None;
         }
@@ -133,13 +133,13 @@ impl Answer<'_> {
     }
 
     /// Whether the kernel can ever send it as the answer to `kind`.
-    pub fn fits_udp(&self, kind: Kind) -> bool {
+    pub fn fits_udp(&self, kind: KeyFields) -> bool {
         sections_offset(kind) + self.sections.len() <= MAX_UDP_LIMIT.into()
     }
 
     /// Encodes the answer for the kernel's table, with each TTL field replaced by a [`TtlLink`]. The
     /// answer must [fit](Self::fits_udp), and `ttl` is its smallest TTL.
-    pub fn linked(&self, kind: Kind, ttl: u32) -> (Status, Vec<u64>) {
+    pub fn linked(&self, kind: KeyFields, ttl: u32) -> (ReplyHeader, Vec<u64>) {
         let mut words: Vec<u64> = records::words(&self.sections).collect();
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
         // Each link points to the one made before it, so the address records are linked last, in
@@ -159,7 +159,7 @@ impl Answer<'_> {
             first_ttl = (sections_offset(kind) + record.ttl_offset()) as u16;
         }
         (
-            Status {
+            ReplyHeader {
                 first_ttl,
                 ..self.status()
             },
@@ -168,7 +168,7 @@ impl Answer<'_> {
     }
 
     /// The reverse of [`linked`](Self::linked). `ttl` is what remains of the smallest TTL.
-    pub fn unlinked(status: Status, sections: &[u8], ttl: u32) -> Answer<'static> {
+    pub fn unlinked(status: ReplyHeader, sections: &[u8], ttl: u32) -> Answer<'static> {
         let mut sections = sections.to_vec();
         map_ttls(&mut sections, |_, record| {
             ttl.saturating_add(TtlLink(record.ttl.swap_bytes()).excess())
@@ -194,12 +194,12 @@ impl Answer<'_> {
         }
     }
 
-    fn addresses(&self, kind: Kind) -> Option<AddressSet> {
+    fn addresses(&self, kind: KeyFields) -> Option<AddressSet> {
         AddressSet::find(kind, &self.sections, self.summary.counts[0])
     }
 
     /// How many addresses are rotated in the answer to `kind`.
-    pub fn rotating_addresses(&self, kind: Kind) -> usize {
+    pub fn rotating_addresses(&self, kind: KeyFields) -> usize {
         self.addresses(kind).map_or(0, |set| set.count)
     }
 
@@ -209,18 +209,18 @@ impl Answer<'_> {
     }
 
     /// Whether it has none of the data that a question of `kind` asks for.
-    pub fn is_negative(&self, kind: Kind) -> bool {
+    pub fn is_negative(&self, kind: KeyFields) -> bool {
         let asked = RecordType::from(kind.record_type());
         self.rcode() != Rcode::NO_ERROR
             || !(self.records().take(self.summary.counts[0].into()))
                 .any(|record| record.record_type == asked || asked == RecordType::ANY)
     }
 
-    fn status(&self) -> Status {
+    fn status(&self) -> ReplyHeader {
         let counts = self.summary.counts.map(|count| count as u8);
-        Status {
+        ReplyHeader {
             counts,
-            ..Status::bare(self.summary.flags, self.summary.error)
+            ..ReplyHeader::bare(self.summary.flags, self.summary.error)
         }
     }
 
@@ -265,6 +265,6 @@ impl Answer<'_> {
 }
 
 /// Where the question ends in a message about `kind`.
-pub(super) fn sections_offset(kind: Kind) -> usize {
+pub(super) fn sections_offset(kind: KeyFields) -> usize {
     HEADER_LEN + kind.name_len() + QUESTION_TAIL_LEN
 }

@@ -3,7 +3,7 @@
 use std::{fmt, iter};
 
 use hickory_proto::rr;
-use resolver_common::key::{KeyHash, Kind, NAME_WORDS, Seed, lowercase};
+use resolver_common::key::{KeyFields, KeyHash, NAME_WORDS, Seed, lowercase};
 
 use super::DomainName;
 
@@ -13,7 +13,7 @@ pub struct Name<'a>(pub &'a [u8]);
 
 impl<'a> Name<'a> {
     /// `None` unless `bytes` are a whole name of the length that `kind` says.
-    pub fn checked(kind: Kind, bytes: &'a [u8]) -> Option<Self> {
+    pub fn checked(kind: KeyFields, bytes: &'a [u8]) -> Option<Self> {
         (bytes.len() == kind.name_len()
             && super::records::name_end(bytes, 0) == Some((bytes.len(), false)))
         .then_some(Self(bytes))
@@ -63,13 +63,13 @@ impl fmt::Display for Name<'_> {
 #[derive(Clone)]
 pub struct Key {
     hash: KeyHash,
-    kind: Kind,
+    kind: KeyFields,
     name: [u64; NAME_WORDS],
 }
 
 impl Key {
     /// `kind` holds the length of `name`.
-    pub fn new(seed: &Seed, kind: Kind, name: Name<'_>) -> Self {
+    pub fn new(seed: &Seed, kind: KeyFields, name: Name<'_>) -> Self {
         let mut words = [0; NAME_WORDS];
         for (lowered, word) in words.iter_mut().zip(name.words()) {
             *lowered = lowercase(word);
@@ -86,14 +86,14 @@ impl Key {
     /// look-ups.
     pub fn own(name: &rr::Name, record_type: rr::RecordType) -> Self {
         let (name, [high, low]) = (Name::encode(name), u16::from(record_type).to_be_bytes());
-        let kind = Kind::new([high, low, 0, 1], name.len() as u8, false, false);
+        let kind = KeyFields::new([high, low, 0, 1], name.len() as u8, false, false);
         Self::new(&bytemuck::Zeroable::zeroed(), kind, Name(&name))
     }
 
     /// The same question about another name. Like [`own`](Self::own), not for cache look-ups.
     pub fn renamed(&self, name: Name<'_>) -> Self {
         let kind = self.kind;
-        let kind = Kind::new(
+        let kind = KeyFields::new(
             kind.tail(),
             name.0.len() as u8,
             kind.dnssec_ok(),
@@ -106,7 +106,7 @@ impl Key {
         self.hash
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> KeyFields {
         self.kind
     }
 

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use hickory_proto::{op::OpCode, rr::RecordType};
 use resolver_common::{
     dns::{Flags, HEADER_LEN, MAX_NAME_LEN, QUESTION_TAIL_LEN},
-    key::{Kind, Seed},
+    key::{KeyFields, Seed},
 };
 
 use super::{
@@ -40,7 +40,7 @@ pub fn describe_question(message: &[u8]) -> Option<String> {
 pub struct Query<'a> {
     pub id: u16,
     pub flags: Flags,
-    pub kind: Kind,
+    pub kind: KeyFields,
     /// In the letter case it was asked in.
     pub(super) name: Cow<'a, [u8]>,
     pub edns: Option<Edns>,
@@ -74,7 +74,7 @@ impl<'a> Query<'a> {
         let query = question.map(|(name, tail)| Self {
             id,
             flags,
-            kind: Kind::new(
+            kind: KeyFields::new(
                 tail,
                 name.len() as u8,
                 edns.is_some_and(|edns| edns.dnssec_ok),

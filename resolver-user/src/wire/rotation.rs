@@ -2,7 +2,7 @@
 
 use hickory_proto::rr::RecordType;
 use resolver_common::{
-    key::Kind,
+    key::KeyFields,
     rotation::{MAX_ADDRESSES, source_of},
 };
 
@@ -23,7 +23,7 @@ pub struct AddressSet {
 impl AddressSet {
     /// The addresses that a question of `kind` asks for, among the first `answers` of `sections`,
     /// if there are several.
-    pub fn find(kind: Kind, sections: &[u8], answers: u16) -> Option<Self> {
+    pub fn find(kind: KeyFields, sections: &[u8], answers: u16) -> Option<Self> {
         const TYPE_AND_CLASS_LEN: usize = 4;
         let asked = RecordType::from(kind.record_type());
         if answers < 2 || !asked.is_ip_addr() {

@@ -9,7 +9,7 @@ use hickory_proto::{
 };
 use resolver_common::{
     dns::{ExtendedError, Flags, HEADER_LEN, OPT_LEN, OPTION_EXTENDED_ERROR, Rcode, reply_opt},
-    key::Kind,
+    key::KeyFields,
 };
 
 use super::{
@@ -23,7 +23,7 @@ use super::{
 /// reach the upstream, or shape what other clients get.
 #[derive(Debug, Clone)]
 pub struct Request {
-    kind: Kind,
+    kind: KeyFields,
     message: Vec<u8>,
 }
 
@@ -45,7 +45,7 @@ pub enum Response {
 #[error("the reply cannot be parsed")]
 pub struct Malformed;
 
-pub(super) fn question(name: Name<'_>, kind: Kind) -> op::Query {
+pub(super) fn question(name: Name<'_>, kind: KeyFields) -> op::Query {
     let mut question = op::Query::query(name.decoded(), kind.record_type().into());
     question.set_query_class(kind.class().into());
     question
@@ -81,7 +81,7 @@ impl Request {
         [&id.to_be_bytes(), self.message.get(2..).unwrap_or_default()].concat()
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> KeyFields {
         self.kind
     }
 
@@ -214,7 +214,7 @@ impl Answer<'_> {
     }
 
     /// Validates a stored answer for `name` with the same checks as an upstream's reply.
-    pub fn checked(&self, kind: Kind, name: &[u8]) -> Option<Answer<'static>> {
+    pub fn checked(&self, kind: KeyFields, name: &[u8]) -> Option<Answer<'static>> {
         let Summary {
             flags,
             counts: [answers, authorities, additionals],

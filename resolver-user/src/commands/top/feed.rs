@@ -14,7 +14,7 @@ use tokio::sync::mpsc::{self, Receiver, Sender};
 use super::model::EVENTS_PER_SECOND;
 use crate::{
     commands::remote::Remote,
-    control::{Client, Notice, Request, Watch},
+    control::{Client, MonitorLine, Request, Watch},
     report::{QueryEvent, Stats},
 };
 
@@ -107,14 +107,14 @@ fn relay(remote: &Remote, wanted: &Weak<NonZeroU32>, updates: &Sender<Update>) -
     let Some(sample) = wanted.upgrade().as_deref().copied() else {
         return Ok(());
     };
-    let mut notices = remote.connect()?.subscribe(Watch {
+    let mut lines = remote.connect()?.subscribe(Watch {
         sample,
         ..Watch::default()
     })?;
     let (mut since, mut count) = (Instant::now(), 0);
     // A quarter more, since events come in batches that do not line up with seconds.
     while count < EVENTS_PER_SECOND + EVENTS_PER_SECOND / 4 {
-        let notice = notices.receive()?;
+        let line = lines.receive()?;
         if wanted.strong_count() == 0 {
             break;
         }
@@ -122,7 +122,7 @@ fn relay(remote: &Remote, wanted: &Weak<NonZeroU32>, updates: &Sender<Update>) -
             (since, count) = (Instant::now(), 0);
         }
         // Lost events do no harm: events only give shares of what the counters say.
-        if let Notice::Event(event) = notice {
+        if let MonitorLine::Event(event) = line {
             count += 1;
             drop(updates.blocking_send(Update::Query(Box::new(event), sample)));
         }

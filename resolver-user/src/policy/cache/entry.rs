@@ -5,7 +5,7 @@ use std::time::Duration;
 use resolver_common::{
     counters::Outcome,
     dns::{ExtendedError, Rcode},
-    key::{KeyHash, Kind, Seed},
+    key::{KeyFields, KeyHash, Seed},
     record::{Head, RecordLayout, RecordLocation},
     time::Moment,
 };
@@ -51,7 +51,7 @@ impl Served<'_> {
 
 #[derive(Debug)]
 pub struct Entry {
-    pub kind: Kind,
+    pub kind: KeyFields,
     /// The name, then the sections.
     bytes: Box<[u8]>,
     summary: Summary,

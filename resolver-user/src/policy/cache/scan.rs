@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use resolver_common::{key::Kind, time::Moment};
+use resolver_common::{key::KeyFields, time::Moment};
 
 use super::{Cache, EntryId, entry::Entry};
 use crate::{
@@ -25,7 +25,7 @@ pub enum Scope {
 }
 
 impl Scope {
-    pub fn holds(&self, name: Name<'_>, kind: Kind) -> bool {
+    pub fn holds(&self, name: Name<'_>, kind: KeyFields) -> bool {
         match self {
             Self::Name(only) => name == Name(only),
             Self::Subtree(top) => name.suffixes().any(|suffix| suffix == Name(top)),
@@ -39,7 +39,7 @@ impl Scope {
     pub(in crate::policy) fn touches(
         &self,
         name: Name<'_>,
-        kind: Kind,
+        kind: KeyFields,
         answer: &Answer<'_>,
     ) -> bool {
         self.holds(name, kind)

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use resolver_common::{key::Kind, time::Moment};
+use resolver_common::{key::KeyFields, time::Moment};
 
 use super::{Cache, Cursor, Expiry};
 use crate::wire::Answer;
@@ -10,7 +10,7 @@ use crate::wire::Answer;
 /// A cache entry in the form in which it is saved and restored.
 #[derive(Debug, Clone, PartialEq)]
 pub struct StoredAnswer<'a> {
-    pub kind: Kind,
+    pub kind: KeyFields,
     pub name: Cow<'a, [u8]>,
     pub answer: Answer<'a>,
     /// The smallest TTL in `answer`, which runs out at `expires`.

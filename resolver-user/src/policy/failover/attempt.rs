@@ -2,7 +2,7 @@
 
 use resolver_common::time::Moment;
 
-use super::Pair;
+use super::Destination;
 
 /// How an attempt ended, if not with an answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub enum ErrorClass {
     Skipped,
 }
 
-/// How a pair is asked.
+/// How a destination is asked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Plain,
@@ -37,7 +37,7 @@ pub enum Mode {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Attempt {
-    pub pair: Pair,
+    pub destination: Destination,
     pub mode: Mode,
     pub edns: bool,
     /// When to send it.
@@ -48,15 +48,15 @@ pub struct Attempt {
 
 impl Attempt {
     /// A health probe, outside any attempt order. It has no EDNS, which some servers drop.
-    pub fn probe(now: Moment, pair: Pair) -> Self {
+    pub fn probe(now: Moment, destination: Destination) -> Self {
         // A proxy's cache would answer for a server that is down.
-        let mode = if pair.server.is_some() {
+        let mode = if destination.server.is_some() {
             Mode::NoCache
         } else {
             Mode::Plain
         };
         Self {
-            pair,
+            destination,
             mode,
             edns: false,
             at: now,

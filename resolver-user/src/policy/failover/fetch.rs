@@ -4,10 +4,12 @@
 
 use std::time::Duration;
 
-use resolver_common::{dns::ExtendedError, key::Kind, time::Moment};
+use resolver_common::{dns::ExtendedError, key::KeyFields, time::Moment};
 use smallvec::SmallVec;
 
-use super::{Attempt, AttemptError, AttemptOrder, ErrorClass, Health, HopId, Mode, Pair, Topology};
+use super::{
+    Attempt, AttemptError, AttemptOrder, Destination, ErrorClass, Health, HopId, Mode, Topology,
+};
 use crate::{config::UpstreamConfig, policy::Failure, wire::Answer};
 
 const NO_REPLY: Failure = Failure::Upstream(ExtendedError::NO_REACHABLE_AUTHORITY);
@@ -21,7 +23,7 @@ pub fn loop_check_delay(now: Moment, deadline: Moment) -> Duration {
 /// What a fetch needs to know of the transports and their quotas.
 pub trait Transports {
     /// Whether a query sent now would not have to wait for a connection.
-    fn is_established(&self, pair: Pair) -> bool;
+    fn is_established(&self, destination: Destination) -> bool;
 
     /// Takes a share of the hop's quota, unless this fetch already has one. Returns false if the quota
     /// is full.
@@ -37,7 +39,7 @@ pub enum Step {
     /// Make this attempt, and report its end to [`Fetch::ended`].
     Send(SendId, Attempt),
     /// An attempt has timed out. The caller only needs to count it.
-    TimedOut(Pair),
+    TimedOut(Destination),
     /// Poll again at this time, or sooner if an attempt ends.
     Wait(Moment),
     Done(Result<Answer<'static>, Failure>),
@@ -57,14 +59,14 @@ pub struct Fetch<'a> {
     topology: &'a Topology,
     config: &'a UpstreamConfig,
     order: AttemptOrder<'a>,
-    kind: Kind,
+    kind: KeyFields,
     deadline: Moment,
     is_started: bool,
     sent: SmallVec<[Sent; 1]>,
     /// Attempts that the attempt order has chosen and that are not yet sent.
     planned: SmallVec<[Attempt; 1]>,
     /// A negative answer, held back while servers that were asked earlier may still answer.
-    held: Option<(Pair, Answer<'static>)>,
+    held: Option<(Destination, Answer<'static>)>,
     failure: Failure,
 }
 
@@ -73,7 +75,7 @@ impl<'a> Fetch<'a> {
         deadline: Moment,
         config: &'a UpstreamConfig,
         order: AttemptOrder<'a>,
-        kind: Kind,
+        kind: KeyFields,
     ) -> Self {
         Self {
             topology: order.topology(),
@@ -104,9 +106,9 @@ impl<'a> Fetch<'a> {
             self.failure = Failure::OverQuota;
         }
         loop {
-            if let Some(&(pair, _)) = self.held.as_ref()
+            if let Some(&(destination, _)) = self.held.as_ref()
                 && (now >= self.deadline
-                    || self.reply_due(|other| self.outranks(other, pair)) <= now)
+                    || self.reply_due(|other| self.outranks(other, destination)) <= now)
                 && let Some((_, answer)) = self.held.take()
             {
                 return Step::Done(Ok(answer));
@@ -119,11 +121,11 @@ impl<'a> Fetch<'a> {
                 let attempt = sent.attempt;
                 sent.times_out = None;
                 self.report(now, health, attempt, ErrorClass::Timeout);
-                return Step::TimedOut(attempt.pair);
+                return Step::TimedOut(attempt.destination);
             }
             self.plan_early_retransmits(now);
             let is_ready = |attempt: &Attempt| {
-                self.order.rules_out(attempt.pair) || self.send_time(attempt) <= now
+                self.order.rules_out(attempt.destination) || self.send_time(attempt) <= now
             };
             let Some(place) = self.planned.iter().position(is_ready) else {
                 return self
@@ -131,10 +133,10 @@ impl<'a> Fetch<'a> {
                     .map_or(Step::Done(Err(self.failure)), Step::Wait);
             };
             let attempt = self.planned.remove(place);
-            if self.order.rules_out(attempt.pair) {
+            if self.order.rules_out(attempt.destination) {
                 self.planned
                     .extend(self.order.pass_over(now, health, &attempt));
-            } else if transports.acquire(attempt.pair.hop) {
+            } else if transports.acquire(attempt.destination.hop) {
                 return self.send(now, health, transports, attempt);
             } else {
                 self.report(now, health, attempt, ErrorClass::Skipped);
@@ -152,23 +154,24 @@ impl<'a> Fetch<'a> {
     ) -> Option<Result<Answer<'static>, Failure>> {
         let sent = &mut self.sent[id.0];
         (sent.is_open, sent.times_out) = (false, None);
-        let attempt @ Attempt { pair, .. } = sent.attempt;
+        let attempt @ Attempt { destination, .. } = sent.attempt;
         match result {
             Ok(answer) => {
-                let had_edns = |other: &Sent| other.attempt.pair == pair && other.attempt.edns;
+                let had_edns =
+                    |other: &Sent| other.attempt.destination == destination && other.attempt.edns;
                 if !attempt.edns && self.sent.iter().any(had_edns) {
-                    health.answered_only_without_edns(now, pair);
+                    health.answered_only_without_edns(now, destination);
                 }
                 if !answer.is_negative(self.kind) {
                     return Some(Ok(answer));
                 }
-                self.order.finish(pair);
+                self.order.finish(destination);
                 if self
                     .held
                     .as_ref()
-                    .is_none_or(|&(other, _)| self.outranks(pair, other))
+                    .is_none_or(|&(other, _)| self.outranks(destination, other))
                 {
-                    self.held = Some((pair, answer));
+                    self.held = Some((destination, answer));
                 }
             }
             // A DNSSEC failure is final: another validator would agree, and a non-validating upstream
@@ -201,7 +204,7 @@ impl<'a> Fetch<'a> {
         let mut was_current = was_current.into_iter();
         self.planned.retain(|planned| {
             let is_left = was_current.next() == Some(true) && !self.order.waits_for(planned);
-            !is_left && next.is_none_or(|next| next.pair != planned.pair)
+            !is_left && next.is_none_or(|next| next.destination != planned.destination)
         });
         self.planned.extend(next);
     }
@@ -213,28 +216,30 @@ impl<'a> Fetch<'a> {
         transports: &impl Transports,
         planned: Attempt,
     ) -> Step {
-        let pair = planned.pair;
+        let destination = planned.destination;
         // Some servers and firewalls drop a query with EDNS. One with DO always tries it, since a
         // plain answer has no signatures.
         let may_be_dropped =
-            self.order.is_last_datagram(&planned) && !health.has_ever_spoken_edns(pair);
-        let goes_plain = !self.kind.dnssec_ok() && (health.lacks_edns(now, pair) || may_be_dropped);
+            self.order.is_last_datagram(&planned) && !health.has_ever_spoken_edns(destination);
+        let goes_plain =
+            !self.kind.dnssec_ok() && (health.lacks_edns(now, destination) || may_be_dropped);
         let attempt = planned.sent(now, planned.edns && !goes_plain);
 
-        let is_udp = self.topology.is_udp(pair) && attempt.mode != Mode::Tcp;
-        let connecting = if is_udp || transports.is_established(pair) {
+        let is_udp = self.topology.is_udp(destination) && attempt.mode != Mode::Tcp;
+        let connecting = if is_udp || transports.is_established(destination) {
             Duration::ZERO
         } else {
             self.config.connect_timeout
         };
         let due = now + connecting + self.config.read_timeout;
         let is_repeat = |other: &&Sent| {
-            other.is_open && (other.attempt.pair, other.attempt.mode) == (pair, attempt.mode)
+            other.is_open
+                && (other.attempt.destination, other.attempt.mode) == (destination, attempt.mode)
         };
         self.sent.push(Sent {
             attempt,
             times_out: Some(if is_udp {
-                now + health.udp_timeout(pair.hop)
+                now + health.udp_timeout(destination.hop)
             } else {
                 due
             }),
@@ -254,8 +259,12 @@ impl<'a> Fetch<'a> {
 
     /// Whether `one`'s answer takes precedence over `other`'s: it is a different server, was asked
     /// first, and the two are not load-balanced peers.
-    fn outranks(&self, one: Pair, other: Pair) -> bool {
-        let first_send = |pair| self.sent.iter().position(|sent| sent.attempt.pair == pair);
+    fn outranks(&self, one: Destination, other: Destination) -> bool {
+        let first_send = |destination| {
+            self.sent
+                .iter()
+                .position(|sent| sent.attempt.destination == destination)
+        };
         let is_balanced = self.topology.balances_servers
             && !self.topology.is_backup(one)
             && !self.topology.is_backup(other);
@@ -264,17 +273,19 @@ impl<'a> Fetch<'a> {
             && first_send(one).is_some_and(|one| first_send(other).is_none_or(|other| one < other))
     }
 
-    /// The latest time at which a reply is still due from any of the selected pairs.
-    fn reply_due(&self, is_among: impl Fn(Pair) -> bool) -> Moment {
-        let open = self.awaited().filter(|sent| is_among(sent.attempt.pair));
-        // A pair that is about to be retried (over TCP, say, or without EDNS) has not failed yet.
+    /// The latest time at which a reply is still due from any of the selected destinations.
+    fn reply_due(&self, is_among: impl Fn(Destination) -> bool) -> Moment {
+        let open = self
+            .awaited()
+            .filter(|sent| is_among(sent.attempt.destination));
+        // A destination that is about to be retried (over TCP, say, or without EDNS) has not failed yet.
         let is_retried = |planned: &Attempt| {
-            is_among(planned.pair)
+            is_among(planned.destination)
                 && self
                     .sent
                     .iter()
-                    .any(|sent| sent.attempt.pair == planned.pair && !sent.is_open)
-                && !self.order.rules_out(planned.pair)
+                    .any(|sent| sent.attempt.destination == planned.destination && !sent.is_open)
+                && !self.order.rules_out(planned.destination)
         };
         let retried = self.planned.iter().filter(|planned| is_retried(planned));
         let times = open
@@ -286,17 +297,19 @@ impl<'a> Fetch<'a> {
     fn awaited(&self) -> impl Iterator<Item = &Sent> {
         self.sent
             .iter()
-            .filter(|sent| sent.is_open && self.order.is_open(sent.attempt.pair))
+            .filter(|sent| sent.is_open && self.order.is_open(sent.attempt.destination))
     }
 
     /// When to send `attempt`. A backup may lack names that the primary servers have, so it is not
     /// asked while a reply from one of those is still due.
     fn send_time(&self, attempt: &Attempt) -> Moment {
         match &self.held {
-            Some((pair, _)) if !self.outranks(attempt.pair, *pair) => Moment::NEVER,
-            _ if self.topology.is_backup(attempt.pair) => attempt
+            Some((destination, _)) if !self.outranks(attempt.destination, *destination) => {
+                Moment::NEVER
+            }
+            _ if self.topology.is_backup(attempt.destination) => attempt
                 .at
-                .max(self.reply_due(|pair| !self.topology.is_backup(pair))),
+                .max(self.reply_due(|destination| !self.topology.is_backup(destination))),
             _ => attempt.at,
         }
     }
@@ -304,22 +317,21 @@ impl<'a> Fetch<'a> {
     /// Retransmits the queries that a backup or a held negative answer is waiting on, in case they were
     /// lost.
     fn plan_early_retransmits(&mut self, now: Moment) {
-        let is_backup = |attempt: &Attempt| self.topology.is_backup(attempt.pair);
-        let is_awaited = |pair: Pair| match &self.held {
-            Some((held, _)) => self.outranks(pair, *held),
-            None => self.planned.iter().any(is_backup) && !self.topology.is_backup(pair),
+        let is_backup = |attempt: &Attempt| self.topology.is_backup(attempt.destination);
+        let is_awaited = |destination: Destination| match &self.held {
+            Some((held, _)) => self.outranks(destination, *held),
+            None => self.planned.iter().any(is_backup) && !self.topology.is_backup(destination),
         };
         let until = self.reply_due(is_awaited);
         if until > now {
-            let pairs = Vec::from_iter(
+            let destinations = Vec::from_iter(
                 self.awaited()
-                    .map(|sent| sent.attempt.pair)
-                    .filter(|&pair| is_awaited(pair)),
+                    .map(|sent| sent.attempt.destination)
+                    .filter(|&destination| is_awaited(destination)),
             );
-            while let Some(again) = self
-                .order
-                .early_retransmit(now, until, |pair| pairs.contains(&pair))
-            {
+            while let Some(again) = self.order.early_retransmit(now, until, |destination| {
+                destinations.contains(&destination)
+            }) {
                 self.planned.push(again);
             }
         }
@@ -330,13 +342,14 @@ impl<'a> Fetch<'a> {
         let sends = self.planned.iter().map(|attempt| self.send_time(attempt));
         let timeouts = self.awaited().filter_map(|sent| sent.times_out);
         let late_replies =
-            self.awaited()
-                .map(|sent| match self.order.is_last_resort(sent.attempt.pair) {
+            self.awaited().map(
+                |sent| match self.order.is_last_resort(sent.attempt.destination) {
                     true => sent.due,
                     false => self.deadline,
-                });
-        let release =
-            (self.held.iter()).map(|&(pair, _)| self.reply_due(|other| self.outranks(other, pair)));
+                },
+            );
+        let release = (self.held.iter())
+            .map(|&(destination, _)| self.reply_due(|other| self.outranks(other, destination)));
         let times = sends.chain(timeouts).chain(late_replies).chain(release);
         times
             .filter(|&at| at > now)

@@ -24,7 +24,7 @@ use Does::*;
 struct Open;
 
 impl Transports for Open {
-    fn is_established(&self, _: Pair) -> bool {
+    fn is_established(&self, _: Destination) -> bool {
         true
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::{RngExt, rngs::SmallRng};
 use resolver_common::time::Moment;
 
-use super::{HopId, Member, Pair, Topology};
+use super::{Destination, HopId, Member, Topology};
 use crate::config::UpstreamConfig;
 
 /// Names that must go unanswered for `read-timeout`, with no reply between, before a member counts
@@ -135,10 +135,16 @@ impl Health {
             .min(self.read_timeout)
     }
 
-    /// Records any response over `pair`, even an HTTP error. Only a DNS reply clears
+    /// Records any response over `destination`, even an HTTP error. Only a DNS reply clears
     /// [`Condition::Failing`].
-    pub fn note_reply(&mut self, now: Moment, pair: Pair, round_trip: Duration, is_dns: bool) {
-        for member in pair.members() {
+    pub fn note_reply(
+        &mut self,
+        now: Moment,
+        destination: Destination,
+        round_trip: Duration,
+        is_dns: bool,
+    ) {
+        for member in destination.members() {
             let member_health = self.member_health_mut(member);
             member_health.last_reply = now;
             member_health.unanswered.clear();
@@ -158,14 +164,15 @@ impl Health {
         }
     }
 
-    pub fn has_replied(&self, pair: Pair, since: Moment) -> bool {
-        pair.members()
+    pub fn has_replied(&self, destination: Destination, since: Moment) -> bool {
+        destination
+            .members()
             .all(|member| self.member_health(member).last_reply > since)
     }
 
-    /// Records a positive or negative answer over `pair`.
-    pub(super) fn answered(&mut self, now: Moment, pair: Pair, has_edns: bool) {
-        let member_health = self.member_health_mut(pair.responder());
+    /// Records a positive or negative answer over `destination`.
+    pub(super) fn answered(&mut self, now: Moment, destination: Destination, has_edns: bool) {
+        let member_health = self.member_health_mut(destination.responder());
         (member_health.declines, member_health.is_refusing) = (0, false);
         if has_edns {
             (
@@ -175,46 +182,53 @@ impl Health {
         }
     }
 
-    pub(super) fn declined(&mut self, now: Moment, pair: Pair) {
-        let member_health = self.member_health_mut(pair.responder());
+    pub(super) fn declined(&mut self, now: Moment, destination: Destination) {
+        let member_health = self.member_health_mut(destination.responder());
         member_health.declines = member_health.declines.saturating_add(1);
         if member_health.declines == DECLINES_BEFORE_PROBE {
             member_health.probe_soon(now);
         }
     }
 
-    pub fn probe_declined(&mut self, pair: Pair) {
-        let member_health = self.member_health_mut(pair.responder());
+    pub fn probe_declined(&mut self, destination: Destination) {
+        let member_health = self.member_health_mut(destination.responder());
         member_health.is_refusing = member_health.declines >= DECLINES_BEFORE_PROBE;
     }
 
-    pub(super) fn speaks_edns(&self, now: Moment, pair: Pair) -> bool {
-        let last = self.member_health(pair.responder()).last_edns_reply;
+    pub(super) fn speaks_edns(&self, now: Moment, destination: Destination) -> bool {
+        let last = self.member_health(destination.responder()).last_edns_reply;
         last.is_some_and(|last| now < last + EDNS_MEMORY)
     }
 
-    pub(super) fn has_ever_spoken_edns(&self, pair: Pair) -> bool {
-        self.member_health(pair.responder())
+    pub(super) fn has_ever_spoken_edns(&self, destination: Destination) -> bool {
+        self.member_health(destination.responder())
             .last_edns_reply
             .is_some()
     }
 
-    pub(super) fn lacks_edns(&self, now: Moment, pair: Pair) -> bool {
-        now < self.member_health(pair.responder()).lacks_edns_until
+    pub(super) fn lacks_edns(&self, now: Moment, destination: Destination) -> bool {
+        now < self.member_health(destination.responder()).lacks_edns_until
     }
 
     /// A query got its answer only once it was sent without EDNS.
-    pub(super) fn answered_only_without_edns(&mut self, now: Moment, pair: Pair) {
-        if !self.speaks_edns(now, pair) {
-            self.member_health_mut(pair.responder()).lacks_edns_until = now + NO_EDNS_MEMORY;
+    pub(super) fn answered_only_without_edns(&mut self, now: Moment, destination: Destination) {
+        if !self.speaks_edns(now, destination) {
+            self.member_health_mut(destination.responder())
+                .lacks_edns_until = now + NO_EDNS_MEMORY;
         }
     }
 
     /// Records a timeout. A name counts once however often it is sent, so one slow name cannot mark a
     /// member silent. Nor can many slow names that are answered within `read-timeout`.
-    pub(super) fn timed_out(&mut self, now: Moment, pair: Pair, sent: Moment, name: u64) {
+    pub(super) fn timed_out(
+        &mut self,
+        now: Moment,
+        destination: Destination,
+        sent: Moment,
+        name: u64,
+    ) {
         let due = sent + self.read_timeout;
-        for member in pair.members() {
+        for member in destination.members() {
             let member_health = self.member_health_mut(member);
             if member_health.condition == Condition::Up
                 && member_health.last_reply <= sent
@@ -259,12 +273,12 @@ impl Health {
         }
     }
 
-    /// Whether any pair that includes `member` has a hop that is up.
+    /// Whether any destination that includes `member` has a hop that is up.
     pub fn is_reachable(&self, topology: &Topology, member: Member) -> bool {
-        let mut pairs = topology
-            .pairs()
-            .filter(|pair| pair.members().any(|other| other == member));
-        pairs.any(|pair| self.is_up(Member::Hop(pair.hop)))
+        let mut destinations = topology
+            .destinations()
+            .filter(|destination| destination.members().any(|other| other == member));
+        destinations.any(|destination| self.is_up(Member::Hop(destination.hop)))
     }
 
     /// The index of the hop in `group` at which a fetch starts. Hops rotate, but unless servers are
@@ -295,9 +309,9 @@ impl Health {
         self.rng.random_range(..count.max(1))
     }
 
-    /// The members whose probe is due, each with the healthiest pair to probe it over. A member stays
+    /// The members whose probe is due, each with the healthiest destination to probe it over. A member stays
     /// flagged until it [replies](Self::note_reply), so that client queries are not delayed to test it.
-    pub fn due_probes(&mut self, now: Moment, topology: &Topology) -> Vec<(Member, Pair)> {
+    pub fn due_probes(&mut self, now: Moment, topology: &Topology) -> Vec<(Member, Destination)> {
         self.flag_silent(now);
         let mut probes = Vec::new();
         for member in topology.members() {
@@ -307,12 +321,16 @@ impl Health {
                     .max(PROBE_INTERVAL)
                     .min(self.longest_pause(member_health.condition));
                 self.member_health_mut(member).next_probe = now + pause;
-                let pairs = topology
-                    .pairs()
-                    .filter(|pair| pair.members().any(|other| other == member));
-                let best = pairs
-                    .min_by_key(|pair| pair.members().filter(|&other| !self.is_up(other)).count());
-                probes.extend(best.map(|pair| (member, pair)));
+                let destinations = topology
+                    .destinations()
+                    .filter(|destination| destination.members().any(|other| other == member));
+                let best = destinations.min_by_key(|destination| {
+                    destination
+                        .members()
+                        .filter(|&other| !self.is_up(other))
+                        .count()
+                });
+                probes.extend(best.map(|destination| (member, destination)));
             }
         }
         probes

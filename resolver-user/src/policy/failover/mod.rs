@@ -22,5 +22,5 @@ pub use fetch::{Fetch, SendId, Step, Transports, loop_check_delay};
 pub use health::{Condition, Health};
 pub use lookups::LookupTimer;
 pub use order::AttemptOrder;
-pub use topology::{Hop, HopId, Member, Pair, ServerId, Topology};
+pub use topology::{Destination, Hop, HopId, Member, ServerId, Topology};
 pub use verdict::{AttemptError, Reply, TransportError, classify};

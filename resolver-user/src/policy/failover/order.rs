@@ -1,6 +1,6 @@
 //! The order in which one fetch tries the upstreams.
 //!
-//! It always terminates: every step advances in a finite order, and no pair is sent more than three
+//! It always terminates: every step advances in a finite order, and no destination is sent more than three
 //! queries over one transport.
 
 use std::{collections::VecDeque, time::Duration};
@@ -9,7 +9,7 @@ use resolver_common::time::Moment;
 use smallvec::SmallVec;
 
 use super::{
-    Attempt, Condition, ErrorClass, Health, HopId, Member, Mode, Pair, ServerId, Topology,
+    Attempt, Condition, Destination, ErrorClass, Health, HopId, Member, Mode, ServerId, Topology,
 };
 
 /// Stored inline, so that a fetch answered by its first upstream does not allocate.
@@ -65,8 +65,8 @@ pub struct AttemptOrder<'a> {
     retransmits: VecDeque<Attempt>,
     sent: Few<Attempt>,
     /// Pairs that have replied or failed, and are not sent the same query again.
-    finished: Vec<Pair>,
-    declined: Vec<Pair>,
+    finished: Vec<Destination>,
+    declined: Vec<Destination>,
     /// Set when a primary server has declined or is over its quota. Neither means that it is down, so
     /// backups are then skipped.
     skips_backups: bool,
@@ -119,21 +119,21 @@ impl<'a> AttemptOrder<'a> {
         self.pick(now, health)
     }
 
-    /// Whether a planned attempt on `pair` is no longer wanted.
-    pub fn rules_out(&self, pair: Pair) -> bool {
-        !self.is_open(pair) || self.skips_backups && self.topology.is_backup(pair)
+    /// Whether a planned attempt on `destination` is no longer wanted.
+    pub fn rules_out(&self, destination: Destination) -> bool {
+        !self.is_open(destination) || self.skips_backups && self.topology.is_backup(destination)
     }
 
     /// Once a healthy server has declined, a flagged one gets a single try: waiting on for it would
     /// only delay SERVFAIL.
-    pub fn is_last_resort(&self, pair: Pair) -> bool {
-        let was_flagged = |pair: &Pair| self.was_flagged.contains(&pair.hop);
-        was_flagged(&pair) && !self.declined.iter().all(was_flagged)
+    pub fn is_last_resort(&self, destination: Destination) -> bool {
+        let was_flagged = |destination: &Destination| self.was_flagged.contains(&destination.hop);
+        was_flagged(&destination) && !self.declined.iter().all(was_flagged)
     }
 
-    /// Marks a pair as having answered, so that it is not asked again.
-    pub fn finish(&mut self, pair: Pair) {
-        self.finished.push(pair);
+    /// Marks a destination as having answered, so that it is not asked again.
+    pub fn finish(&mut self, destination: Destination) {
+        self.finished.push(destination);
     }
 
     /// A retransmission that is due before `until`, for a fetch that must wait until then anyway. It
@@ -142,7 +142,7 @@ impl<'a> AttemptOrder<'a> {
         &mut self,
         now: Moment,
         until: Moment,
-        is_wanted: impl Fn(Pair) -> bool,
+        is_wanted: impl Fn(Destination) -> bool,
     ) -> Option<Attempt> {
         let (place, again) = self
             .retransmits
@@ -150,27 +150,28 @@ impl<'a> AttemptOrder<'a> {
             .enumerate()
             .find_map(|(place, last)| {
                 let again = self.retransmit(now, *last)?;
-                (again.at < until && is_wanted(again.pair)).then_some((place, again))
+                (again.at < until && is_wanted(again.destination)).then_some((place, again))
             })?;
         self.retransmits.remove(place);
         Some(self.issue(again))
     }
 
     fn retransmit(&self, now: Moment, last: Attempt) -> Option<Attempt> {
-        let sends = self.sends(last.pair, Mode::Plain);
-        let is_wanted =
-            sends < MAX_SENDS && self.is_open(last.pair) && !self.is_last_resort(last.pair);
+        let sends = self.sends(last.destination, Mode::Plain);
+        let is_wanted = sends < MAX_SENDS
+            && self.is_open(last.destination)
+            && !self.is_last_resort(last.destination);
         is_wanted.then(|| Attempt {
             at: now.max(last.at + FIRST_RETRANSMIT * (1 << (sends - 1))),
             ..last
         })
     }
 
-    /// Whether `attempt` is the last UDP send allowed to its pair.
+    /// Whether `attempt` is the last UDP send allowed to its destination.
     pub fn is_last_datagram(&self, attempt: &Attempt) -> bool {
-        self.topology.is_udp(attempt.pair)
+        self.topology.is_udp(attempt.destination)
             && attempt.mode != Mode::Tcp
-            && self.sends(attempt.pair, Mode::Plain) == MAX_SENDS
+            && self.sends(attempt.destination, Mode::Plain) == MAX_SENDS
     }
 
     /// Whether `attempt` belongs to the current step. Earlier attempts stay open only for a late reply.
@@ -178,9 +179,9 @@ impl<'a> AttemptOrder<'a> {
         attempt.step == self.step
     }
 
-    /// Whether a reply over `pair` is still of use.
-    pub fn is_open(&self, pair: Pair) -> bool {
-        !self.finished.contains(&pair)
+    /// Whether a reply over `destination` is still of use.
+    pub fn is_open(&self, destination: Destination) -> bool {
+        !self.finished.contains(&destination)
     }
 
     /// Records the error or timeout of an attempt, and returns the attempt to make next, if any.
@@ -191,16 +192,17 @@ impl<'a> AttemptOrder<'a> {
         attempt: Attempt,
         class: ErrorClass,
     ) -> Option<Attempt> {
-        let pair = attempt.pair;
-        let is_udp = self.topology.is_udp(pair) && attempt.mode != Mode::Tcp;
+        let destination = attempt.destination;
+        let is_udp = self.topology.is_udp(destination) && attempt.mode != Mode::Tcp;
         if let Some(again) = self.retry(now, attempt, class, is_udp) {
-            self.retransmits.retain(|other| other.pair != pair);
-            // The retry replaces any retransmission to this pair, so it takes over the current step
+            self.retransmits
+                .retain(|other| other.destination != destination);
+            // The retry replaces any retransmission to this destination, so it takes over the current step
             // from one.
             let is_current = self
                 .sent
                 .iter()
-                .any(|other| other.pair == pair && self.waits_for(other));
+                .any(|other| other.destination == destination && self.waits_for(other));
             return Some(self.issue(Attempt {
                 step: if is_current { self.step } else { attempt.step },
                 ..again
@@ -213,23 +215,27 @@ impl<'a> AttemptOrder<'a> {
             class
         };
         match class {
-            ErrorClass::Connect => health.flag(now, Member::Hop(pair.hop), Condition::Unreachable),
-            ErrorClass::Server => health.flag(now, pair.responder(), Condition::Failing),
-            ErrorClass::Timeout => health.timed_out(now, pair, attempt.at, self.name),
-            ErrorClass::Declined => self.decline(pair),
-            ErrorClass::Skipped if health.is_up(Member::Hop(pair.hop)) => {
-                self.skips_backups |= !self.topology.is_backup(pair);
+            ErrorClass::Connect => {
+                health.flag(now, Member::Hop(destination.hop), Condition::Unreachable)
+            }
+            ErrorClass::Server => health.flag(now, destination.responder(), Condition::Failing),
+            ErrorClass::Timeout => health.timed_out(now, destination, attempt.at, self.name),
+            ErrorClass::Declined => self.decline(destination),
+            ErrorClass::Skipped if health.is_up(Member::Hop(destination.hop)) => {
+                self.skips_backups |= !self.topology.is_backup(destination);
             }
             _ => {}
         }
         if class != ErrorClass::Timeout {
-            self.finished.push(pair);
+            self.finished.push(destination);
         } else if is_udp {
             self.retransmits.push_back(attempt);
         }
         // A hard error on an earlier attempt also fails its retransmission.
         let ends_current = |other: &Attempt| {
-            other.pair == pair && class != ErrorClass::Timeout && self.waits_for(other)
+            other.destination == destination
+                && class != ErrorClass::Timeout
+                && self.waits_for(other)
         };
         if !self.waits_for(&attempt) && !self.sent.iter().any(ends_current) {
             return None;
@@ -238,7 +244,7 @@ impl<'a> AttemptOrder<'a> {
         self.pick(now, health)
     }
 
-    /// A retry of the same pair with different options: over TCP, without EDNS, or past an HTTP cache.
+    /// A retry of the same destination with different options: over TCP, without EDNS, or past an HTTP cache.
     fn retry(
         &self,
         now: Moment,
@@ -266,14 +272,14 @@ impl<'a> AttemptOrder<'a> {
             },
             _ => return None,
         };
-        (self.sends(again.pair, again.mode) < MAX_SENDS).then_some(again)
+        (self.sends(again.destination, again.mode) < MAX_SENDS).then_some(again)
     }
 
-    fn sends(&self, pair: Pair, mode: Mode) -> usize {
+    fn sends(&self, destination: Destination, mode: Mode) -> usize {
         let same_transport = |other: &&Attempt| (other.mode == Mode::Tcp) == (mode == Mode::Tcp);
         self.sent
             .iter()
-            .filter(|other| other.pair == pair)
+            .filter(|other| other.destination == destination)
             .filter(same_transport)
             .count()
     }
@@ -283,40 +289,41 @@ impl<'a> AttemptOrder<'a> {
         attempt
     }
 
-    fn decline(&mut self, pair: Pair) {
-        self.declined.push(pair);
-        self.skips_backups |= !self.topology.is_backup(pair);
+    fn decline(&mut self, destination: Destination) {
+        self.declined.push(destination);
+        self.skips_backups |= !self.topology.is_backup(destination);
     }
 
-    /// Whether this pair's server has declined. A server that declined through one proxy would also
+    /// Whether this destination's server has declined. A server that declined through one proxy would also
     /// decline through any other hop, direct ones included.
-    fn has_declined(&self, pair: Pair) -> bool {
-        let is_same = |other: &Pair| {
-            other.server.is_some() && self.topology.server(*other) == self.topology.server(pair)
+    fn has_declined(&self, destination: Destination) -> bool {
+        let is_same = |other: &Destination| {
+            other.server.is_some()
+                && self.topology.server(*other) == self.topology.server(destination)
         };
         self.declined
             .iter()
-            .any(|other| *other == pair || is_same(other))
+            .any(|other| *other == destination || is_same(other))
     }
 
-    /// The next pair in the order or, once all have been tried, a retransmission.
+    /// The next destination in the order or, once all have been tried, a retransmission.
     fn pick(&mut self, now: Moment, health: &mut Health) -> Option<Attempt> {
         self.step += 1;
         while let Some(cursor) = &self.cursor {
-            let pair = Pair {
+            let destination = Destination {
                 hop: cursor.hops[cursor.hop],
                 server: cursor.servers[cursor.server],
             };
             if self.skips_backups && self.topology.groups[cursor.group].is_backup {
                 self.next_cursor(health, None);
-            } else if self.has_declined(pair) {
+            } else if self.has_declined(destination) {
                 self.advance(health, ErrorClass::Declined);
-            } else if self.sends(pair, Mode::Plain) == MAX_SENDS {
+            } else if self.sends(destination, Mode::Plain) == MAX_SENDS {
                 self.advance(health, ErrorClass::Skipped);
             } else {
-                self.finished.retain(|&other| other != pair);
+                self.finished.retain(|&other| other != destination);
                 return Some(self.issue(Attempt {
-                    pair,
+                    destination,
                     mode: Mode::Plain,
                     edns: true,
                     at: now,

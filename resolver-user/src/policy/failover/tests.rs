@@ -64,7 +64,7 @@ impl Net {
                 .unwrap()
                 .to_uppercase()
         };
-        let hop = &self.topology.hops[attempt.pair.hop.0];
+        let hop = &self.topology.hops[attempt.destination.hop.0];
         let number = hop
             .address
             .ip()
@@ -78,9 +78,9 @@ impl Net {
             ""
         };
         let server = attempt
-            .pair
+            .destination
             .server
-            .map(|_| host(self.topology.server(attempt.pair)));
+            .map(|_| host(self.topology.server(attempt.destination)));
         let mode = match attempt.mode {
             Mode::Plain => String::new(),
             Mode::MaxAge(seconds) => format!("+max-age={seconds}"),
@@ -111,8 +111,12 @@ impl Net {
             let fate = fate(&self.name(&attempt), &attempt);
             if !matches!(fate, Some(Timeout | Connect | Other | Skipped)) {
                 let is_dns = matches!(fate, None | Some(Declined));
-                self.health
-                    .note_reply(self.now, attempt.pair, Duration::from_millis(1), is_dns);
+                self.health.note_reply(
+                    self.now,
+                    attempt.destination,
+                    Duration::from_millis(1),
+                    is_dns,
+                );
             }
             let Some(class) = fate else {
                 return (made, true);
@@ -141,9 +145,10 @@ impl Net {
     fn probe_after(&mut self, seconds: u64) -> usize {
         self.now = self.now + Duration::from_secs(seconds);
         let probes = self.health.due_probes(self.now, &self.topology);
-        probes
-            .iter()
-            .for_each(|&(_, pair)| self.health.note_reply(self.now, pair, Duration::ZERO, true));
+        probes.iter().for_each(|&(_, destination)| {
+            self.health
+                .note_reply(self.now, destination, Duration::ZERO, true)
+        });
         probes.len()
     }
 }
@@ -209,7 +214,11 @@ fn probes_back_off_to_the_reset_time_of_the_errors_class() {
                 .is_empty()
         };
         let probes = Vec::from_iter((0..20_000).filter(is_due));
-        let pauses = Vec::from_iter(probes.windows(2).map(|pair| pair[1] - pair[0]));
+        let pauses = Vec::from_iter(
+            probes
+                .windows(2)
+                .map(|destination| destination[1] - destination[0]),
+        );
         assert_eq!(
             (&probes[..3], pauses.last()),
             (&[1, 2, 3][..], Some(&longest))
@@ -332,13 +341,13 @@ fn three_names_without_any_reply_put_an_upstream_last_until_a_probe() {
 fn the_udp_timer_follows_the_round_trip() {
     let mut net = Net::new(&["servers=a"]);
     let mut after = |millis| {
-        let pair = Pair {
+        let destination = Destination {
             hop: HopId(0),
             server: None,
         };
         (0..100).for_each(|_| {
             net.health
-                .note_reply(net.now, pair, Duration::from_millis(millis), true)
+                .note_reply(net.now, destination, Duration::from_millis(millis), true)
         });
         net.health
             .udp_timeout(HopId(0))
@@ -382,7 +391,7 @@ fn any_net(rng: &mut SmallRng) -> Net {
 }
 
 #[test]
-fn whatever_happens_no_pair_gets_more_than_three_sends_over_one_transport() {
+fn whatever_happens_no_destination_gets_more_than_three_sends_over_one_transport() {
     let mut rng = SmallRng::seed_from_u64(2);
     let classes = [
         TooOld(1),
@@ -401,7 +410,7 @@ fn whatever_happens_no_pair_gets_more_than_three_sends_over_one_transport() {
         for _ in 0..4 {
             let likely: Vec<ErrorClass> = classes.sample(&mut rng, 3).copied().collect();
             let (made, _) = net.attempts(|_, _| likely.choose(&mut rng).copied());
-            let transport = |attempt: &Attempt| (attempt.pair, attempt.mode == Mode::Tcp);
+            let transport = |attempt: &Attempt| (attempt.destination, attempt.mode == Mode::Tcp);
             for attempt in &made {
                 assert!(
                     made.iter()
@@ -410,13 +419,13 @@ fn whatever_happens_no_pair_gets_more_than_three_sends_over_one_transport() {
                         <= 3
                 );
             }
-            assert!(!made.is_empty() && made.len() <= 6 * net.topology.pairs().count());
+            assert!(!made.is_empty() && made.len() <= 6 * net.topology.destinations().count());
         }
     }
 }
 
 #[test]
-fn a_working_pair_is_found_whenever_there_is_one() {
+fn a_working_destination_is_found_whenever_there_is_one() {
     let mut rng = SmallRng::seed_from_u64(3);
     for _ in 0..300 {
         let mut net = any_net(&mut rng);
@@ -438,13 +447,17 @@ fn a_working_pair_is_found_whenever_there_is_one() {
                 };
                 faults.insert(member, *classes.choose(&mut rng).unwrap());
             }
-            let fate = |pair: Pair| {
-                pair.members()
+            let fate = |destination: Destination| {
+                destination
+                    .members()
                     .find_map(|member| faults.get(&member).copied())
             };
-            let exists = net.topology.pairs().any(|pair| fate(pair).is_none());
+            let exists = net
+                .topology
+                .destinations()
+                .any(|destination| fate(destination).is_none());
             assert_eq!(
-                net.attempts(|_, attempt| fate(attempt.pair)).1,
+                net.attempts(|_, attempt| fate(attempt.destination)).1,
                 exists,
                 "{:#?}",
                 net.topology

@@ -25,12 +25,12 @@ pub enum Member {
 
 /// The target of an attempt: a proxy hop and the server behind it, or a direct hop and no server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Pair {
+pub struct Destination {
     pub hop: HopId,
     pub server: Option<ServerId>,
 }
 
-impl Pair {
+impl Destination {
     pub fn members(self) -> impl Iterator<Item = Member> {
         [Member::Hop(self.hop)]
             .into_iter()
@@ -102,23 +102,26 @@ impl Topology {
         builder.topology
     }
 
-    pub fn is_udp(&self, pair: Pair) -> bool {
-        self.hops[pair.hop.0].owner.scheme == Scheme::Dns
+    pub fn is_udp(&self, destination: Destination) -> bool {
+        self.hops[destination.hop.0].owner.scheme == Scheme::Dns
     }
 
-    /// Whether the server that answers over `pair` is one of `backups`.
-    pub fn is_backup(&self, pair: Pair) -> bool {
-        pair.server
-            .map_or(self.hops[pair.hop.0].is_backup, |server| {
+    /// Whether the server that answers over `destination` is one of `backups`.
+    pub fn is_backup(&self, destination: Destination) -> bool {
+        destination
+            .server
+            .map_or(self.hops[destination.hop.0].is_backup, |server| {
                 self.servers[server.0].1
             })
     }
 
-    /// The server that answers over `pair`.
-    pub fn server(&self, pair: Pair) -> &Server {
-        pair.server.map_or(&self.hops[pair.hop.0].owner, |server| {
-            &self.servers[server.0].0
-        })
+    /// The server that answers over `destination`.
+    pub fn server(&self, destination: Destination) -> &Server {
+        destination
+            .server
+            .map_or(&self.hops[destination.hop.0].owner, |server| {
+                &self.servers[server.0].0
+            })
     }
 
     pub fn members(&self) -> impl Iterator<Item = Member> + use<> {
@@ -126,8 +129,8 @@ impl Topology {
         hops.chain((0..self.servers.len()).map(|index| Member::Server(ServerId(index))))
     }
 
-    /// Every pair, in order.
-    pub fn pairs(&self) -> impl Iterator<Item = Pair> {
+    /// Every destination, in order.
+    pub fn destinations(&self) -> impl Iterator<Item = Destination> {
         self.groups.iter().flat_map(|group| {
             let servers = group
                 .servers
@@ -135,7 +138,12 @@ impl Topology {
                 .copied()
                 .map(Some)
                 .chain(group.servers.is_empty().then_some(None));
-            servers.flat_map(|server| group.hops.iter().map(move |&hop| Pair { hop, server }))
+            servers.flat_map(|server| {
+                group
+                    .hops
+                    .iter()
+                    .map(move |&hop| Destination { hop, server })
+            })
         })
     }
 

@@ -91,7 +91,7 @@ pub fn classify(
     };
     if age.is_some() {
         let is_dns = verdict.as_ref().err().is_none_or(|failed| failed.is_dns);
-        health.note_reply(now, attempt.pair, now.since(attempt.at), is_dns);
+        health.note_reply(now, attempt.destination, now.since(attempt.at), is_dns);
     }
     if let Err(failed) = &mut verdict
         && attempt.mode == Mode::Plain
@@ -108,7 +108,10 @@ fn read(
     health: &mut Health,
     topology: &Topology,
     &Attempt {
-        pair, mode, edns, ..
+        destination,
+        mode,
+        edns,
+        ..
     }: &Attempt,
     request: &Request,
     reply: &Reply,
@@ -119,19 +122,19 @@ fn read(
                 AttemptError::dns(ErrorClass::TooOld(ttl), "the reply is older than its TTL")
             }
             _ => {
-                health.answered(now, pair, answer.came_with_edns(&reply.message));
+                health.answered(now, destination, answer.came_with_edns(&reply.message));
                 return Ok(answer);
             }
         },
-        Ok(Response::Truncated) if topology.is_udp(pair) && mode != Mode::Tcp => {
+        Ok(Response::Truncated) if topology.is_udp(destination) && mode != Mode::Tcp => {
             AttemptError::dns(ErrorClass::Truncated, "truncated")
         }
         Ok(Response::NoEdns) if edns => AttemptError::dns(ErrorClass::NoEdns, "no EDNS"),
-        Ok(Response::MaybeNoEdns(reason)) if edns && !health.speaks_edns(now, pair) => {
+        Ok(Response::MaybeNoEdns(reason)) if edns && !health.speaks_edns(now, destination) => {
             AttemptError::declined(ErrorClass::NoEdns, reason)
         }
         Ok(Response::Failure(reason) | Response::MaybeNoEdns(reason)) => {
-            health.declined(now, pair);
+            health.declined(now, destination);
             AttemptError::declined(ErrorClass::Declined, reason)
         }
         Ok(Response::Truncated | Response::NoEdns) | Err(_) => {

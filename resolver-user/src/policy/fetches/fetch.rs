@@ -1,6 +1,9 @@
 //! One fetch, and whether it takes more clients.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{HashSet, VecDeque},
+    sync::Arc,
+};
 
 use futures_util::future::AbortHandle;
 use resolver_common::{time::Moment, waits::Fingerprint};
@@ -44,6 +47,8 @@ pub struct Fetch<R> {
     /// The zone whose `fetches-per-zone` it counts for.
     pub zone: Option<Zone>,
     pub(super) waiters: VecDeque<(Arrival, Waiter<R>)>,
+    /// Those of the waiters that joined after another. Most fetches have none, and allocate nothing.
+    pub(super) later_fingerprints: HashSet<Fingerprint>,
     /// Its name was flushed after it began, so its answer goes only to those already waiting.
     pub is_flushed: bool,
     /// Whether any flush, of any name, happened after the fetch began.
@@ -68,6 +73,7 @@ impl<R> Fetch<R> {
             deadline,
             zone: None,
             waiters: VecDeque::with_capacity(1),
+            later_fingerprints: HashSet::new(),
             is_flushed: false,
             saw_flush: false,
             full_at: None,
@@ -78,6 +84,12 @@ impl<R> Fetch<R> {
 
     pub fn waiters(&self) -> usize {
         self.waiters.len()
+    }
+
+    pub(super) fn has_waiter(&self, client: Fingerprint) -> bool {
+        let first = self.waiters.front();
+        first.is_some_and(|(_, waiter)| waiter.fingerprint == Some(client))
+            || self.later_fingerprints.contains(&client)
     }
 
     fn all_drops(&self, published: &PublishedWaits) -> u64 {

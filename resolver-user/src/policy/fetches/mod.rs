@@ -2,8 +2,9 @@
 
 mod fetch;
 mod published;
+mod queue;
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use hashbrown::HashTable;
 use resolver_common::{
@@ -13,43 +14,63 @@ use resolver_common::{
 };
 
 pub use self::fetch::{Arrival, Fetch, Waiter};
-use self::published::PublishedWaits;
-use super::{Scope, shard::Shard};
+use self::{published::PublishedWaits, queue::WaiterQueue};
+use super::Scope;
 use crate::{memory::Memory, report::FetchEntry, wire::Key};
 
 /// Never reused, and rising with the time a fetch began.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FetchId {
     pub(super) arrival: Arrival,
-    pub(super) shard: usize,
+    pub(super) hash: KeyHash,
 }
 
+/// By key hash. A key has several fetches only if all but one are flushed.
+#[derive(Debug)]
+struct FetchTable<R>(HashTable<(FetchId, Box<Fetch<R>>)>);
+
+impl<R> FetchTable<R> {
+    fn with_hash(&self, hash: KeyHash) -> impl Iterator<Item = (FetchId, &Fetch<R>)> {
+        (self.0.iter_hash(hash.0))
+            .filter(move |(id, _)| id.hash == hash)
+            .map(|(id, fetch)| (*id, &**fetch))
+    }
+
+    fn get_mut(&mut self, id: FetchId) -> Option<&mut Fetch<R>> {
+        let (_, fetch) = self.0.find_mut(id.hash.0, |(other, _)| *other == id)?;
+        Some(fetch)
+    }
+
+    fn remove(&mut self, id: FetchId) -> Option<Fetch<R>> {
+        let entry = self.0.find_entry(id.hash.0, |(other, _)| *other == id);
+        let ((_, fetch), _) = entry.ok()?.remove();
+        Some(*fetch)
+    }
+
+    fn values_mut(&mut self) -> impl Iterator<Item = &mut Fetch<R>> {
+        self.0.iter_mut().map(|(_, fetch)| &mut **fetch)
+    }
+}
+
+/// Threads take turns at this, so a miss touches as little of it as it can. Whatever concerns one fetch
+/// alone is in the fetch.
 #[derive(Debug)]
 pub struct Fetches<R> {
-    shard: Shard,
-    all: BTreeMap<FetchId, Box<Fetch<R>>>,
-    /// The fetches that new clients can join, which excludes flushed ones.
-    by_key: HashTable<(KeyHash, FetchId)>,
+    all: FetchTable<R>,
     begun: u64,
-    /// Every waiter, oldest first.
-    queue: BTreeMap<Arrival, FetchId>,
+    queue: WaiterQueue,
     last_arrival: Arrival,
-    fingerprints: HashSet<Fingerprint>,
-    /// Fetches that nobody waits for.
     without_waiters: BTreeSet<FetchId>,
     published: PublishedWaits,
 }
 
 impl<R> Fetches<R> {
-    pub fn new(shard: Shard, waits: Memory<Waits>) -> Self {
+    pub fn new(waits: Memory<Waits>) -> Self {
         Self {
-            shard,
-            all: BTreeMap::new(),
-            by_key: HashTable::new(),
+            all: FetchTable(HashTable::new()),
             begun: 0,
-            queue: BTreeMap::new(),
+            queue: WaiterQueue::default(),
             last_arrival: Arrival::default(),
-            fingerprints: HashSet::new(),
             without_waiters: BTreeSet::new(),
             published: PublishedWaits(waits),
         }
@@ -60,18 +81,18 @@ impl<R> Fetches<R> {
         self.queue.len() + self.without_waiters.len()
     }
 
-    pub fn is_waiting(&self, client: Fingerprint) -> bool {
-        self.fingerprints.contains(&client)
+    pub fn is_waiting(&self, key: &Key, client: Fingerprint) -> bool {
+        (self.all.with_hash(key.hash())).any(|(_, fetch)| fetch.has_waiter(client))
     }
 
+    /// The fetch that a new client can join.
     pub fn find(&self, key: &Key) -> Option<FetchId> {
-        let is_it =
-            |&(hash, id): &(KeyHash, FetchId)| hash == key.hash() && *self.all[&id].key == *key;
-        self.by_key.find(key.hash().0, is_it).map(|&(_, id)| id)
+        let mut all = self.all.with_hash(key.hash());
+        all.find_map(|(id, fetch)| (!fetch.is_flushed && *fetch.key == *key).then_some(id))
     }
 
     pub fn get(&self, id: FetchId) -> Option<&Fetch<R>> {
-        self.all.get(&id).map(Box::as_ref)
+        (self.all.with_hash(id.hash)).find_map(|(other, fetch)| (other == id).then_some(fetch))
     }
 
     /// Issues the next [`Arrival`], and stores it in `last`, the calling thread's latest.
@@ -81,25 +102,21 @@ impl<R> Fetches<R> {
         *last
     }
 
+    /// Unless it is a prefetch, its first client must [`join`](Self::join) it at once.
     pub fn begin(&mut self, arrival: Arrival, fetch: Fetch<R>) -> FetchId {
-        let (id, hash) = (
-            FetchId {
-                arrival,
-                shard: self.shard.index,
-            },
-            fetch.key.hash(),
-        );
+        let hash = fetch.key.hash();
+        let id = FetchId { arrival, hash };
         self.begun += 1;
-        self.without_waiters.insert(id);
-        self.by_key
-            .insert_unique(hash.0, (hash, id), |(hash, _)| hash.0);
-        self.all.insert(id, Box::new(fetch));
+        if fetch.prefetch.is_some() {
+            self.without_waiters.insert(id);
+        }
+        (self.all.0).insert_unique(hash.0, (id, Box::new(fetch)), |(id, _)| id.hash.0);
         id
     }
 
     /// Whether the fetch is full, in which case this counts as a client dropped.
     pub fn drop_if_full(&mut self, now: Moment, id: FetchId, limit: u32) -> bool {
-        self.all.get_mut(&id).is_some_and(|fetch| {
+        self.all.get_mut(id).is_some_and(|fetch| {
             fetch.update_fullness(now, limit, &self.published);
             fetch.drops += u64::from(fetch.full_at.is_some());
             fetch.full_at.is_some()
@@ -113,17 +130,19 @@ impl<R> Fetches<R> {
         (arrival, waiter): (Arrival, Waiter<R>),
         limit: u32,
     ) {
-        let Some(fetch) = self.all.get_mut(&id) else {
+        let Some(fetch) = self.all.get_mut(id) else {
             return;
         };
         if let Some(fingerprint) = waiter.fingerprint {
-            self.fingerprints.insert(fingerprint);
+            if !fetch.waiters.is_empty() {
+                fetch.later_fingerprints.insert(fingerprint);
+            }
             self.published
                 .publish_waiter(now, fingerprint, fetch.deadline);
         }
         self.without_waiters.remove(&id);
         fetch.first_asked.get_or_insert(now);
-        self.queue.insert(arrival, id);
+        self.queue.push(arrival, id);
         fetch.waiters.push_back((arrival, waiter));
         fetch.update_fullness(now, limit, &self.published);
     }
@@ -135,9 +154,7 @@ impl<R> Fetches<R> {
 
     /// The client that has waited longest, and its fetch.
     pub fn oldest(&self) -> Option<(Arrival, FetchId)> {
-        self.queue
-            .first_key_value()
-            .map(|(&arrival, &id)| (arrival, id))
+        self.queue.oldest()
     }
 
     /// Takes up to `count` waiters off a fetch, oldest first.
@@ -150,7 +167,7 @@ impl<R> Fetches<R> {
     ) -> Vec<Waiter<R>> {
         let Some(fetch) = self
             .all
-            .get_mut(&id)
+            .get_mut(id)
             .filter(|fetch| !fetch.waiters.is_empty())
         else {
             return Vec::new();
@@ -159,6 +176,9 @@ impl<R> Fetches<R> {
             .waiters
             .drain(..count.min(fetch.waiters.len()))
             .collect();
+        for fingerprint in leaving.iter().filter_map(|(_, waiter)| waiter.fingerprint) {
+            fetch.later_fingerprints.remove(&fingerprint);
+        }
         if fetch.waiters.is_empty() {
             self.without_waiters.insert(id);
         }
@@ -170,22 +190,15 @@ impl<R> Fetches<R> {
     }
 
     fn forget(&mut self, (arrival, waiter): (Arrival, Waiter<R>)) -> Waiter<R> {
-        self.queue.remove(&arrival);
+        self.queue.remove(arrival);
         if let Some(fingerprint) = waiter.fingerprint {
-            self.fingerprints.remove(&fingerprint);
             self.published.withdraw_waiter(fingerprint);
         }
         waiter
     }
 
     pub fn end(&mut self, id: FetchId) -> Option<(Fetch<R>, Vec<Waiter<R>>)> {
-        let mut fetch = self.all.remove(&id)?;
-        if let Ok(entry) = self
-            .by_key
-            .find_entry(fetch.key.hash().0, |&(_, other)| other == id)
-        {
-            entry.remove();
-        }
+        let mut fetch = self.all.remove(id)?;
         fetch.withdraw(&self.published);
         self.without_waiters.remove(&id);
         let waiters = fetch
@@ -193,7 +206,7 @@ impl<R> Fetches<R> {
             .drain(..)
             .map(|waiter| self.forget(waiter))
             .collect();
-        Some((*fetch, waiters))
+        Some((fetch, waiters))
     }
 
     /// Reopens the full fetches that have room under a new limit.
@@ -221,19 +234,19 @@ impl<R> Fetches<R> {
             fetch.is_flushed = true;
             fetch.withdraw(&self.published);
         }
-        self.by_key.retain(|(_, id)| !self.all[id].is_flushed);
     }
 
-    /// Oldest first.
-    pub fn list(&self, now: Moment) -> impl Iterator<Item = (FetchId, FetchEntry)> {
-        self.all
-            .iter()
-            .map(move |(&id, fetch)| (id, fetch.describe(now, &self.published)))
+    /// The `limit` oldest fetches.
+    pub fn list(&self, now: Moment, limit: usize) -> impl Iterator<Item = (FetchId, FetchEntry)> {
+        let mut all = Vec::from_iter(&self.all.0);
+        all.sort_unstable_by_key(|(id, _)| id);
+        (all.into_iter().take(limit))
+            .map(move |(id, fetch)| (*id, fetch.describe(now, &self.published)))
     }
 
     pub fn stats(&self) -> crate::report::Fetches {
         crate::report::Fetches {
-            in_flight: self.all.len() as u64,
+            in_flight: self.all.0.len() as u64,
             total: self.begun,
             waiters: self.queue.len() as u64,
             ..Default::default()

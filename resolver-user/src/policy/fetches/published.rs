@@ -13,28 +13,28 @@ pub struct PublishedWaits(pub Memory<Waits>);
 
 impl PublishedWaits {
     pub fn publish_waiter(&self, now: Moment, waiter: Fingerprint, until: Moment) {
-        if let Some(notice) = self.0[0]
+        if let Some(entry) = self.0[0]
             .waiters(waiter)
             .iter()
-            .find(|notice| notice.is_free(now))
+            .find(|entry| entry.is_free(now))
         {
-            notice.post(waiter.0, until);
+            entry.post(waiter.0, until);
         }
     }
 
     pub fn withdraw_waiter(&self, waiter: Fingerprint) {
-        for notice in self.0[0].waiters(waiter) {
-            notice.withdraw(waiter.0);
+        for entry in self.0[0].waiters(waiter) {
+            entry.withdraw(waiter.0);
         }
     }
 
     /// Publishes the key's fetch as full. Returns false if its slot is taken.
     pub fn publish_full(&self, now: Moment, key: KeyHash, until: Moment) -> bool {
         let slot = self.0[0].full_fetch(key);
-        let has_room = slot.notice.is_free(now);
+        let has_room = slot.entry.is_free(now);
         if has_room {
             slot.drops.set(0);
-            slot.notice.post(key.0, until);
+            slot.entry.post(key.0, until);
         }
         has_room
     }
@@ -46,7 +46,7 @@ impl PublishedWaits {
 
     /// Returns the [`drops`](Self::drops).
     pub fn withdraw_full(&self, key: KeyHash) -> u64 {
-        if self.0[0].full_fetch(key).notice.withdraw(key.0) {
+        if self.0[0].full_fetch(key).entry.withdraw(key.0) {
             self.drops(key)
         } else {
             0

@@ -21,12 +21,12 @@ const MAX_SENDS: u32 = 3;
 
 /// One query's place on one connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Ticket {
+pub struct StreamPermit {
     connection: u64,
     /// Rises with each query.
     number: u64,
     sent: Moment,
-    /// Whether the connection had already answered a query when this ticket was issued.
+    /// Whether the connection had already answered a query when this permit was issued.
     is_reused: bool,
 }
 
@@ -102,8 +102,8 @@ impl<C: Clone> Pool<C> {
     }
 
     /// Assigns a query to a connection, opening one if needed. `None` if all are full and the pool is
-    /// at its limit. Each ticket must be [released](Self::release).
-    pub fn take(&mut self, now: Moment, open: impl FnOnce() -> C) -> Option<(Ticket, C)> {
+    /// at its limit. Each permit must be [released](Self::release).
+    pub fn take(&mut self, now: Moment, open: impl FnOnce() -> C) -> Option<(StreamPermit, C)> {
         let most = if self.capacity == 1 {
             MAX_SINGLE_CONNECTIONS
         } else {
@@ -135,88 +135,93 @@ impl<C: Clone> Pool<C> {
         };
         connection.waiting.insert(self.issued);
         connection.last_used = now;
-        let ticket = Ticket {
+        let permit = StreamPermit {
             connection: connection.id,
             number: self.issued,
             sent: now,
             is_reused: connection.last_reply.is_some(),
         };
-        Some((ticket, connection.handle.clone()))
+        Some((permit, connection.handle.clone()))
     }
 
-    fn of(&mut self, ticket: Ticket) -> Option<&mut Connection<C>> {
+    fn of(&mut self, permit: StreamPermit) -> Option<&mut Connection<C>> {
         self.connections
             .iter_mut()
-            .find(|connection| connection.id == ticket.connection)
+            .find(|connection| connection.id == permit.connection)
     }
 
-    /// Confirms a ticket just before sending, once the connection is open and its `capacity` is known.
-    /// `None` if the query exceeds that capacity and needs a new ticket.
-    pub fn admit(&mut self, now: Moment, ticket: Ticket, capacity: usize) -> Option<Ticket> {
+    /// Confirms a permit just before sending, once the connection is open and its `capacity` is known.
+    /// `None` if the query exceeds that capacity and needs a new permit.
+    pub fn admit(
+        &mut self,
+        now: Moment,
+        permit: StreamPermit,
+        capacity: usize,
+    ) -> Option<StreamPermit> {
         let capacity = capacity.max(1);
         self.capacity = capacity;
-        let waiting = &self.of(ticket)?.waiting;
+        let waiting = &self.of(permit)?.waiting;
         let is_within =
-            waiting.len() <= capacity || waiting.range(..ticket.number).nth(capacity - 1).is_none();
-        is_within.then_some(Ticket {
+            waiting.len() <= capacity || waiting.range(..permit.number).nth(capacity - 1).is_none();
+        is_within.then_some(StreamPermit {
             sent: now,
-            ..ticket
+            ..permit
         })
     }
 
-    pub fn answered(&mut self, now: Moment, ticket: Ticket) {
-        let Some(connection) = self.of(ticket) else {
+    pub fn answered(&mut self, now: Moment, permit: StreamPermit) {
+        let Some(connection) = self.of(permit) else {
             return;
         };
         (connection.last_reply, connection.last_used) = (Some(now), now);
-        connection.latest_answered = connection.latest_answered.max(ticket.number);
+        connection.latest_answered = connection.latest_answered.max(permit.number);
     }
 
-    pub fn release(&mut self, ticket: Ticket) {
-        if let Some(connection) = self.of(ticket) {
-            connection.waiting.remove(&ticket.number);
+    pub fn release(&mut self, permit: StreamPermit) {
+        if let Some(connection) = self.of(permit) {
+            connection.waiting.remove(&permit.number);
         }
         self.connections
             .retain(|connection| !connection.is_retired || !connection.waiting.is_empty());
     }
 
-    pub fn retire(&mut self, ticket: Ticket) {
-        if let Some(connection) = self.of(ticket) {
+    pub fn retire(&mut self, permit: StreamPermit) {
+        if let Some(connection) = self.of(permit) {
             connection.is_retired = true;
         }
     }
 
-    /// Retires the ticket's connection, and all whose last reply predates the query. Whatever killed
+    /// Retires the permit's connection, and all whose last reply predates the query. Whatever killed
     /// the one, such as a NAT that lost its table, has probably killed those too.
-    fn retire_with_quiet_ones(&mut self, ticket: Ticket) {
+    fn retire_with_quiet_ones(&mut self, permit: StreamPermit) {
         for connection in &mut self.connections {
             let is_quiet = connection
                 .last_reply
-                .is_some_and(|last| last <= ticket.sent);
-            connection.is_retired |= is_quiet || connection.id == ticket.connection;
+                .is_some_and(|last| last <= permit.sent);
+            connection.is_retired |= is_quiet || connection.id == permit.connection;
         }
         self.connections
             .retain(|connection| !connection.is_retired || !connection.waiting.is_empty());
     }
 
     /// For a query that still has no reply. Returns whether to send it on another connection too.
-    pub fn check(&mut self, now: Moment, ticket: Ticket, sends: &mut Sends) -> bool {
+    pub fn check(&mut self, now: Moment, permit: StreamPermit, sends: &mut Sends) -> bool {
         let (interval, read_timeout) = (self.check_interval(), self.read_timeout);
-        let Some(connection) = self.of(ticket) else {
+        let Some(connection) = self.of(permit) else {
             return false;
         };
         let quiet = now.since(
             connection
                 .last_reply
-                .unwrap_or(ticket.sent)
-                .max(ticket.sent),
+                .unwrap_or(permit.sent)
+                .max(permit.sent),
         );
         let has_served = connection.last_reply.is_some();
-        let is_queued = connection.waiting.first() != Some(&ticket.number);
-        self.answers_out_of_order |= connection.latest_answered > ticket.number;
+        let is_queued = connection.waiting.first() != Some(&permit.number);
+        self.answers_out_of_order |= connection.latest_answered > permit.number;
 
         if quiet >= if has_served { interval } else { read_timeout } {
-            self.retire_with_quiet_ones(ticket);
+            self.retire_with_quiet_ones(permit);
             // Resend only once: a query that a second connection also leaves unanswered is merely slow.
             return sends.0 == 0 && sends.allow_another();
         }
@@ -224,24 +229,24 @@ impl<C: Clone> Pool<C> {
         if is_stuck {
             self.spreads_until = now + SPREAD_TIME;
             // Retire the connection: the server would still work through the queries queued on it.
-            self.retire(ticket);
+            self.retire(permit);
         }
         is_stuck && sends.allow_another()
     }
 
     /// For a query whose connection has closed or broken. Returns whether to send it on another.
-    pub fn lost(&mut self, now: Moment, ticket: Ticket, sends: &mut Sends) -> bool {
-        let last_reply = self.of(ticket).and_then(|connection| connection.last_reply);
-        if last_reply.is_some_and(|last| last > ticket.sent) {
+    pub fn lost(&mut self, now: Moment, permit: StreamPermit, sends: &mut Sends) -> bool {
+        let last_reply = self.of(permit).and_then(|connection| connection.last_reply);
+        if last_reply.is_some_and(|last| last > permit.sent) {
             // The server limits the queries per connection. Resending terminates, since each connection
             // answers some.
             self.spreads_until = now + SPREAD_TIME;
-            self.retire(ticket);
+            self.retire(permit);
             return true;
         }
-        self.retire_with_quiet_ones(ticket);
+        self.retire_with_quiet_ones(permit);
         // A server may close an idle connection at any time.
-        ticket.is_reused && sends.allow_another()
+        permit.is_reused && sends.allow_another()
     }
 }
 

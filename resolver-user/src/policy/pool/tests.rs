@@ -20,31 +20,31 @@ impl Sim {
         }
     }
 
-    fn try_take(&mut self, millis: u64) -> Option<(Ticket, usize)> {
+    fn try_take(&mut self, millis: u64) -> Option<(StreamPermit, usize)> {
         self.pool.take(at(millis), || {
             self.opened += 1;
             self.opened
         })
     }
 
-    fn take(&mut self, millis: u64) -> Ticket {
+    fn take(&mut self, millis: u64) -> StreamPermit {
         self.try_take(millis).unwrap().0
     }
 
-    fn answer(&mut self, millis: u64, ticket: Ticket) {
-        self.pool.answered(at(millis), ticket);
-        self.pool.release(ticket);
+    fn answer(&mut self, millis: u64, permit: StreamPermit) {
+        self.pool.answered(at(millis), permit);
+        self.pool.release(permit);
     }
 
     /// One query and its reply. Returns its connection.
     fn exchange(&mut self, millis: u64) -> usize {
-        let (ticket, connection) = self.try_take(millis).unwrap();
-        self.answer(millis, ticket);
+        let (permit, connection) = self.try_take(millis).unwrap();
+        self.answer(millis, permit);
         connection
     }
 
-    fn resends(&mut self, millis: u64, ticket: Ticket) -> bool {
-        self.pool.check(at(millis), ticket, &mut Sends::default())
+    fn resends(&mut self, millis: u64, permit: StreamPermit) -> bool {
+        self.pool.check(at(millis), permit, &mut Sends::default())
     }
 }
 
@@ -55,7 +55,7 @@ fn a_slow_query_on_a_connection_that_answers_others_stays_there() {
     for millis in [300, 700, 1100] {
         assert_eq!(sim.exchange(millis), 1);
         assert_eq!(
-            slow.map(|ticket| sim.resends(millis + 100, ticket)),
+            slow.map(|permit| sim.resends(millis + 100, permit)),
             [false; 2]
         );
     }
@@ -64,11 +64,11 @@ fn a_slow_query_on_a_connection_that_answers_others_stays_there() {
 #[test]
 fn a_connection_that_falls_quiet_is_left_with_those_that_were_idle_beside_it() {
     let mut sim = Sim::new(1);
-    for ticket in [sim.take(0), sim.take(0)] {
-        sim.answer(1, ticket);
+    for permit in [sim.take(0), sim.take(0)] {
+        sim.answer(1, permit);
     }
-    let (ticket, mut sends) = (sim.take(5000), Sends::default());
-    assert!(sim.pool.check(at(5400), ticket, &mut sends));
+    let (permit, mut sends) = (sim.take(5000), Sends::default());
+    assert!(sim.pool.check(at(5400), permit, &mut sends));
     let (again, connection) = sim.try_take(5400).unwrap();
     assert_eq!(connection, 3);
     assert!(
@@ -80,11 +80,11 @@ fn a_connection_that_falls_quiet_is_left_with_those_that_were_idle_beside_it() {
 #[test]
 fn queries_behind_others_at_a_serial_server_spread_over_a_bounded_pool() {
     let mut sim = Sim::new(100);
-    let tickets = [(); 40].map(|()| sim.take(0));
-    sim.answer(300, tickets[0]);
-    assert!(!sim.resends(400, tickets[1]), "it is being worked on");
-    for &ticket in &tickets[2..] {
-        assert!(sim.resends(400, ticket));
+    let permits = [(); 40].map(|()| sim.take(0));
+    sim.answer(300, permits[0]);
+    assert!(!sim.resends(400, permits[1]), "it is being worked on");
+    for &permit in &permits[2..] {
+        assert!(sim.resends(400, permit));
         sim.take(400);
     }
     assert_eq!(sim.opened, MAX_CONNECTIONS);
@@ -94,14 +94,14 @@ fn queries_behind_others_at_a_serial_server_spread_over_a_bounded_pool() {
 fn a_query_outlives_any_number_of_connections_that_each_answer_something() {
     let (mut sim, mut sends) = (Sim::new(100), Sends::default());
     for round in 0..10 {
-        let ticket = sim.take(round * 10);
-        sim.pool.answered(at(round * 10 + 1), ticket);
-        assert!(sim.pool.lost(at(round * 10 + 2), ticket, &mut sends));
-        sim.pool.release(ticket);
+        let permit = sim.take(round * 10);
+        sim.pool.answered(at(round * 10 + 1), permit);
+        assert!(sim.pool.lost(at(round * 10 + 2), permit, &mut sends));
+        sim.pool.release(permit);
     }
-    let ticket = sim.take(100);
+    let permit = sim.take(100);
     assert!(
-        !sim.pool.lost(at(101), ticket, &mut sends),
+        !sim.pool.lost(at(101), permit, &mut sends),
         "this one was new, and answered nothing"
     );
 }
@@ -109,17 +109,17 @@ fn a_query_outlives_any_number_of_connections_that_each_answer_something() {
 #[test]
 fn a_limit_that_is_learned_late_sends_the_excess_elsewhere_and_then_makes_queries_wait() {
     let mut sim = Sim::new(100);
-    let tickets = [(); 3].map(|()| sim.take(0));
+    let permits = [(); 3].map(|()| sim.take(0));
     assert_eq!(
-        tickets.map(|ticket| sim.pool.admit(at(1), ticket, 2).is_some()),
+        permits.map(|permit| sim.pool.admit(at(1), permit, 2).is_some()),
         [true, true, false]
     );
-    sim.pool.release(tickets[2]);
+    sim.pool.release(permits[2]);
     assert_eq!(
         std::iter::from_fn(|| sim.try_take(1)).count(),
         2 * MAX_CONNECTIONS - 2
     );
-    sim.answer(2, tickets[0]);
+    sim.answer(2, permits[0]);
     assert_eq!(sim.exchange(2), 1);
 }
 

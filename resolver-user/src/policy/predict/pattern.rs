@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use resolver_common::key::{KeyHash, Kind};
+use resolver_common::key::{KeyFields, KeyHash};
 
 use crate::{
     config::Prediction,
@@ -47,7 +47,7 @@ impl When {
 #[derive(Debug)]
 pub struct QueryPattern {
     pub hash: KeyHash,
-    pub kind: Kind,
+    pub kind: KeyFields,
     pub name: Box<[u8]>,
     /// The TTL of the last answer, in seconds.
     pub ttl: u32,
@@ -66,7 +66,7 @@ pub struct QueryPattern {
 /// A query pattern in the form in which it is saved and restored.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct StoredPattern<'a> {
-    pub kind: Kind,
+    pub kind: KeyFields,
     pub name: &'a [u8],
     /// The length of a window.
     pub window: Duration,

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use resolver_common::{counters::Outcome, dns::ExtendedError, time::Moment};
 
-use super::{Action, Resolver, limits::FetchLimit, shards::LockedShard};
+use super::{Action, Resolver, cpu_cache::prefetch_all, limits::FetchLimit, shards::LockedShard};
 use crate::{
     policy::{
         FetchId,
         cache::{Origin, Served},
         fetches::{Fetch, Waiter},
+        shard::Shard,
     },
     wire::{Answer, Key, Ttls},
 };
@@ -28,7 +29,9 @@ pub enum Failure {
 impl<R: Send> Resolver<R> {
     /// Ends a fetch. Its answer is in the cache and the table before any client is sent it.
     pub fn finish(&self, now: Moment, id: FetchId, result: Result<Answer<'_>, Failure>) {
-        let has_limit_risen = self.with_shard(&mut self.worker(), id.shard, |shard| {
+        let index = Shard::index_of(id.hash, self.shards.len());
+        prefetch_all(&self.shards[index]);
+        let has_limit_risen = self.with_shard(&mut self.worker(), index, |shard| {
             shard.finish(now, id, result)
         });
         if has_limit_risen {

@@ -7,7 +7,7 @@ use std::sync::{
 
 use resolver_common::{
     counters::{Outcome, RateLimit, SLOTS},
-    key::Kind,
+    key::KeyFields,
     time::Moment,
 };
 
@@ -26,7 +26,7 @@ pub struct Sample {
     pub at: Moment,
     pub client: Client,
     /// With the name in lower case.
-    pub question: Option<(Kind, Box<[u8]>)>,
+    pub question: Option<(KeyFields, Box<[u8]>)>,
     pub outcome: Outcome,
     pub rcode: Option<u16>,
     pub in_kernel: bool,

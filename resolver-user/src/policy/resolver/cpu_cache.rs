@@ -1,17 +1,32 @@
-//! Asks the CPU for a lock's cache line ahead of its use.
+//! Asks the CPU for cache lines ahead of their use.
 //!
-//! The line is often in another core's cache, and fetching it from there can take as long as a whole hit.
+//! A shard's lines are often in another core's cache, and fetching one from there can take as long as
+//! a whole hit.
 #![expect(unsafe_code, reason = "stable Rust has no prefetch for writing")]
 
 use parking_lot::Mutex;
 
-pub fn prefetch_lock<T>(mutex: &Mutex<T>) {
-    // SAFETY: only the raw lock's address is used, and a prefetch changes no memory.
+const LINE_BYTES: usize = 64;
+
+fn prefetch(address: *const u8) {
+    // SAFETY: a prefetch changes no memory, and ignores a bad address.
     unsafe {
-        let address = std::ptr::from_ref(mutex.raw());
         #[cfg(target_arch = "x86_64")]
         std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
         #[cfg(target_arch = "aarch64")]
         std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+    }
+}
+
+pub fn prefetch_lock<T>(mutex: &Mutex<T>) {
+    // SAFETY: only the raw lock's address is used.
+    prefetch(std::ptr::from_ref(unsafe { mutex.raw() }).cast());
+}
+
+/// Fetches all of `value`'s lines at once, where the code would wait for one after the other.
+pub fn prefetch_all<T>(value: &T) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    for offset in (0..size_of::<T>()).step_by(LINE_BYTES) {
+        prefetch(start.wrapping_add(offset));
     }
 }

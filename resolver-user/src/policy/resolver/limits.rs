@@ -1,11 +1,12 @@
 //! The limits that hold for all shards together.
 
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
 use tracing::warn;
 
+use super::load::Load;
 use crate::{
     config::LimitsConfig,
     logging::Throttle,
@@ -34,16 +35,10 @@ impl FetchLimit {
     }
 }
 
-/// Aligned to have its own cache lines, since every miss writes it.
-#[derive(Debug, Default)]
-#[repr(align(128))]
-struct Load(AtomicUsize);
-
 /// The locks here come last in the lock order, and are held only briefly.
 #[derive(Debug)]
 pub struct GlobalLimits {
-    /// The count that `recursive-clients` limits. Each thread may overshoot the limit by one.
-    load: Load,
+    pub load: Load,
     tuner: Mutex<Tuner>,
     /// A copy of the tuner's limit.
     clients_per_query: AtomicU32,
@@ -62,17 +57,6 @@ impl GlobalLimits {
             zones: Mutex::default(),
             rates,
             log: Default::default(),
-        }
-    }
-
-    pub fn load(&self) -> usize {
-        self.load.0.load(Relaxed)
-    }
-
-    /// Applies the change in one shard's load to the global load.
-    pub fn change_load(&self, before: usize, after: usize) {
-        if before != after {
-            self.load.0.fetch_add(after.wrapping_sub(before), Relaxed);
         }
     }
 

@@ -11,6 +11,7 @@ use resolver_common::{
 
 use super::{
     Action, Client, FetchRequest, Resolver, Step,
+    cpu_cache::prefetch_all,
     intake::PendingQuery,
     limits::FetchLimit,
     shards::{LockedShard, Worker},
@@ -78,6 +79,7 @@ impl<R: Send> LockedShard<'_, R> {
         reply_to: impl FnOnce() -> R,
         (resolver, eviction): (&Resolver<R>, &mut Option<Eviction>),
     ) -> Step {
+        prefetch_all(&resolver.shards[self.shard.index]);
         let Client { address, transport } = pending.client;
         let fingerprint = (transport == Transport::Udp).then(|| {
             Fingerprint::new(
@@ -88,7 +90,7 @@ impl<R: Send> LockedShard<'_, R> {
                 pending.query.id,
             )
         });
-        if fingerprint.is_some_and(|client| self.fetches.is_waiting(client)) {
+        if fingerprint.is_some_and(|client| self.fetches.is_waiting(key, client)) {
             return pending.drop(self.counters, Outcome::Duplicate);
         }
         if let Some(step) =

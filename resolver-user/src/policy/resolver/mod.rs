@@ -10,6 +10,7 @@ mod counters;
 mod cpu_cache;
 mod intake;
 mod limits;
+mod load;
 mod miss;
 mod prefetch;
 mod scans;

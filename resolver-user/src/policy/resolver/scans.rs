@@ -127,7 +127,7 @@ impl<R: Send> Resolver<R> {
         for cell in &self.shards {
             let fetches = &cell.state.lock().fetches;
             total += fetches.stats().in_flight;
-            all.extend(fetches.list(now).take(limit));
+            all.extend(fetches.list(now, limit));
         }
         all.sort_by_key(|&(id, _)| id);
         FetchListing {

@@ -73,7 +73,7 @@ impl<R> ShardCell<R> {
         let table = maps.table.clone().map(|table| Table::new(table, shard));
         let state = ShardState {
             cache: Cache::new(maps.seed, shard, rules.cache, table),
-            fetches: Fetches::new(shard, maps.waits.clone()),
+            fetches: Fetches::new(maps.waits.clone()),
             predictor: None,
             stale_deadlines: VecDeque::new(),
         };
@@ -117,7 +117,8 @@ pub struct LockedShard<'a, R> {
 impl<R> LockedShard<'_, R> {
     /// The load of all shards, including this shard's changes since it was locked.
     pub fn load(&self) -> usize {
-        (self.limits.load() + self.fetches.load()).saturating_sub(self.counted_load)
+        (self.limits.load.get(self.rules.limits.recursive_clients) + self.fetches.load())
+            .saturating_sub(self.counted_load)
     }
 
     pub fn arrival(&mut self, now: Moment) -> Arrival {
@@ -163,7 +164,8 @@ impl<R: Send> Resolver<R> {
             last_arrival: &mut worker.last_arrival,
             counted_load,
         });
-        self.limits.change_load(counted_load, fetches.load());
+        let most = worker.rules.limits.recursive_clients;
+        self.limits.load.change(counted_load, fetches.load(), most);
         cell.oldest_waiter
             .set(fetches.oldest().map(|(arrival, _)| arrival));
         cell.oldest_without_waiters

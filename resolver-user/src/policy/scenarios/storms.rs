@@ -15,7 +15,7 @@ fn is_posted_full(sim: &Sim, name: &str) -> bool {
     let hash = key(&query(name)).hash();
     sim.maps.waits[0]
         .full_fetch(hash)
-        .notice
+        .entry
         .holds(hash.0, sim.now)
 }
 

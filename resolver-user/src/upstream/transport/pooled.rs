@@ -19,7 +19,7 @@ use crate::{
     clock,
     policy::{
         failover::{ErrorClass, Mode},
-        pool::{Pool, Sends, Ticket},
+        pool::{Pool, Sends, StreamPermit},
     },
     wire::Request,
 };
@@ -53,23 +53,23 @@ pub struct Pooled {
     room: Notify,
 }
 
-/// A ticket, which is released when this is dropped.
-struct TicketGuard<'a> {
+/// A permit, which is released when this is dropped.
+struct StreamGuard<'a> {
     owner: &'a Pooled,
-    ticket: Ticket,
+    permit: StreamPermit,
     connection: Connection,
 }
 
-impl TicketGuard<'_> {
-    fn renewed(mut self, ticket: Ticket) -> Self {
-        self.ticket = ticket;
+impl StreamGuard<'_> {
+    fn renewed(mut self, permit: StreamPermit) -> Self {
+        self.permit = permit;
         self
     }
 }
 
-impl Drop for TicketGuard<'_> {
+impl Drop for StreamGuard<'_> {
     fn drop(&mut self) {
-        self.owner.pool.lock().release(self.ticket);
+        self.owner.pool.lock().release(self.permit);
         self.owner.room.notify_one();
     }
 }
@@ -113,7 +113,7 @@ impl Pooled {
     /// A resent query stays pending on its first connection too, and the first reply wins.
     pub async fn exchange(&self, request: &Request, mode: Mode) -> Result<Reply, Error> {
         let interval = self.pool.lock().check_interval();
-        // The ticket of the most recent send, once it has a connection.
+        // The permit of the most recent send, once it has a connection.
         let latest = Mutex::new(None);
         let (mut sends, mut open) = (Sends::default(), FuturesUnordered::new());
         let mut check = pin!(sleep(interval));
@@ -123,23 +123,23 @@ impl Pooled {
                 biased;
                 Some((guard, result)) = open.next() => {
                     let (mut pool, now) = (self.pool.lock(), clock::now());
-                    let is_latest = latest.lock().take_if(|ticket| *ticket == guard.ticket).is_some();
+                    let is_latest = latest.lock().take_if(|permit| *permit == guard.permit).is_some();
                     let (error, sends_again) = match result {
                         Ok(reply) => {
-                            pool.answered(now, guard.ticket);
+                            pool.answered(now, guard.permit);
                             if reply.message.len() > LARGE_RESPONSE {
-                                pool.retire(guard.ticket);
+                                pool.retire(guard.permit);
                             }
                             break Ok(reply);
                         }
                         Err(Unanswered::Failed(error)) => {
                             if error.age.is_some() {
-                                pool.answered(now, guard.ticket);
+                                pool.answered(now, guard.permit);
                             }
                             (error, false)
                         }
                         Err(Unanswered::Refused(error)) => (error, sends.allow_another()),
-                        Err(Unanswered::Lost(error)) => (error, is_latest && pool.lost(now, guard.ticket, &mut sends)),
+                        Err(Unanswered::Lost(error)) => (error, is_latest && pool.lost(now, guard.permit, &mut sends)),
                     };
                     // Ignore a transport error on an earlier, abandoned connection while another send
                     // is pending.
@@ -151,7 +151,7 @@ impl Pooled {
                 () = &mut check => {
                     check.set(sleep(interval));
                     let mut latest = latest.lock();
-                    latest.take_if(|ticket| self.pool.lock().check(clock::now(), *ticket, &mut sends)).is_some()
+                    latest.take_if(|permit| self.pool.lock().check(clock::now(), *permit, &mut sends)).is_some()
                 }
             };
             if sends_again {
@@ -165,15 +165,15 @@ impl Pooled {
         &self,
         request: &Request,
         mode: Mode,
-        latest: &Mutex<Option<Ticket>>,
-    ) -> (TicketGuard<'_>, Result<Reply, Unanswered>) {
+        latest: &Mutex<Option<StreamPermit>>,
+    ) -> (StreamGuard<'_>, Result<Reply, Unanswered>) {
         loop {
-            let guard = self.take_ticket().await;
+            let guard = self.take_permit().await;
             let session = match guard.connection.get_or_init(|| self.open()).await {
                 Ok(session) => session,
                 Err(error) => {
                     let failed = Unanswered::Failed(error.clone());
-                    self.pool.lock().retire(guard.ticket);
+                    self.pool.lock().retire(guard.permit);
                     return (guard, Err(failed));
                 }
             };
@@ -181,19 +181,19 @@ impl Pooled {
                 Session::Stream(_) => stream::CAPACITY,
                 Session::Http(session) => session.capacity().await,
             };
-            let Some(ticket) = self.pool.lock().admit(clock::now(), guard.ticket, capacity) else {
+            let Some(permit) = self.pool.lock().admit(clock::now(), guard.permit, capacity) else {
                 continue;
             };
-            *latest.lock() = Some(ticket);
+            *latest.lock() = Some(permit);
             let result = match session {
                 Session::Stream(stream) => stream.exchange(request).await,
                 Session::Http(session) => session.exchange(request, mode).await,
             };
-            return (guard.renewed(ticket), result);
+            return (guard.renewed(permit), result);
         }
     }
 
-    async fn take_ticket(&self) -> TicketGuard<'_> {
+    async fn take_permit(&self) -> StreamGuard<'_> {
         loop {
             let room = self.room.notified();
             let taken = {
@@ -201,12 +201,12 @@ impl Pooled {
                 pool.tidy(now, is_closed);
                 pool.take(now, Connection::default)
             };
-            if let Some((ticket, connection)) = taken {
+            if let Some((permit, connection)) = taken {
                 // Wake the next waiter too: a closed connection may have made room for many.
                 self.room.notify_one();
-                return TicketGuard {
+                return StreamGuard {
                     owner: self,
-                    ticket,
+                    permit,
                     connection,
                 };
             }

@@ -29,13 +29,13 @@ struct State {
 }
 
 /// Holds a query ID, and frees it when dropped.
-struct Claim<'a> {
+struct ReservedId<'a> {
     state: &'a Mutex<State>,
     id: u16,
     reply: oneshot::Receiver<Vec<u8>>,
 }
 
-impl Drop for Claim<'_> {
+impl Drop for ReservedId<'_> {
     fn drop(&mut self) {
         self.reply.close();
         let mut state = self.state.lock();
@@ -89,14 +89,14 @@ impl Stream {
         Ok(Reply { message, age: 0 })
     }
 
-    fn claim(&self, request: &Request) -> Option<Claim<'_>> {
+    fn claim(&self, request: &Request) -> Option<ReservedId<'_>> {
         let mut state = self.state.lock();
         let is_open = state.end.is_none() && state.waiting.len() < CAPACITY;
         let mut ids = std::iter::repeat_with(rand::random).take_while(|_| is_open);
         let id = ids.find(|id| !state.waiting.contains_key(id))?;
         let (sender, reply) = oneshot::channel();
         state.waiting.insert(id, (request.clone(), sender));
-        Some(Claim {
+        Some(ReservedId {
             state: &self.state,
             id,
             reply,

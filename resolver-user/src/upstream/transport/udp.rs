@@ -72,7 +72,7 @@ struct Waiting {
 }
 
 /// Holds an ID on a port.
-struct Claim {
+struct ReservedId {
     port: Arc<Port>,
     id: u16,
     reply: oneshot::Receiver<io::Result<Vec<u8>>>,
@@ -98,7 +98,7 @@ impl Ports {
         (&mut claim.reply).await.map_err(io::Error::other)?
     }
 
-    fn claim(&self, request: &Request) -> io::Result<Claim> {
+    fn claim(&self, request: &Request) -> io::Result<ReservedId> {
         let slot = rand::random_range(0..SLOTS);
         let is_crowded = OPEN_SOCKETS.load(Relaxed) >= SOCKET_LIMIT.load(Relaxed);
         let share = |slots: usize, any_age| {
@@ -139,7 +139,7 @@ impl Port {
         state.queries < MAX_QUERIES && Instant::now() < self.retires
     }
 
-    fn claim(self: Arc<Self>, request: &Request, any_age: bool) -> Option<Claim> {
+    fn claim(self: Arc<Self>, request: &Request, any_age: bool) -> Option<ReservedId> {
         let mut state = self.state.lock();
 
         if state.is_closed || !(self.is_fresh(&state) || any_age) {
@@ -158,7 +158,7 @@ impl Port {
         );
         state.queries = state.queries.saturating_add(1);
         drop(state);
-        Some(Claim {
+        Some(ReservedId {
             port: self,
             id,
             reply,
@@ -235,7 +235,7 @@ impl Drop for Port {
     }
 }
 
-impl Drop for Claim {
+impl Drop for ReservedId {
     fn drop(&mut self) {
         let mut state = self.port.state.lock();
         state.waiting.remove(&self.id);

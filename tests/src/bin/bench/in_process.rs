@@ -25,6 +25,7 @@ fn random_seed() -> Seed {
 
 /// With a table that no program reads.
 pub fn resolver(settings: &[&str]) -> Result<Resolver<()>> {
+    xdpdns::memory::tune_allocator();
     let set = settings
         .iter()
         .map(|setting| setting.parse())
