@@ -71,7 +71,7 @@ labelled! {
         UnusualQuery = "unusual_query",
         /// With `xdp.route-check`, the route to the client does not lead out of this interface.
         Route = "route",
-        /// The frame is not in one buffer.
+        /// The frame is not in one buffer, or is several datagrams merged (GSO).
         MultiBuffer = "multi_buffer",
         /// The frame arrived on an inactive bond port, or on a bridge port that is not forwarding.
         InactivePort = "inactive_port",

@@ -16,7 +16,7 @@ use crate::shared::Shared;
 
 /// Slots for listening addresses, and for interfaces.
 pub const LISTENER_SLOTS: usize = 4096;
-pub const LINK_SLOTS: usize = 1024;
+pub const LINK_SLOTS: usize = 8192;
 /// Enough for a NIC, its bond, a bridge and a VLAN device that each have a different MAC address.
 pub const LINK_MACS: usize = 4;
 /// The most slots that linear probing tries, starting at an entry's home slot.
@@ -90,8 +90,7 @@ impl Listener {
     }
 }
 
-/// An interface on which the program runs. Its home slot is its index, and index zero marks an
-/// empty slot.
+/// An interface on which the program runs. Index zero marks an empty slot.
 #[derive(Debug, Zeroable)]
 #[repr(C)]
 pub struct Link {
@@ -109,7 +108,15 @@ pub struct Link {
     pub macs: [Shared<u64>; LINK_MACS],
 }
 
-/// What to do with a query whose UDP checksum was left to offload (`CHECKSUM_PARTIAL`).
+impl Link {
+    /// Fibonacci hashing. Indexes come in runs, and it spreads each run evenly over all slots.
+    #[inline(always)]
+    pub const fn home(index: u32) -> usize {
+        (index.wrapping_mul(0x9e37_79b9) >> (u32::BITS - LINK_SLOTS.ilog2())) as usize
+    }
+}
+
+/// What XDP does with a query whose UDP checksum was left to offload (`CHECKSUM_PARTIAL`).
 ///
 /// In generic mode the offload request stays in the packet's metadata, where the program can neither
 /// see nor clear it. A later device then applies it to the reply, which corrupts a complete checksum.

@@ -13,7 +13,7 @@ use crate::scratch::Scratch;
 use crate::verifier::compiler_barrier;
 
 /// A question has at most 259 bytes, so this leaves room for cookies and for padding to 468 bytes.
-const MAX_QUERY_LEN: usize = 512;
+pub const MAX_QUERY_LEN: usize = 512;
 
 #[derive(Zeroable)]
 #[repr(C)]
@@ -35,17 +35,28 @@ pub struct Datagram {
     pub plain: bool,
 }
 
+impl Datagram {
+    /// The offset of the DNS message.
+    #[inline(always)]
+    pub fn headers_len(&self) -> usize {
+        self.udp + udp::LEN
+    }
+}
+
+/// What the reply's UDP checksum field gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReplyChecksum {
+    Complete,
+    /// Only the pseudo-header's sum, as in the query. The rest is left to offload.
+    Unfinished,
+    /// The query's field is right either way, so the hook must ask the kernel which it is.
+    Undecided,
+}
+
 /// Parses the headers of a UDP frame. Accesses no map, so other traffic costs little.
 #[inline(always)]
-pub fn parse(frame: &Frame) -> Option<Datagram> {
-    let link = frame.window::<{ ethernet::LEN + ethernet::TAG_LEN }>(0)?;
-    let (ip, protocol) = match link.number(ethernet::TYPE) {
-        ethernet::VLAN => (
-            ethernet::LEN + ethernet::TAG_LEN,
-            link.number(ethernet::TYPE + ethernet::TAG_LEN),
-        ),
-        protocol => (ethernet::LEN, protocol),
-    };
+pub fn parse(frame: &impl Frame) -> Option<Datagram> {
+    let (ip, protocol) = frame.network_header()?;
     let datagram = match protocol {
         ethernet::IPV4 => parse_v4(frame, ip)?,
         ethernet::IPV6 => parse_v6(frame, ip)?,
@@ -75,7 +86,7 @@ fn protocol_sum() -> Sum {
 }
 
 #[inline(always)]
-fn parse_v4(frame: &Frame, ip: usize) -> Option<Datagram> {
+fn parse_v4(frame: &impl Frame, ip: usize) -> Option<Datagram> {
     let header = frame.window::<{ ipv4::LEN }>(ip)?;
     let fragment = header.number(ipv4::FRAGMENT);
     if header.get::<u8>(ipv4::PROTOCOL) != udp::PROTOCOL || fragment & ipv4::FRAGMENT_OFFSET != 0 {
@@ -99,7 +110,7 @@ fn parse_v4(frame: &Frame, ip: usize) -> Option<Datagram> {
 }
 
 #[inline(always)]
-fn parse_v6(frame: &Frame, ip: usize) -> Option<Datagram> {
+fn parse_v6(frame: &impl Frame, ip: usize) -> Option<Datagram> {
     let header = frame.window::<{ ipv6::LEN }>(ip)?;
     let extension_len = match header.get(ipv6::NEXT_HEADER) {
         udp::PROTOCOL => 0,
@@ -130,7 +141,7 @@ fn parse_v6(frame: &Frame, ip: usize) -> Option<Datagram> {
 
 /// The length of a single extension header that UDP follows. Such a query is counted and passed on.
 #[inline(always)]
-fn extension_before_udp(frame: &Frame, offset: usize, kind: u8) -> Option<usize> {
+fn extension_before_udp(frame: &impl Frame, offset: usize, kind: u8) -> Option<usize> {
     let header = frame.window::<8>(offset)?;
     let len = match kind {
         ipv6::HOP_BY_HOP | ipv6::ROUTING | ipv6::DESTINATION_OPTIONS => {
@@ -144,7 +155,7 @@ fn extension_before_udp(frame: &Frame, offset: usize, kind: u8) -> Option<usize>
 
 /// Copies the DNS message to the scratch memory, and checks its checksum on the way.
 #[inline(always)]
-pub fn load(frame: &Frame, scratch: &mut Scratch) -> Result<(), PassReason> {
+pub fn load<F: Frame>(frame: &F, scratch: &mut Scratch) -> Result<(), PassReason> {
     const SHORT: PassReason = PassReason::UnusualPacket;
     let Datagram {
         udp: start, len, ..
@@ -181,17 +192,17 @@ pub fn load(frame: &Frame, scratch: &mut Scratch) -> Result<(), PassReason> {
         sum = sum.with(word);
     }
     compiler_barrier();
-    judge_checksum(scratch, checksum, pseudo_sum, sum.is_valid())
+    judge_checksum::<F>(scratch, checksum, pseudo_sum, sum.is_valid())
 }
 
 #[inline(always)]
-fn judge_checksum(
+fn judge_checksum<F: Frame>(
     scratch: &mut Scratch,
     checksum: u16,
     pseudo_sum: Sum,
     is_valid: bool,
 ) -> Result<(), PassReason> {
-    scratch.leaves_checksum_unfinished = false;
+    scratch.reply_checksum = ReplyChecksum::Complete;
     // With checksum offload, a sender on this machine writes only the pseudo-header's sum there.
     if checksum != pseudo_sum.fold() {
         let is_intact = if checksum == 0 {
@@ -205,14 +216,22 @@ fn judge_checksum(
             Err(PassReason::BadChecksum)
         };
     }
+    // One complete checksum in 65,536 equals that sum, and then the bytes do not tell the two apart.
+    if F::FINISHES_CHECKSUMS {
+        scratch.reply_checksum = if is_valid {
+            ReplyChecksum::Undecided
+        } else {
+            ReplyChecksum::Unfinished
+        };
+        return Ok(());
+    }
     let treatment = scratch.ingress.unfinished_checksum;
     if treatment == UnfinishedChecksum::Finish as u16 {
         return Ok(());
     }
-    // One complete checksum in 65,536 equals that sum, and then the two cannot be told apart.
     if treatment == UnfinishedChecksum::Pass as u16 || is_valid {
         return Err(PassReason::UnfinishedChecksum);
     }
-    scratch.leaves_checksum_unfinished = true;
+    scratch.reply_checksum = ReplyChecksum::Unfinished;
     Ok(())
 }

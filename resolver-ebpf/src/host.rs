@@ -75,7 +75,7 @@ impl Host {
     #[inline(always)]
     pub fn link(&self, index: u32) -> Option<&'static Link> {
         (0..PROBES)
-            .map(|probe| &self.bank().links[opaque(index as usize + probe) % LINK_SLOTS])
+            .map(|probe| &self.bank().links[opaque(Link::home(index) + probe) % LINK_SLOTS])
             .find(|link| link.index.get() == index)
     }
 

@@ -1,4 +1,5 @@
-//! The XDP program: answers cache hits, and passes everything else to the kernel untouched.
+//! The program for the XDP and tc hooks: answers cache hits, and passes everything else to the kernel
+//! untouched.
 //!
 //! The query is copied to the CPU's [`Scratch`], where each [`stage`] leaves what it learned for the
 //! next. Only the first and last steps touch the frame.
@@ -22,11 +23,13 @@ mod route;
 mod scratch;
 mod stage;
 mod storm;
+mod tc;
 mod verifier;
 mod watch;
+mod xdp;
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
-use aya_ebpf::{macros::xdp, programs::XdpContext};
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
 use aya_log_ebpf::debug;
 use resolver_common::clients::Rights;
 use resolver_common::counters::{Outcome, PassReason, SLOTS};
@@ -39,7 +42,9 @@ use crate::frame::Frame;
 use crate::host::Host;
 use crate::scratch::Scratch;
 use crate::storm::Miss;
+use crate::tc::TcFrame;
 use crate::verifier::{compiler_barrier, opaque};
+use crate::xdp::XdpFrame;
 
 /// What the program did with a query that it did not pass to the daemon.
 enum Verdict {
@@ -47,11 +52,23 @@ enum Verdict {
     Drop(Outcome),
 }
 
+impl Verdict {
+    /// Once the frame is resized it has room for every write, but the verifier cannot know that. If one
+    /// failed anyway, the frame would be half rewritten, so it is dropped rather than passed.
+    #[inline(always)]
+    fn after_writing(scratch: &Scratch, written: Option<()>) -> Self {
+        match written {
+            Some(()) => Self::Reply(scratch.outcome),
+            None => Self::Drop(Outcome::Malformed),
+        }
+    }
+}
+
 /// The entry point for native mode. It supports multi-buffer frames, so drivers accept it at any MTU.
 #[xdp(frags)]
 #[inline(always)]
 pub fn xdpdns(context: XdpContext) -> u32 {
-    run(&context, Buffers::Several)
+    run(&XdpFrame::<true>(context))
 }
 
 /// The entry point for generic mode. It does not declare multi-buffer support, because the kernel would
@@ -59,53 +76,58 @@ pub fn xdpdns(context: XdpContext) -> u32 {
 #[xdp]
 #[inline(always)]
 pub fn xdpdns_generic(context: XdpContext) -> u32 {
-    run(&context, Buffers::One)
+    run(&XdpFrame::<false>(context))
 }
 
-/// How many buffers a frame may have.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Buffers {
-    One,
-    Several,
+#[classifier]
+#[inline(always)]
+pub fn xdpdns_tc(context: TcContext) -> i32 {
+    run(&TcFrame::<true>(context)) as i32
+}
+
+/// The entry point for tc on an interface without Ethernet headers.
+#[classifier]
+#[inline(always)]
+pub fn xdpdns_tc_ip(context: TcContext) -> i32 {
+    run(&TcFrame::<false>(context)) as i32
 }
 
 #[inline(always)]
-fn run(context: &XdpContext, buffers: Buffers) -> u32 {
-    let frame = Frame::new(context);
-    let Some((datagram, host)) = ours(&frame) else {
-        return XDP_PASS;
+fn run<F: Frame>(frame: &F) -> u32 {
+    let Some((datagram, host)) = ours(frame) else {
+        return F::PASS;
     };
     let Some(mut claim) = maps::claim_scratch() else {
-        return XDP_PASS;
+        return F::PASS;
     };
     let scratch = &mut *claim;
     scratch.datagram = datagram;
     compiler_barrier();
-    let verdict = if buffers == Buffers::Several && !frame.is_in_one_buffer() {
-        Err(PassReason::MultiBuffer)
+    let verdict = if frame.make_readable() {
+        serve(frame, scratch, &host)
     } else {
-        serve(&frame, scratch, &host)
+        Err(PassReason::MultiBuffer)
     };
     let Some(counters) = maps::counters() else {
-        return XDP_PASS;
+        return F::PASS;
     };
     let (outcome, rcode, action) = match verdict {
         Ok(Verdict::Reply(outcome)) => {
             let rcode = opaque(scratch.flags.rcode().0.into()) % SLOTS;
             counters.responses[rcode] += 1;
-            (outcome, rcode as u32, XDP_TX)
+            (outcome, rcode as u32, frame.send_back())
         }
-        Ok(Verdict::Drop(outcome)) => (outcome, RawSample::DROPPED, XDP_DROP),
+        Ok(Verdict::Drop(outcome)) => (outcome, RawSample::DROPPED, F::DROP),
         Err(reason) => {
             counters.passed[opaque(reason as usize) % SLOTS] += 1;
-            debug!(context, "passed up with reason {}", reason as u8);
-            return XDP_PASS;
+            debug!(frame, "passed up with reason {}", reason as u8);
+            return F::PASS;
         }
     };
     counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
     watch::report(scratch, &host, outcome, rcode);
     debug!(
-        context,
+        frame,
         "ended with outcome {} and action {}", outcome as u8, action
     );
     action
@@ -113,14 +135,14 @@ fn run(context: &XdpContext, buffers: Buffers) -> u32 {
 
 /// Parses the frame, if it is UDP for an address and port that the daemon listens on.
 #[inline(always)]
-fn ours(frame: &Frame) -> Option<(Datagram, Host)> {
+fn ours(frame: &impl Frame) -> Option<(Datagram, Host)> {
     let datagram = datagram::parse(frame)?;
     let host = Host::read()?;
     host.listens(&datagram).then_some((datagram, host))
 }
 
 #[inline(always)]
-fn serve(frame: &Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, PassReason> {
+fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, PassReason> {
     link::accept(frame, scratch, host)?;
     datagram::load(frame, scratch)?;
     query::parse_query(scratch, host)?;

@@ -25,17 +25,19 @@ pub struct Ingress {
 
 /// Leaves to the kernel any datagram that it might not deliver, or not reply to.
 #[inline(always)]
-pub fn accept(frame: &Frame, scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
+pub fn accept<F: Frame>(frame: &F, scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     if !scratch.datagram.plain {
         return Err(PassReason::UnusualPacket);
     }
-    let header = frame.window::<{ ethernet::LEN }>(0).ok_or(UNUSUAL)?;
-    let from_group_mac = header.get::<u8>(ethernet::SOURCE) & 1 != 0;
-    if from_group_mac {
-        return Err(UNUSUAL);
+    if F::HAS_ETHERNET {
+        let header = frame.window::<{ ethernet::LEN }>(0).ok_or(UNUSUAL)?;
+        let from_group_mac = header.get::<u8>(ethernet::SOURCE) & 1 != 0;
+        if from_group_mac {
+            return Err(UNUSUAL);
+        }
+        scratch.ingress.to_mac = header.get::<u64>(ethernet::DESTINATION) << 16 >> 16;
     }
-    scratch.ingress.to_mac = header.get::<u64>(ethernet::DESTINATION) << 16 >> 16;
-    check_addresses(scratch, host)?;
+    check_addresses::<F>(scratch, host)?;
     let via = scratch.ingress.route_via;
     if via != 0 && !route::is_symmetric(frame, &scratch.datagram, via) {
         return Err(PassReason::Route);
@@ -45,7 +47,7 @@ pub fn accept(frame: &Frame, scratch: &mut Scratch, host: &Host) -> Result<(), P
 }
 
 #[inline(always)]
-fn check_addresses(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
+fn check_addresses<F: Frame>(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     let Scratch {
         datagram, ingress, ..
     } = scratch;
@@ -53,7 +55,7 @@ fn check_addresses(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason>
     if link.inactive.get() != 0 {
         return Err(PassReason::InactivePort);
     }
-    if link.macs.iter().all(|mac| mac.get() != ingress.to_mac)
+    if F::HAS_ETHERNET && link.macs.iter().all(|mac| mac.get() != ingress.to_mac)
         || datagram.source_port == 0
         || !datagram.source.is_unicast()
     {

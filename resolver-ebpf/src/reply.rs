@@ -6,8 +6,8 @@ use resolver_common::dns::{ExtendedError, Flags, MAX_UDP_LIMIT, OPT_LEN, reply_o
 use resolver_common::record::{Head, ReplyHeader};
 
 use crate::Verdict;
-use crate::datagram::{Datagram, ipv4_sum};
-use crate::frame::Frame;
+use crate::datagram::{Datagram, ReplyChecksum, ipv4_sum};
+use crate::frame::{Bytes, Frame};
 use crate::headers::{ethernet, ipv4, ipv6, udp};
 use crate::scratch::Scratch;
 use crate::verifier::{compiler_barrier, opaque};
@@ -76,31 +76,14 @@ fn finish(scratch: &mut Scratch) {
 
 /// Writes the reply into the frame, and swaps its source and destination.
 #[inline(always)]
-pub fn send(frame: &Frame, scratch: &mut Scratch) -> Result<Verdict, PassReason> {
+pub fn send(frame: &impl Frame, scratch: &mut Scratch) -> Result<Verdict, PassReason> {
     finish(scratch);
-    let headers_len = scratch.datagram.udp + udp::LEN;
-    // Checksum offload expects the UDP header at the offset that it had in the query.
-    let may_move_headers = !scratch.leaves_checksum_unfinished;
-    if !frame.resize(
-        headers_len + scratch.reply_len,
-        headers_len,
-        may_move_headers,
-    ) {
-        return Err(PassReason::NoRoom);
-    }
-    compiler_barrier();
-    // The frame now has room for every write, but the verifier cannot know that. If a write failed
-    // anyway, the frame would be half rewritten, so it is dropped rather than passed.
-    Ok(match write(frame, scratch) {
-        Some(()) => Verdict::Reply(scratch.outcome),
-        None => Verdict::Drop(Outcome::Malformed),
-    })
+    frame.write_reply(scratch)
 }
 
+/// Makes the query's headers those of the reply. `sum` is from [`sum_message`].
 #[inline(always)]
-fn write(frame: &Frame, scratch: &Scratch) -> Option<()> {
-    let sum = write_message(frame, scratch)?;
-    compiler_barrier();
+pub fn turn_headers_round<F: Frame>(frame: &impl Bytes, scratch: &Scratch, sum: Sum) -> Option<()> {
     let datagram = &scratch.datagram;
     let udp_len = (udp::LEN + scratch.reply_len) as u16;
 
@@ -109,7 +92,7 @@ fn write(frame: &Frame, scratch: &Scratch) -> Option<()> {
     header.set(udp::LENGTH, udp_len.to_be());
     // The length counts once in the pseudo-header and once in the header.
     let length = u64::from(udp_len.to_be());
-    let checksum = if scratch.leaves_checksum_unfinished {
+    let checksum = if scratch.reply_checksum == ReplyChecksum::Unfinished {
         datagram.pseudo_sum.with(length).fold()
     } else {
         let ports = header.get::<u32>(udp::SOURCE).into();
@@ -119,20 +102,22 @@ fn write(frame: &Frame, scratch: &Scratch) -> Option<()> {
 
     write_ip(frame, datagram, udp_len)?;
 
-    let header = frame.window::<{ ethernet::LEN }>(0)?;
-    header.swap::<u32>(ethernet::DESTINATION, ethernet::SOURCE);
-    header.swap::<u16>(ethernet::DESTINATION + 4, ethernet::SOURCE + 4);
+    if F::HAS_ETHERNET {
+        let header = frame.window::<{ ethernet::LEN }>(0)?;
+        header.swap::<u32>(ethernet::DESTINATION, ethernet::SOURCE);
+        header.swap::<u16>(ethernet::DESTINATION + 4, ethernet::SOURCE + 4);
+    }
     Some(())
 }
 
+/// Sums the message and the pseudo-header. On the way, `store` gets words that cover the whole message,
+/// each with its offset.
 #[inline(always)]
-fn write_message(frame: &Frame, scratch: &Scratch) -> Option<Sum> {
-    let (start, len) = (scratch.datagram.udp + udp::LEN, scratch.reply_len);
-    // Write the last eight bytes first, to cover those after the last whole word.
+pub fn sum_message(scratch: &Scratch, store: impl Fn(usize, u64) -> Option<()>) -> Option<Sum> {
+    let len = scratch.reply_len;
+    // Take the last eight bytes first, to cover those after the last whole word.
     let last: u64 = scratch.message.get(len.wrapping_sub(8));
-    frame
-        .window::<8>((start + len).wrapping_sub(8))?
-        .set(0, last);
+    store(len.wrapping_sub(8), last)?;
     let mut sum = scratch
         .datagram
         .pseudo_sum
@@ -142,7 +127,7 @@ fn write_message(frame: &Frame, scratch: &Scratch) -> Option<Sum> {
             break;
         }
         let word: u64 = scratch.message.get(offset);
-        frame.window::<8>(start + offset)?.set(0, word);
+        store(offset, word)?;
         sum = sum.with(word);
     }
     Some(sum)
@@ -150,7 +135,7 @@ fn write_message(frame: &Frame, scratch: &Scratch) -> Option<Sum> {
 
 /// Rewrites the IP header. The query's traffic class, ECN bits and flow label are cleared.
 #[inline(always)]
-fn write_ip(frame: &Frame, datagram: &Datagram, udp_len: u16) -> Option<()> {
+fn write_ip(frame: &impl Bytes, datagram: &Datagram, udp_len: u16) -> Option<()> {
     if datagram.v6 {
         let header = frame.window::<{ ipv6::LEN }>(datagram.ip)?;
         header.set(0, u32::from(ipv6::VERSION << 4));

@@ -15,7 +15,7 @@ const LOOPBACK: u64 = 1;
 
 /// `via` is the interface that holds the routes: this one, or its bridge or bond.
 #[inline(always)]
-pub fn is_symmetric(frame: &Frame, datagram: &Datagram, via: u32) -> bool {
+pub fn is_symmetric(frame: &impl Frame, datagram: &Datagram, via: u32) -> bool {
     let Datagram {
         source: client,
         destination: server,
@@ -54,7 +54,7 @@ pub fn is_symmetric(frame: &Frame, datagram: &Datagram, via: u32) -> bool {
     // SAFETY: the helper reads and writes the given number of bytes of `lookup`.
     let result = unsafe {
         bpf_fib_lookup(
-            frame.context().cast(),
+            frame.context(),
             lookup.as_mut_ptr().cast(),
             size_of_val(&lookup) as i32,
             0,

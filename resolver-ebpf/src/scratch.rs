@@ -10,7 +10,8 @@ use resolver_common::key::NAME_WORDS;
 use resolver_common::record::Head;
 use resolver_common::time::Moment;
 
-use crate::datagram::Datagram;
+use crate::datagram::{Datagram, ReplyChecksum};
+use crate::frame::MAX_HEADERS_LEN;
 use crate::link::Ingress;
 use crate::query::Query;
 use crate::rotation::Addresses;
@@ -21,8 +22,7 @@ use crate::verifier::opaque;
 pub struct Scratch {
     pub datagram: Datagram,
     pub ingress: Ingress,
-    /// Whether the reply's checksum is left to offload.
-    pub leaves_checksum_unfinished: bool,
+    pub reply_checksum: ReplyChecksum,
     pub query: Query,
     pub rights: Rights,
     pub now: Moment,
@@ -56,23 +56,30 @@ pub struct Found {
     pub way: u32,
 }
 
-/// The query, which becomes the reply.
+pub const HEADER_ROOM: usize = MAX_HEADERS_LEN.next_multiple_of(8);
+
+/// The query, which becomes the reply, with room for its headers in front.
 #[repr(C, align(8))]
-pub struct Message([u8; Self::SPAN + size_of::<u64>()]);
+pub struct Message([u8; HEADER_ROOM + Self::SPAN + size_of::<u64>()]);
 
 impl Message {
     /// Offsets wrap at this power of two, which spares a branch at each access.
-    const SPAN: usize = 2048;
+    pub const SPAN: usize = 2048;
+
+    #[inline(always)]
+    pub fn with_header_room(&mut self) -> *mut u8 {
+        self.0.as_mut_ptr()
+    }
 
     #[inline(always)]
     pub fn get<T: Pod>(&self, offset: usize) -> T {
-        let start = opaque(offset) % Self::SPAN;
+        let start = HEADER_ROOM + opaque(offset) % Self::SPAN;
         bytemuck::pod_read_unaligned(&self.0[start..start + size_of::<T>()])
     }
 
     #[inline(always)]
     pub fn set<T: Pod>(&mut self, offset: usize, value: T) {
-        let start = opaque(offset) % Self::SPAN;
+        let start = HEADER_ROOM + opaque(offset) % Self::SPAN;
         self.0[start..start + size_of::<T>()].copy_from_slice(bytemuck::bytes_of(&value));
     }
 

@@ -32,7 +32,7 @@ pub use mount::Mount;
 pub use netns::Netns;
 pub use nix::sys::signal::Signal;
 pub use process::{Output, Process};
-pub use program::{Attached, Program, pad_frames};
+pub use program::{Attached, Program, deny_frames, pad_frames};
 pub use query::{Opt, Query, flag, wire_name};
 pub use squid::Squid;
 pub use upstream::{Request, Transport, Upstream};

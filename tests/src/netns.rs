@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::{panic, thread};
 
 use anyhow::{Context, Result};
+use aya::programs::{SchedClassifier, TcAttachType};
 use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::process::Output;
@@ -67,6 +68,12 @@ impl Netns {
         anyhow::ensure!(key.starts_with("net."), "{key} is not private to a network");
         let path = format!("/proc/sys/{}", key.replace('.', "/"));
         self.run(|| fs::write(&path, value).with_context(|| format!("cannot set {key}")))
+    }
+
+    /// How many programs are on the tcx ingress hook of `interface`.
+    pub fn tc_programs(&self, interface: &str) -> Result<usize> {
+        let query = || SchedClassifier::query_tcx(interface, TcAttachType::Ingress);
+        self.run(|| Ok(query()?.1.len()))
     }
 
     /// Whether an XDP program is attached to `interface`.

@@ -49,13 +49,22 @@ impl Program {
 /// Pads the frames that leave `end`. A veth cuts each buffer to its frame, where a network card
 /// has room for a full one, so only padded queries get large replies from the kernel.
 pub fn pad_frames(end: &End) -> Result<Attached> {
+    attach_to_tc("pad", TcAttachType::Egress, end)
+}
+
+/// Drops every frame that reaches it on tc ingress.
+pub fn deny_frames(end: &End) -> Result<Attached> {
+    attach_to_tc("deny", TcAttachType::Ingress, end)
+}
+
+fn attach_to_tc(name: &str, hook: TcAttachType, end: &End) -> Result<Attached> {
     let mut object = load()?;
-    let program = object.program_mut("pad").context("no such program")?;
+    let program = object.program_mut(name).context("no such program")?;
     let program: &mut SchedClassifier = program.try_into()?;
     program.load()?;
     end.netns
-        .run(|| Ok(program.attach(&end.interface, TcAttachType::Egress)?))
-        .with_context(|| format!("cannot attach pad to {}", end.interface))?;
+        .run(|| Ok(program.attach(&end.interface, hook)?))
+        .with_context(|| format!("cannot attach {name} to {}", end.interface))?;
     Ok(Attached(object))
 }
 

@@ -35,7 +35,7 @@ enum Task {
     Lint,
     /// Measure xdpdns beside other DNS servers
     Bench(bench::Options),
-    /// Build a .deb and a tarball
+    /// Build a .deb, a tarball and an OCI image
     Package(package::Options),
     /// Check every reply under load, faults, kills and overload
     Soak(soak::Options),

@@ -45,6 +45,14 @@ pub(super) enum Command {
     Check(SourceArgs),
     /// Check whether XDP will work on this host, and say what to change
     Doctor(SourceArgs),
+    /// Give this host the addresses in `listen`, and keep their DNS traffic out of conntrack
+    NodeSetup {
+        #[command(flatten)]
+        sources: SourceArgs,
+        /// Remove those addresses from lo, and the rules
+        #[arg(long)]
+        undo: bool,
+    },
     /// Show the daemon's state, addresses, interfaces and warnings
     Status,
     /// Show the daemon's counters
@@ -109,7 +117,7 @@ pub(super) struct SourceArgs {
     /// The TOML file to read; flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Answer cache hits from XDP on this interface (repeatable)
+    /// Answer cache hits in the kernel on this interface, or on all that match a pattern such as 'cali*' (repeatable)
     #[arg(long, value_name = "NAME")]
     interface: Vec<InterfaceName>,
     /// Serve UDP and TCP on this address (repeatable)

@@ -8,6 +8,7 @@ mod doctor;
 mod fetches;
 mod manual;
 mod monitor;
+mod node_setup;
 mod output;
 mod remote;
 mod settings;
@@ -76,6 +77,9 @@ fn execute(
         Command::Doctor(args) => {
             let config = args.into_sources(control).load()?;
             doctor::run(&config, json).map(|()| String::new())
+        }
+        Command::NodeSetup { sources, undo } => {
+            node_setup::run(&sources.into_sources(control).load()?, undo, json)
         }
         Command::Status => remote.show(&Request::Status, status::render),
         Command::Stats => remote.show(&Request::Stats, stats::render),

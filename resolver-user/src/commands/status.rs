@@ -1,5 +1,7 @@
 //! `xdpdns status`.
 
+use std::collections::BTreeMap;
+
 use super::{table::Table, units};
 use crate::report::{InterfaceStatus, Occupancy, Status, Unattached};
 
@@ -25,17 +27,27 @@ pub(super) fn render(status: &Status) -> String {
         name,
         mode,
         mode_reason,
-    } in &status.network.interfaces
+        ..
+    } in (status.network.interfaces.iter()).filter(|interface| interface.pattern.is_none())
     {
         table.row([
             &"interface",
             &format!("{name}, {mode} mode ({mode_reason})"),
         ]);
     }
+    for pattern in &status.network.patterns {
+        table.row([
+            &"interfaces",
+            &matches_of(pattern, &status.network.interfaces),
+        ]);
+    }
     for Unattached { name, message, .. } in &status.network.unattached {
         table.row([&"interface", &format!("{name}, {message}")]);
     }
-    if status.network.interfaces.is_empty() && status.network.unattached.is_empty() {
+    if status.network.interfaces.is_empty()
+        && status.network.patterns.is_empty()
+        && status.network.unattached.is_empty()
+    {
         table.row([&"interface", &"none: serving on sockets alone, without XDP"]);
     }
     for upstream in &status.upstreams {
@@ -49,6 +61,26 @@ pub(super) fn render(status: &Status) -> String {
         table.row([&"warning", warning]);
     }
     table.render()
+}
+
+/// One line for all, since a node has hundreds. `--json` lists each.
+fn matches_of(pattern: &str, interfaces: &[InterfaceStatus]) -> String {
+    let mut counts = BTreeMap::<_, usize>::new();
+    for interface in interfaces
+        .iter()
+        .filter(|one| one.pattern.as_deref() == Some(pattern))
+    {
+        *counts.entry(interface.mode).or_default() += 1;
+    }
+    let counts = Vec::from_iter(
+        counts
+            .iter()
+            .map(|(mode, count)| format!("{count} in {mode} mode")),
+    );
+    match counts.is_empty() {
+        true => format!("{pattern}, none attached now"),
+        false => format!("{pattern}, {}", counts.join(", ")),
+    }
 }
 
 fn occupancy(store: &Occupancy) -> String {

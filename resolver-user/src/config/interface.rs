@@ -1,17 +1,26 @@
-//! The name of a network interface.
+//! The name of a network interface, or a pattern for several.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
 use super::error::{InvalidValue, refuse};
 
-/// A name that Linux could give an interface. The interface need not exist.
+/// A name that Linux could give an interface, which need not exist. In a pattern, `*` stands for any
+/// text and `?` for any one character.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InterfaceName(String);
 
 impl InterfaceName {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub fn is_pattern(&self) -> bool {
+        self.0.contains(['*', '?'])
+    }
+
+    pub fn matches(&self, name: &str) -> bool {
+        self.0 == name || self.is_pattern() && wildmatch::WildMatch::new(&self.0).matches(name)
     }
 }
 
@@ -28,7 +37,10 @@ impl FromStr for InterfaceName {
         }
         // The kernel's `dev_valid_name`, and no control characters because the name is printed.
         let forbidden = |c: char| matches!(c, '/' | ':') || c.is_whitespace() || c.is_control();
-        if matches!(name, "" | "." | "..") || name.len() > LONGEST || name.contains(forbidden) {
+        if matches!(name, "" | "." | "..")
+            || name.replace('*', "").len() > LONGEST
+            || name.contains(forbidden)
+        {
             refuse!(
                 "an interface name has 1 to {LONGEST} bytes and no space, `/` or `:`; `ip link` lists them"
             );

@@ -254,7 +254,8 @@ impl TextKind for Ttl {
 /// A kind that is read by a function and written by `Display`. The text describes its values.
 pub(super) struct Text<T>(fn(&str) -> Result<T, InvalidValue>, &'static str);
 
-pub(super) const INTERFACE: Text<InterfaceName> = Text(str::parse, "an interface's name");
+pub(super) const INTERFACE: Text<InterfaceName> =
+    Text(str::parse, "an interface's name, or a pattern with * and ?");
 pub(super) const LISTENER: Text<SocketAddr> = Text(
     |text| parse_listener(text, DNS_PORT),
     "an IP address, with a port if that is not 53",

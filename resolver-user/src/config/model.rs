@@ -94,6 +94,7 @@ pub enum XdpMode {
     Auto,
     Native,
     Generic,
+    Tc,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -13,6 +13,7 @@ pub struct ProcessConfig {
     pub threads: Option<u16>,
     /// How long it goes on answering after SIGTERM, while `/ready` says 503.
     pub drain_time: Duration,
+    pub watch_config: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -54,9 +54,9 @@ pub static SETTINGS: &[Setting] = settings! {
         "Addresses to serve on, over UDP and TCP";
 
     "xdp.interfaces" => xdp.interfaces: List(INTERFACE), Restart,
-        "Interfaces on which the kernel answers cache hits";
+        "Interfaces on which the kernel answers cache hits, by name or pattern";
     "xdp.mode" => xdp.mode:
-        Choice(&[("auto", XdpMode::Auto), ("native", XdpMode::Native), ("generic", XdpMode::Generic)]), Restart,
+        Choice(&[("auto", XdpMode::Auto), ("native", XdpMode::Native), ("generic", XdpMode::Generic), ("tc", XdpMode::Tc)]), Restart,
         "How the XDP program is attached";
     "xdp.cache-size" => xdp.cache_size: Size { min: SMALLEST_CACHE, max: ByteSize::gib(4) }, Restart,
         "Memory for the kernel's table of answers";
@@ -218,6 +218,8 @@ pub static SETTINGS: &[Setting] = settings! {
         "Threads that serve queries; by default one for each CPU that the daemon may use";
     "process.drain-time" => process.drain_time: Span(Duration::ZERO..=Duration::from_hours(1)), Live,
         "How long to go on answering after SIGTERM, while /ready says 503";
+    "process.watch-config" => process.watch_config: Switch, Live,
+        "Reload by itself when the configuration file changes";
     "log.format" => log.format: Choice(&[("text", LogFormat::Text), ("json", LogFormat::Json)]), Restart,
         "Lines for people, or one JSON object each";
     "log.level" => log.level:

@@ -1,6 +1,9 @@
 //! Works out which of the host's addresses the server listens on.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::{
+    collections::HashMap,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
+};
 
 use anyhow::{Result, bail};
 
@@ -32,20 +35,18 @@ fn plain_addresses(config: &Config, host: &Host) -> Vec<SocketAddr> {
     if config.xdp.interfaces.is_empty() {
         return vec![(Ipv4Addr::LOCALHOST, DNS_PORT).into()];
     }
-    let links = config
-        .xdp
-        .interfaces
-        .iter()
-        .filter_map(|name| host.link(name.as_str()).ok());
     // The addresses of a bridge's or bond's port are on the bridge or bond.
-    let owners: Vec<_> = links
-        .flat_map(|link| host.with_masters(link))
-        .map(|link| link.index)
-        .collect();
-    let own = host
-        .addresses
-        .iter()
-        .filter(|address| owners.contains(&address.link));
+    let mut owners = HashMap::new();
+    for (link, name) in host.select(&config.xdp.interfaces) {
+        for owner in host.with_masters(link) {
+            *owners.entry(owner.index).or_default() |= !name.is_pattern();
+        }
+    }
+    // Each of a pattern's many interfaces has a link-local address, which no resolv.conf names.
+    let own = host.addresses.iter().filter(|address| {
+        let is_link_local = matches!(address.ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
+        (owners.get(&address.link)).is_some_and(|&is_named: &bool| is_named || !is_link_local)
+    });
     distinct(own.map(|address| scoped(address, DNS_PORT)))
 }
 
@@ -64,9 +65,10 @@ pub fn ensure_any_present(config: &Config, host: &Host) -> Result<()> {
         .xdp
         .interfaces
         .iter()
+        .filter(|name| !name.is_pattern())
         .map(|name| host.link(name.as_str()));
     let links: Vec<_> = links.filter_map(Result::err).collect();
-    // An interface that exists may be given an address at any moment.
+    // At any moment an interface may be given an address, or one that matches a pattern may come.
     let has_link = config.listen.is_none() && links.len() < config.xdp.interfaces.len();
     if has_link || addresses.len() < all.len() {
         return Ok(());
@@ -138,6 +140,7 @@ mod tests {
             prefix: 24,
         };
         Host {
+            has_tcx: true,
             links: Vec::new(),
             addresses: ["192.0.2.1", "fe80::1"].map(address).into(),
         }

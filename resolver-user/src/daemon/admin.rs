@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
 use tokio::{sync::mpsc::UnboundedReceiver, task::yield_now};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use super::{
     engine::Engine,
@@ -111,6 +111,22 @@ impl Admin {
         }
     }
 
+    /// With `process.watch-config`, reloads when the file changes. `seen` has it as it was first read.
+    pub async fn follow_config_file(self: Arc<Self>, mut seen: Files) {
+        loop {
+            tokio::time::sleep(files::INTERVAL).await;
+            let running = self.running.lock().await;
+            let is_watched = running.live.config().process.watch_config;
+            let changed = seen.first_changed(running.live.file().map(Into::into));
+            drop(running);
+            if let Some(file) = changed.filter(|_| is_watched)
+                && let Err(error) = self.reload().await
+            {
+                error!("{} has changed, and is not used: {error:#}", file.display());
+            }
+        }
+    }
+
     fn show(&self, running: &Running) {
         let mut cached_status = self.cached_status.lock();
         cached_status.network = running.network();
@@ -120,10 +136,11 @@ impl Admin {
             .collect();
         if matches!(cached_status.state, State::Ready | State::Unattached) {
             let lacks_one = cached_status.network.unattached.iter().any(|interface| {
-                matches!(
-                    interface.cause,
-                    UnattachedCause::Awaited | UnattachedCause::Failed
-                )
+                interface.pattern.is_none()
+                    && matches!(
+                        interface.cause,
+                        UnattachedCause::Awaited | UnattachedCause::Failed
+                    )
             });
             cached_status.state = if lacks_one {
                 State::Unattached

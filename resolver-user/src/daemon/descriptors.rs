@@ -5,13 +5,16 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::warn;
 
 use crate::{
-    config::{ClientsConfig, Config},
+    config::{ClientsConfig, Config, InterfaceName},
     policy::pool::MAX_CONNECTIONS,
     upstream,
 };
 
 /// For standard streams, maps, netlink, metrics and files. Redis reserves as many.
 const OWN: u64 = 32;
+
+/// For the BPF links of the interfaces that match a pattern: twice the most that is tested.
+const MATCHED_INTERFACES: u64 = 2048;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Descriptors {
@@ -39,7 +42,15 @@ impl Descriptors {
             .sum();
         // Few pools are ever at their largest together.
         let streams = streams + MAX_CONNECTIONS * streams.min(4);
+        let has_patterns = config.xdp.interfaces.iter().any(InterfaceName::is_pattern);
+        let links = config.xdp.interfaces.len() as u64
+            + if has_patterns {
+                MATCHED_INTERFACES.min(self.limit / 4)
+            } else {
+                0
+            };
         let reserve = OWN
+            + links
             + self.upstream
             + u64::from(config.clients.max_control)
             + (streams + listening) as u64;

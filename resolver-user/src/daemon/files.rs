@@ -1,4 +1,4 @@
-//! MonitorLines when a certificate or `/etc/resolv.conf` changes.
+//! MonitorLines when a certificate, `/etc/resolv.conf` or the configuration file changes.
 //!
 //! Polling follows renames, symbolic links and bind mounts alike, where inotify would need a watch
 //! for each step of each path.

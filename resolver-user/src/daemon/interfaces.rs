@@ -1,14 +1,18 @@
 //! Keeps the program on the configured interfaces as they come and go.
 
-use std::sync::Arc;
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result};
 use tracing::{info, warn};
 
+use super::takeover::Takeover;
 use crate::{
-    config::{InterfaceName, XdpConfig, XdpMode},
+    config::{InterfaceName, XdpConfig},
     doctor::{self, Finding, Severity},
-    host::{self, AttachMode, Attachment, Device, Host, Link, LinkIndex},
+    host::{AttachMode, Attachment, Device, Host, Link, LinkIndex, LinkKind},
     policy::AnswerSources,
     report::{self, InterfaceStatus, Unattached, UnattachedCause},
     xdp::{Interface, Pins, Program},
@@ -22,38 +26,88 @@ pub struct Interfaces {
     /// Present with `xdp.keep-attached`. Otherwise only during startup, to take over an earlier
     /// daemon's pins.
     pins: Option<Pins>,
-    all: Vec<(InterfaceName, State)>,
+    /// Those that are named, and then those that match a pattern now.
+    all: Vec<Served>,
+    /// By the operator, until the next reload.
+    is_detached: bool,
+}
+
+struct Served {
+    name: InterfaceName,
+    /// `None` if it is configured by its own name.
+    pattern: Option<InterfaceName>,
+    state: State,
 }
 
 enum State {
     Attached(Attachment),
-    /// There is no such interface now.
+    /// There is no such interface now, or it has only just come.
     Awaited,
     /// Attaching failed with this error.
     Failed(String),
-    /// Detached by the operator, until the next reload.
-    Detached,
 }
 
-impl State {
+impl Served {
     fn attachment(&self) -> Option<&Attachment> {
-        match self {
-            Self::Attached(attachment) => Some(attachment),
+        match &self.state {
+            State::Attached(attachment) => Some(attachment),
             _ => None,
         }
     }
 }
 
+fn by_name(host: &Host) -> HashMap<&str, &Link> {
+    HashMap::from_iter(host.links.iter().map(|link| (link.name.as_str(), link)))
+}
+
+/// Probing a driver takes several system calls, and a node has hundreds of interfaces on the tc hook.
+fn device<'a>(host: &'a Host, link: &'a Link, mode: Option<AttachMode>) -> Device<'a> {
+    match mode {
+        Some(AttachMode::Tc) => Device::unprobed(host, link),
+        _ => Device::probe(host, link),
+    }
+}
+
 impl Interfaces {
     /// Does not attach to any interface yet.
-    pub fn new(config: &XdpConfig, program: Arc<Program>, pins: Option<Pins>) -> Self {
-        let all = config.interfaces.iter();
-        Self {
+    pub fn new(config: &XdpConfig, program: Arc<Program>, pins: Option<Pins>, host: &Host) -> Self {
+        let named = config.interfaces.iter().filter(|name| !name.is_pattern());
+        let mut interfaces = Self {
             program,
             config: config.clone(),
             hazards: Vec::new(),
             pins,
-            all: all.map(|name| (name.clone(), State::Awaited)).collect(),
+            all: Vec::from_iter(named.map(|name| Served {
+                name: name.clone(),
+                pattern: None,
+                state: State::Awaited,
+            })),
+            is_detached: false,
+        };
+        interfaces.add_matches(host);
+        interfaces
+    }
+
+    fn add_matches(&mut self, host: &Host) {
+        let known: HashSet<_> = self.all.iter().map(|served| served.name.as_str()).collect();
+        let new = (host.select(&self.config.interfaces))
+            .filter(|(link, _)| !known.contains(link.name.as_str()))
+            .filter_map(|(link, pattern)| {
+                Some(Served {
+                    name: link.name.parse().ok()?,
+                    pattern: Some(pattern.clone()),
+                    state: State::Awaited,
+                })
+            });
+        self.all.extend(Vec::from_iter(new));
+    }
+
+    fn takeover<'a>(&'a self, host: &'a Host) -> Takeover<'a> {
+        Takeover {
+            program: &self.program,
+            pins: self.pins.as_ref(),
+            wanted: self.config.mode,
+            host,
         }
     }
 
@@ -61,20 +115,28 @@ impl Interfaces {
     /// daemon left on it. Pinning comes last, so that a failed start leaves nothing new behind.
     pub fn start(&mut self, host: &Host) -> Result<()> {
         for index in 0..self.all.len() {
-            let name = &self.all[index].0;
-            match host.link(name.as_str()) {
-                Ok(link) => self.all[index].1 = State::Attached(self.attach(name, host, link)?),
+            let Served { name, pattern, .. } = &self.all[index];
+            match (host.link(name.as_str())).map(|link| self.takeover(host).attach(name, link)) {
+                Ok(Ok(attachment)) => self.all[index].state = State::Attached(attachment),
+                Ok(Err(error)) if pattern.is_none() => return Err(error),
+                // A pod may have ended since the host was listed. `follow` tries again, and reports.
+                Ok(Err(_)) => {}
                 Err(missing) => warn!("awaiting {name}: {missing}"),
             }
         }
         let Some(pins) = self.pins.take() else {
             return Ok(());
         };
-        let is_attached = |name: &str| {
-            (self.all.iter())
-                .any(|(ours, state)| ours.as_str() == name && state.attachment().is_some())
-        };
-        for name in pins.interfaces().iter().filter(|name| !is_attached(name)) {
+        let attached = self
+            .all
+            .iter()
+            .filter(|served| served.attachment().is_some());
+        let attached: HashSet<_> = attached.map(|served| served.name.as_str()).collect();
+        for name in pins
+            .interfaces()
+            .iter()
+            .filter(|name| !attached.contains(name.as_str()))
+        {
             pins.detach(name)?;
             info!("detached from {name}, which is gone or no longer configured");
         }
@@ -82,17 +144,13 @@ impl Interfaces {
             return pins.unpin();
         }
         self.keep_in(pins)?;
-        (self.all.iter()).try_for_each(|(name, state)| self.pin(name, state.attachment()))
+        (self.all.iter()).try_for_each(|served| self.pin(&served.name, served.attachment()))
     }
 
     /// Records which upstreams the pinned answers came from, for the next daemon.
     pub fn pin_sources(&self, sources: &AnswerSources) -> Result<()> {
-        let is_pinned = !self
-            .all
-            .iter()
-            .any(|(_, state)| matches!(state, State::Detached));
-        let pins = self.pins.iter().filter(|_| is_pinned);
-        pins.into_iter().try_for_each(|pins| {
+        let mut pins = self.pins.iter().filter(|_| !self.is_detached);
+        pins.try_for_each(|pins| {
             pins.pin_sources(sources)
                 .with_context(|| format!("cannot write in {}", pins.path.display()))
         })
@@ -104,47 +162,7 @@ impl Interfaces {
             .with_context(|| format!("cannot pin the table in {}", pins.path.display()))
     }
 
-    fn attach(&self, name: &InterfaceName, host: &Host, link: &Link) -> Result<Attachment> {
-        let (program, mut link) = (|mode| self.program.fd(mode), link.clone());
-        if let Some(pins) = &self.pins {
-            let pinned = pins
-                .link(name)
-                .zip(link.xdp)
-                .filter(|(pinned, found)| pinned.target() == Some((link.index, found.id)));
-            if let Some((pinned, found)) = pinned {
-                if self.keeps(found.mode, &Device::probe(host, &link)) {
-                    pinned
-                        .replace_program(program(found.mode)?)
-                        .with_context(|| format!("cannot replace the program on {name}"))?;
-                    info!("took over {name} in {} mode", found.mode);
-                    return Ok(Attachment {
-                        mode: found.mode,
-                        reason: "kept from the last daemon".into(),
-                        link: pinned,
-                    });
-                }
-                link.xdp = None;
-            }
-            pins.detach(name.as_str())?;
-        }
-        let attachment = host::attach(program, &Device::probe(host, &link), self.config.mode)?;
-        info!(
-            "attached to {name} in {} mode: {}",
-            attachment.mode, attachment.reason
-        );
-        Ok(attachment)
-    }
-
-    /// Whether a link that an earlier daemon left in this mode is kept.
-    fn keeps(&self, mode: AttachMode, device: &Device<'_>) -> bool {
-        match self.config.mode {
-            // `auto` does not keep native mode on a device that may silently drop `XDP_TX` replies.
-            XdpMode::Auto => mode == AttachMode::Generic || device.reason_for_generic().is_none(),
-            XdpMode::Native => mode == AttachMode::Native,
-            XdpMode::Generic => mode == AttachMode::Generic,
-        }
-    }
-
+    /// Without an attachment, removes any pin.
     fn pin(&self, name: &InterfaceName, attachment: Option<&Attachment>) -> Result<()> {
         match (&self.pins, attachment) {
             (Some(pins), Some(attachment)) if pins.link(name).is_none() => {
@@ -157,27 +175,22 @@ impl Interfaces {
 
     /// Updates the attachments after a change to the host. A failed attach is retried at the next change.
     pub fn follow(&mut self, host: &Host) {
+        let links = by_name(host);
+        // First, so that a renamed interface is free for its new name.
+        self.release_departed(&links);
+        self.add_matches(host);
+        if self.is_detached {
+            return;
+        }
         for index in 0..self.all.len() {
-            let (name, state) = &self.all[index];
-            let link = host.link(name.as_str()).ok();
-            match state {
-                State::Detached => continue,
-                State::Attached(attachment) => {
-                    let target = attachment.link.target().map(|(index, _)| index);
-                    if link.is_some_and(|link| target == Some(link.index)) {
-                        continue;
-                    }
-                    warn!("{name} is gone; it is attached again when it is back");
-                    self.all[index].1 = State::Awaited;
-                }
-                State::Awaited | State::Failed(_) => {}
-            }
-            let (name, state) = &self.all[index];
-            let attached = link.map(|link| self.attach(name, host, link)).transpose();
-            let pinned = attached
-                .and_then(|attachment| self.pin(name, attachment.as_ref()).map(|()| attachment));
-            self.all[index].1 = match pinned.map_err(|error| format!("{error:#}")) {
-                Ok(attachment) => attachment.map_or(State::Awaited, State::Attached),
+            let served @ Served { name, state, .. } = &self.all[index];
+            let (None, Some(link)) = (served.attachment(), links.get(name.as_str())) else {
+                continue;
+            };
+            let attached = (self.takeover(host).attach(name, link))
+                .and_then(|attachment| self.pin(name, Some(&attachment)).map(|()| attachment));
+            self.all[index].state = match attached.map_err(|error| format!("{error:#}")) {
+                Ok(attachment) => State::Attached(attachment),
                 Err(error) => {
                     if !matches!(state, State::Failed(logged) if *logged == error) {
                         warn!("{error}");
@@ -186,24 +199,54 @@ impl Interfaces {
                 }
             };
         }
-        self.warn_of_hazards(host);
+        self.warn_of_hazards(host, &links);
+    }
+
+    /// Closes and unpins the links of interfaces that are gone, renamed or made anew.
+    fn release_departed(&mut self, links: &HashMap<&str, &Link>) {
+        for index in 0..self.all.len() {
+            let served @ Served { name, pattern, .. } = &self.all[index];
+            let present = links.get(name.as_str()).map(|link| link.index);
+            if let Some(attachment) = served.attachment() {
+                let target = attachment.link.target().map(|target| target.interface);
+                match pattern {
+                    _ if present.is_some() && present == target => continue,
+                    Some(_) => info!("{name} is gone"),
+                    None => warn!("{name} is gone; it is attached again when it is back"),
+                }
+                if let Err(error) = self.pin(name, None) {
+                    warn!("{error:#}");
+                }
+            } else if present.is_some() {
+                continue;
+            }
+            self.all[index].state = State::Awaited;
+        }
+        (self.all)
+            .retain(|served| served.pattern.is_none() || links.contains_key(served.name.as_str()));
     }
 
     /// Logs each hazard once, whether it was there on attaching or arose from a later change to the host.
-    fn warn_of_hazards(&mut self, host: &Host) {
+    fn warn_of_hazards(&mut self, host: &Host, links: &HashMap<&str, &Link>) {
         let logged = std::mem::take(&mut self.hazards);
-        for (name, state) in &self.all {
-            let (Some(attachment), Ok(link)) = (state.attachment(), host.link(name.as_str()))
+        for served in &self.all {
+            let (Some(attachment), Some(link)) =
+                (served.attachment(), links.get(served.name.as_str()))
             else {
                 continue;
             };
-            let device = Device::probe(host, link);
+            // A pod has one way back, whatever default routes its node has.
+            let is_pod = served.pattern.is_some() && matches!(link.kind, LinkKind::Veth { .. });
+            if is_pod && attachment.mode == AttachMode::Tc && !self.config.route_check {
+                continue;
+            }
+            let device = device(host, link, Some(attachment.mode));
             let found = doctor::hazards(&device, attachment.mode, self.config.route_check);
             for finding in found
                 .into_iter()
                 .filter(|found| found.severity >= Severity::Warning)
             {
-                let hazard = (link.index, finding.on(name.as_str()));
+                let hazard = (link.index, finding.on(served.name.as_str()));
                 if !logged.contains(&hazard) {
                     warn!("{}", hazard.1);
                 }
@@ -218,65 +261,57 @@ impl Interfaces {
         self.pins.as_ref().map(Pins::detach_all).transpose()?;
         // If the folder could not be removed, it could not be created again either, so keep it open.
         self.pins.take_if(|pins| pins.is_removed());
-        for (_, state) in &mut self.all {
-            *state = State::Detached;
+        for served in &mut self.all {
+            served.state = State::Awaited;
         }
+        self.is_detached = true;
         self.hazards.clear();
         Ok(names)
     }
 
     /// Undoes [`detach`](Self::detach), so that the next [`follow`](Self::follow) attaches again.
     pub fn resume(&mut self) -> Result<()> {
-        if !(self.all.iter()).any(|(_, state)| matches!(state, State::Detached)) {
-            return Ok(());
-        }
-        if self.config.keep_attached {
+        if self.is_detached && self.config.keep_attached {
             let pins = self
                 .pins
                 .take()
                 .map_or_else(|| Pins::create(&self.config.pin_dir), Ok)?;
             self.keep_in(pins)?;
         }
-        for (_, state) in &mut self.all {
-            *state = State::Awaited;
-        }
+        self.is_detached = false;
         Ok(())
     }
 
     /// Describes the configured interfaces for the program's settings.
     pub fn describe(&self, host: &Host) -> Vec<Interface> {
-        let describe = |(name, state): &(InterfaceName, State)| {
-            let link = host.link(name.as_str()).ok()?;
-            let device = Device::probe(host, link);
-            // A link that is about to be taken over keeps its mode, unless another is asked for.
-            let inherited = link.xdp.map(|program| program.mode);
-            let inherited = inherited.filter(|&mode| self.keeps(mode, &device));
-            let mode = state.attachment().map(|attachment| attachment.mode);
-            Some(Interface::all_of(
-                &device,
-                mode.or(inherited),
-                self.config.route_check,
-            ))
+        let links = by_name(host);
+        let describe = |served: &Served| {
+            let link = links.get(served.name.as_str())?;
+            let mode = (served.attachment().map(|attachment| attachment.mode))
+                .or_else(|| self.takeover(host).kept_mode(&served.name, link));
+            let device = device(host, link, mode);
+            Some(Interface::all_of(&device, mode, self.config.route_check))
         };
         self.all.iter().filter_map(describe).flatten().collect()
     }
 
     pub fn unattached(&self) -> impl Iterator<Item = Unattached> {
-        self.all.iter().filter_map(|(name, state)| {
-            let (cause, message) = match state {
+        self.all.iter().filter_map(|served| {
+            let (cause, message) = match &served.state {
+                _ if self.is_detached => (
+                    UnattachedCause::Detached,
+                    "detached; `xdpdns reload` attaches it again",
+                ),
                 State::Attached(_) => return None,
                 State::Awaited => (
                     UnattachedCause::Awaited,
                     "awaited: there is no such interface now",
                 ),
                 State::Failed(error) => (UnattachedCause::Failed, error.as_str()),
-                State::Detached => (
-                    UnattachedCause::Detached,
-                    "detached; `xdpdns reload` attaches it again",
-                ),
             };
             Some(Unattached {
-                name: name.to_string(),
+                name: served.name.to_string(),
+                pattern: served.pattern.as_ref().map(ToString::to_string),
                 cause,
                 message: message.to_owned(),
             })
@@ -289,16 +324,16 @@ impl Interfaces {
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = InterfaceStatus> {
-        self.all.iter().filter_map(|(name, state)| {
-            let Attachment { mode, reason, .. } = state.attachment()?;
-            let mode = if *mode == AttachMode::Generic {
-                report::AttachMode::Generic
-            } else {
-                report::AttachMode::Native
-            };
+        self.all.iter().filter_map(|served| {
+            let Attachment { mode, reason, .. } = served.attachment()?;
             Some(InterfaceStatus {
-                name: name.to_string(),
-                mode,
+                name: served.name.to_string(),
+                pattern: served.pattern.as_ref().map(ToString::to_string),
+                mode: match mode {
+                    AttachMode::Native | AttachMode::Offloaded => report::AttachMode::Native,
+                    AttachMode::Generic => report::AttachMode::Generic,
+                    AttachMode::Tc => report::AttachMode::Tc,
+                },
                 mode_reason: reason.clone(),
             })
         })

@@ -17,7 +17,7 @@ use crate::{
     policy::{AnswerSources, ClientRules, Maps, OldTable, Resolver},
     socket::register_reader,
     xdp::{
-        self, Diagnostics, Endpoint, LoadError, Loaded, Pins, Program, SampleReader,
+        self, Diagnostics, Endpoint, EntryPoint, LoadError, Loaded, Pins, Program, SampleReader,
         SettingsWriter, Signals,
     },
 };
@@ -29,6 +29,8 @@ pub struct Kernel {
     pub program: Arc<Program>,
     pub interfaces: Interfaces,
     settings: SettingsWriter,
+    /// How many addresses and interfaces did not fit the settings.
+    left_out: usize,
 }
 
 /// The result of loading the program.
@@ -74,20 +76,19 @@ pub fn claim_pins(config: &XdpConfig) -> Result<Option<Pins>> {
     // An inaccessible or locked folder belongs to another daemon.
     let pins = Pins::open(&config.pin_dir).ok().flatten();
     Ok(pins.filter(|pins| {
-        config
-            .interfaces
-            .iter()
-            .any(|name| pins.link(name).is_some())
+        let is_ours = |pinned: &String| config.interfaces.iter().any(|name| name.matches(pinned));
+        pins.interfaces().iter().any(is_ours)
     }))
 }
 
 impl Kernel {
     /// Loads the program if any interface is configured, and attaches nothing yet.
-    pub fn load(config: &Config, seed: Seed, pins: Option<Pins>) -> Result<Load> {
+    pub fn load(config: &Config, seed: Seed, pins: Option<Pins>, host: &Host) -> Result<Load> {
         let xdp = &config.xdp;
         if xdp.interfaces.is_empty() {
             return Ok(Load::Unwanted);
         }
+        let entry_points = EntryPoint::all_for(xdp.mode, host.has_tcx);
         let is_debugging = config.log.level == LogLevel::Debug;
         let Loaded {
             program,
@@ -96,7 +97,13 @@ impl Kernel {
             signals,
             sample_reader,
             diagnostics,
-        } = match xdp::load(xdp.cache_size.bytes(), seed, is_debugging, pins.as_ref()) {
+        } = match xdp::load(
+            xdp.cache_size.bytes(),
+            seed,
+            is_debugging,
+            pins.as_ref(),
+            entry_points,
+        ) {
             Ok(loaded) => loaded,
             Err(error) if error.is_refusal() && xdp.mode == XdpMode::Auto => {
                 warn!("serving on sockets alone: {error}");
@@ -110,11 +117,12 @@ impl Kernel {
             tokio::spawn(relay(diagnostics));
         }
         let program = Arc::new(program);
-        let interfaces = Interfaces::new(xdp, program.clone(), pins);
+        let interfaces = Interfaces::new(xdp, program.clone(), pins, host);
         let kernel = Self {
             program,
             interfaces,
             settings,
+            left_out: 0,
         };
         Ok(Load::Loaded(
             (
@@ -132,7 +140,7 @@ impl Kernel {
     pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], clients: &ClientRules) {
         let interfaces = self.interfaces.describe(host);
         let left_out = self.settings.publish(endpoints, &interfaces, clients);
-        if left_out > 0 {
+        if std::mem::replace(&mut self.left_out, left_out) < left_out {
             warn!(
                 "the XDP program has no room for {left_out} addresses or interfaces; the daemon serves them"
             );

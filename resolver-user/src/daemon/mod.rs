@@ -16,6 +16,7 @@ mod privileges;
 mod running;
 mod saver;
 mod systemd;
+mod takeover;
 mod tcp;
 mod udp;
 
@@ -26,7 +27,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info, warn};
 
 pub use self::addresses::wanted as listeners;
-use self::{admin::Admin, certificate::ServerCertificate, running::Running};
+use self::{admin::Admin, certificate::ServerCertificate, files::Files, running::Running};
 use crate::{
     clock,
     config::{Config, LiveConfig, MetricsListen},
@@ -85,6 +86,8 @@ pub fn run(live: LiveConfig) -> Result<()> {
 }
 
 async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>) -> Result<()> {
+    let mut config_file = Files::default();
+    config_file.first_changed(live.file().map(Into::into));
     let (mut stop, hangups) = (Stop::new()?, signal(SignalKind::hangup())?);
     let watcher = Watcher::new().await?;
     let metrics = bind_metrics(live.config().metrics.listen)?;
@@ -110,6 +113,7 @@ async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>)
         tokio::spawn(keep_saving(admin.clone()));
         tokio::spawn(admin.clone().watch_passes());
         tokio::spawn(admin.clone().follow_files());
+        tokio::spawn(admin.clone().follow_config_file(config_file));
         let servers: Vec<_> = engine
             .upstreams()
             .stats()

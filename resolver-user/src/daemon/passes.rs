@@ -47,7 +47,9 @@ fn advice(reason: PassReason) -> &'static str {
         PassReason::Miss | PassReason::Expired => "the table has no fresh answer",
         PassReason::TooLarge => "the replies exceed the clients' size limit or the MTU",
         PassReason::Changed => "answers or settings change while they are being read",
-        PassReason::NoRoom => "the driver's buffers have no room for the replies",
+        PassReason::NoRoom => {
+            "the driver's buffers have no room for the replies; xdp.mode \"tc\" has no such limit"
+        }
         PassReason::UnusualPacket => "they have IP options, extension headers or fragments",
         PassReason::UnusualAddress => {
             "they come by an interface, or for a MAC address, that the program was not told of; \
@@ -59,7 +61,8 @@ fn advice(reason: PassReason) -> &'static str {
             "xdp.route-check finds that the route to the clients uses another interface; see `xdpdns doctor`"
         }
         PassReason::MultiBuffer => {
-            "the driver splits their frames; turn off header splitting, or use generic mode"
+            "a sender or GRO merges their datagrams, or the driver splits their frames; for the latter, \
+             turn off header splitting or set xdp.mode to \"tc\""
         }
         PassReason::InactivePort => "they come by a port that its bond or bridge is not using",
         PassReason::UnfinishedChecksum => {

@@ -85,7 +85,7 @@ impl Running {
             name: rand::random(),
         };
         let old_table = kernel::old_table(pins.as_ref());
-        let (kernel, maps, rings, refusal) = match Kernel::load(config, seed, pins)? {
+        let (kernel, maps, rings, refusal) = match Kernel::load(config, seed, pins, &host)? {
             Load::Loaded(loaded) => (Some(loaded.0), loaded.1, Some(loaded.2), None),
             Load::Refused(error) => (None, Maps::private(seed)?, None, Some(error)),
             Load::Unwanted => (None, Maps::private(seed)?, None, None),
@@ -178,6 +178,7 @@ impl Running {
         let refused = self.refusal.iter().flat_map(|error| {
             (self.live.config().xdp.interfaces.iter()).map(move |name| Unattached {
                 name: name.to_string(),
+                pattern: None,
                 cause: UnattachedCause::Refused,
                 message: format!("served on sockets alone: {error}"),
             })
@@ -187,6 +188,10 @@ impl Running {
             tls_listen: present(self.listeners.addresses(Service::Tls)),
             metrics_listen: self.metrics,
             awaited: self.awaited.clone(),
+            patterns: (self.live.config().xdp.interfaces.iter())
+                .filter(|name| name.is_pattern() && self.kernel.is_some())
+                .map(ToString::to_string)
+                .collect(),
             interfaces: interfaces().flat_map(|all| all.statuses()).collect(),
             unattached: interfaces()
                 .flat_map(|all| all.unattached())

@@ -16,9 +16,9 @@ use super::{
 };
 use crate::{
     config::{ByteSize, XdpConfig},
-    host::{Host, Link},
-    report::Status,
-    xdp,
+    host::{Host, Link, has_tcx, kernel_release},
+    report::{AttachMode, Status},
+    xdp::{self, EntryPoint},
 };
 
 /// A router may hold a million routes, and the daemon reads these at each change of the host.
@@ -30,9 +30,10 @@ pub(super) fn system(config: &XdpConfig, has_daemon: bool) -> System {
         name: rand::random(),
     };
     // A table of the configured size could starve a daemon that is running.
-    let loaded = xdp::load(ByteSize::mib(1).bytes(), seed, false, None);
+    let entry_points = EntryPoint::all_for(config.mode, has_tcx());
+    let loaded = xdp::load(ByteSize::mib(1).bytes(), seed, false, None, entry_points);
     System {
-        release: sysctl("kernel/osrelease").unwrap_or_else(|| "of unknown version".to_owned()),
+        release: kernel_release().unwrap_or_else(|| "of unknown version".to_owned()),
         capabilities: caps::read(None, CapSet::Effective).unwrap_or_default(),
         load_error: loaded.err(),
         has_daemon,
@@ -45,9 +46,11 @@ pub(super) fn own_programs(host: &Host, daemon: Option<&Status>) -> OwnPrograms 
     let mut listed = aya::programs::loaded_programs().take(1 << 16).peekable();
     let is_complete = listed.peek().is_none_or(Result::is_ok);
     let named = listed.flatten().filter(|program| {
-        (program.name_as_str()).is_some_and(|name| xdp::ENTRY_POINTS.contains(&name))
+        (program.name_as_str())
+            .is_some_and(|name| EntryPoint::ALL.iter().any(|ours| ours.name() == name))
     });
     let attached = daemon.iter().flat_map(|status| &status.network.interfaces);
+    let attached = attached.filter(|interface| interface.mode != AttachMode::Tc);
     let attached = attached.filter_map(|interface| Some(host.link(&interface.name).ok()?.xdp?.id));
     OwnPrograms {
         ids: named.map(|program| program.id()).chain(attached).collect(),

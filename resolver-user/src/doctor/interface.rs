@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     config::XdpMode,
-    host::{AttachMode, Device, LinkKind, ObstacleKind},
+    host::{AttachMode, Device, LinkKind, ObstacleKind, unfit},
 };
 
 /// The largest reply of 1232 bytes, with its IPv6 and UDP headers.
@@ -28,14 +28,18 @@ pub(super) fn fitness(
     own: &OwnPrograms,
 ) -> (Option<AttachMode>, Vec<Finding>) {
     let (link, name) = (device.link, &device.link.name);
-    if !link.ethernet && !link.loopback {
-        let message = "it is not an Ethernet interface";
-        let fix = "serve its addresses with `xdpdns run --listen ADDRESS`";
+    if let Some((message, fix)) = unfit(device, wanted) {
         return (None, vec![Check::Interface.found(Failure, message, fix)]);
     }
     let (mode, reason) = match link.xdp {
         Some(program) if own.ids.contains(&program.id) && wanted == XdpMode::Auto => {
-            (program.mode, "xdpdns is attached so")
+            match program.mode {
+                AttachMode::Generic if device.host.has_tcx => (
+                    AttachMode::Tc,
+                    "in place of the generic link that xdpdns has",
+                ),
+                mode => (mode, "xdpdns is attached so"),
+            }
         }
         _ => expected_mode(device, wanted),
     };
@@ -53,25 +57,40 @@ pub(super) fn fitness(
         let fix = format!("run `ip link set dev {name} up`");
         findings.push(Check::Interface.found(Warning, "it is down", fix));
     }
-    findings.extend(programs(device, own));
+    let may_use_tc = mode == AttachMode::Tc || wanted == XdpMode::Auto && device.host.has_tcx;
+    findings.extend(programs(device, own, may_use_tc));
     let obstacles = obstacles(device, wanted);
     let is_unmentioned = |usual: &Finding| obstacles.iter().all(|other| other.check != usual.check);
-    let usual = [Some(mtu(device)), merging(device)].into_iter().flatten();
+    let usual = [
+        Some(mtu(device)),
+        merging(device).filter(|found| mode != AttachMode::Tc || found.fix.is_none()),
+    ]
+    .into_iter()
+    .flatten();
     findings.extend(Vec::from_iter(usual.filter(is_unmentioned)));
     findings.extend(obstacles);
     findings.extend(stacking(device));
     (Some(mode), findings)
 }
 
-/// The kernel refuses a program directly below a device that has one.
-fn programs(device: &Device<'_>, own: &OwnPrograms) -> Vec<Finding> {
+/// The kernel refuses an XDP program directly below a device that has one.
+fn programs(device: &Device<'_>, own: &OwnPrograms, may_use_tc: bool) -> Vec<Finding> {
     let links = [device.link]
         .into_iter()
         .chain(device.host.directly_above(device.link));
     let found = links.filter_map(|link| {
         let (program, name) = (link.xdp?, &link.name);
         let id = program.id;
-        let (severity, message, fix) = if own.ids.contains(&id) {
+        let (severity, message, fix) = if may_use_tc
+            && !(own.ids.contains(&id) && link == device.link)
+        {
+            let message = format!("XDP program {id} is on {name}, so xdpdns runs on the tc hook");
+            (
+                Note,
+                message,
+                "for native XDP, stop its owner (see `bpftool link`)".to_owned(),
+            )
+        } else if own.ids.contains(&id) {
             let severity = if link == device.link { Note } else { Failure };
             let message = format!(
                 "xdpdns is attached to {name} already, and a second daemon would be refused"
@@ -100,7 +119,8 @@ fn programs(device: &Device<'_>, own: &OwnPrograms) -> Vec<Finding> {
 
 fn obstacles(device: &Device<'_>, wanted: XdpMode) -> Vec<Finding> {
     // Skip the advice on enabling native mode if the device would not use it anyway.
-    if wanted == XdpMode::Generic
+    if matches!(wanted, XdpMode::Generic | XdpMode::Tc)
+        || device.link.bare_ip
         || device.link.loopback
         || wanted == XdpMode::Auto && device.is_veth()
     {
@@ -159,7 +179,7 @@ fn stacking(device: &Device<'_>) -> Vec<Finding> {
         .collect();
     match link.kind {
         LinkKind::Bridge { .. } if !ports.is_empty() => note(
-            "a bridge has generic XDP only, and its ports may be faster".into(),
+            "a bridge has no native XDP, and its ports may be faster".into(),
             format!("see `xdpdns doctor {}`", ports.join(" ")),
         ),
         LinkKind::Bond if device.driver.xdp.is_none_or(|xdp| !xdp.native) => note(
@@ -171,7 +191,7 @@ fn stacking(device: &Device<'_>) -> Vec<Finding> {
         LinkKind::Vlan { parent, .. } => {
             if let Some(parent) = device.host.link_at(parent) {
                 note(
-                    "a VLAN device has generic XDP only, and its parent may be faster".into(),
+                    "a VLAN device has no native XDP, and its parent may be faster".into(),
                     format!("see `xdpdns doctor --interface {}`", parent.name),
                 );
             }

@@ -121,6 +121,22 @@ pub fn examine(
     let mut findings = system::findings(&gather::system(xdp, daemon.is_some()), xdp);
     let mut links = Vec::new();
     for name in &xdp.interfaces {
+        if name.is_pattern() {
+            // They are alike, and may be hundreds.
+            let matching = host.select(&xdp.interfaces).filter(|&(_, by)| by == name);
+            let matching = Vec::from_iter(matching.map(|(link, _)| link));
+            let message = match matching.first() {
+                Some(first) => format!(
+                    "{} match, of which {} is examined",
+                    matching.len(),
+                    first.name
+                ),
+                None => "none matches now; each is attached when it comes".to_owned(),
+            };
+            findings.push(Check::Interface.ok(message).on(name.as_str()));
+            links.extend(matching.first());
+            continue;
+        }
         match host.link(name.as_str()) {
             Ok(link) => links.push(link),
             Err(error) => findings.push(
@@ -169,15 +185,16 @@ pub fn hazards(device: &Device<'_>, mode: AttachMode, checks_routes: bool) -> Ve
 /// The mode that `wanted` is expected to give, and why.
 fn expected_mode(device: &Device<'_>, wanted: XdpMode) -> (AttachMode, &'static str) {
     let native = device.driver.xdp.map(|features| features.native);
-    match (wanted, device.reason_for_generic(), native) {
+    let fallback = device.host.fallback_mode();
+    match (wanted, device.reason_against_native(), native) {
         (XdpMode::Generic, ..) => (AttachMode::Generic, "set by xdp.mode"),
         (XdpMode::Native, ..) => (AttachMode::Native, "set by xdp.mode"),
-        (_, Some(reason), _) => (AttachMode::Generic, reason),
-        _ if (device.obstacles_to_native_xdp().iter()).any(|obstacle| obstacle.is_certain) => (
-            AttachMode::Generic,
-            "the driver refuses native XDP as it is set up",
-        ),
-        (.., Some(false)) => (AttachMode::Generic, "the driver has no native XDP"),
+        (XdpMode::Tc, ..) => (AttachMode::Tc, "set by xdp.mode"),
+        (_, Some(reason), _) => (fallback, reason),
+        _ if (device.obstacles_to_native_xdp().iter()).any(|obstacle| obstacle.is_certain) => {
+            (fallback, "the driver refuses native XDP as it is set up")
+        }
+        (.., Some(false)) => (fallback, "the driver has no native XDP"),
         (.., Some(true)) => (AttachMode::Native, "the driver supports it"),
         (.., None) => (
             AttachMode::Native,

@@ -57,9 +57,8 @@ fn program(system: &System, config: &XdpConfig) -> Finding {
 
 fn kernel(system: &System) -> Finding {
     let release = &system.release;
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse);
-    match (numbers.next(), numbers.next()) {
-        (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < MINIMUM => Check::Kernel.found(
+    match crate::host::version_in(release) {
+        Some(version) if version < MINIMUM => Check::Kernel.found(
             // Distributions backport features, so an old kernel is a warning only if loading failed.
             if system.load_error.is_some() {
                 Warning

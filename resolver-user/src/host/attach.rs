@@ -17,8 +17,8 @@ pub struct Attachment {
     pub link: BpfLink,
 }
 
-/// Attaches to `device`, using `program` to get the entry point for the chosen mode. Fails if the
-/// device already has an XDP program.
+/// Attaches to `device`, using `program` to get the entry point for the chosen mode. Never
+/// displaces another program.
 pub fn attach<'a>(
     program: impl Fn(AttachMode) -> io::Result<BorrowedFd<'a>>,
     device: &Device<'_>,
@@ -34,19 +34,43 @@ pub fn attach<'a>(
     .with_context(|| format!("cannot attach to {}", link.name.escape_debug()))
 }
 
+/// Why no mode that `wanted` allows can work on the device, and what to do about it.
+pub fn unfit(device: &Device<'_>, wanted: XdpMode) -> Option<(&'static str, &'static str)> {
+    const SOCKETS: &str = "serve its addresses with `xdpdns run --listen ADDRESS`";
+    let (link, has_tcx) = (device.link, device.host.has_tcx);
+    match wanted {
+        XdpMode::Tc if !has_tcx => Some((
+            "xdp.mode is \"tc\", and this kernel has no tcx links",
+            "use Linux 6.6 or later, or set xdp.mode to \"auto\"",
+        )),
+        _ if link.ethernet || link.loopback => None,
+        _ if !link.bare_ip => Some(("it is not an Ethernet, tun or WireGuard interface", SOCKETS)),
+        _ if !has_tcx => Some((
+            "it has no Ethernet headers, and this kernel has no tcx links (Linux 6.6)",
+            SOCKETS,
+        )),
+        XdpMode::Auto | XdpMode::Tc => None,
+        XdpMode::Native | XdpMode::Generic => Some((
+            "it has no Ethernet headers, so only the tc hook can serve it",
+            "set xdp.mode to \"auto\" or \"tc\"",
+        )),
+    }
+}
+
 fn attach_with(
     device: &Device<'_>,
     wanted: XdpMode,
     create: impl Fn(AttachMode) -> io::Result<BpfLink>,
     ask_why: impl Fn() -> Option<String>,
 ) -> Result<Attachment> {
-    use AttachMode::{Generic, Native};
+    use AttachMode::{Generic, Native, Tc};
 
-    let link = device.link;
-    if !link.ethernet && !link.loopback {
-        bail!("it is not an Ethernet interface; serve its addresses with --listen instead");
+    let (link, fallback) = (device.link, device.host.fallback_mode());
+    if let Some((cause, fix)) = unfit(device, wanted) {
+        bail!("{cause}; {fix}");
     }
-    if let Some(program) = link.xdp {
+    let may_use_tc = fallback == Tc && matches!(wanted, XdpMode::Auto | XdpMode::Tc);
+    if let Some(program) = link.xdp.filter(|_| !may_use_tc) {
         bail!(occupied(link, program));
     }
     let attempt = |mode, reason: &str| {
@@ -56,27 +80,31 @@ fn attach_with(
             link,
         })
     };
-    let generic = |reason: &str| attempt(Generic, reason).map_err(|error| explain(link, error));
+    let settle = |mode, reason: &str| attempt(mode, reason).map_err(|error| explain(link, error));
     let no_native = |error: &io::Error| no_native(device, error, &ask_why);
-    match (wanted, device.reason_for_generic()) {
-        (XdpMode::Generic, _) => generic("set by xdp.mode"),
-        (XdpMode::Auto, Some(reason)) => generic(reason),
+    match (wanted, device.reason_against_native()) {
+        (XdpMode::Generic, _) => settle(Generic, "set by xdp.mode"),
+        (XdpMode::Tc, _) => settle(Tc, "set by xdp.mode"),
+        (XdpMode::Auto, Some(reason)) => settle(fallback, reason),
         (XdpMode::Auto, None) => {
             attempt(Native, "the driver supports it").or_else(|error| match no_native(&error) {
-                Some(reason) => generic(&reason),
+                Some(reason) => settle(fallback, &reason),
+                None if may_use_tc && is_occupied(&error) => {
+                    settle(Tc, "a device above or below it has an XDP program")
+                }
                 None => Err(explain(link, error)),
             })
         }
         (XdpMode::Native, _) => {
             attempt(Native, "set by xdp.mode").map_err(|error| match no_native(&error) {
-                Some(reason) => anyhow!("{reason}; or set xdp.mode to \"auto\" or \"generic\""),
+                Some(reason) => anyhow!("{reason}; or set xdp.mode to \"auto\""),
                 None => explain(link, error),
             })
         }
     }
 }
 
-/// Why native mode failed, if generic mode could still work. Drivers use any errno to refuse a large
+/// Why native mode failed, if another mode could still work. Drivers use any errno to refuse a large
 /// MTU or too few queues, so only the errors of the kernel's networking core rule out a fallback.
 fn no_native(
     device: &Device<'_>,
@@ -97,6 +125,10 @@ fn no_native(
     Some([refused].into_iter().chain(fixes).collect())
 }
 
+fn is_occupied(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST))
+}
+
 fn occupied(link: &Link, AttachedProgram { id, mode }: AttachedProgram) -> String {
     let name = link.name.escape_debug();
     let keyword = mode.keyword();
@@ -109,7 +141,7 @@ fn occupied(link: &Link, AttachedProgram { id, mode }: AttachedProgram) -> Strin
 
 fn explain(link: &Link, error: io::Error) -> anyhow::Error {
     match error.raw_os_error() {
-        Some(libc::EBUSY | libc::EEXIST) => anyhow!(
+        _ if is_occupied(&error) => anyhow!(
             "an XDP program is already attached to it or to a device above it, and xdpdns never \
              displaces one; see it with `ip link show dev {}`",
             link.name.escape_debug()
@@ -118,7 +150,7 @@ fn explain(link: &Link, error: io::Error) -> anyhow::Error {
             anyhow!("permission denied; run as root, or with CAP_BPF and CAP_NET_ADMIN")
         }
         Some(libc::EINVAL | libc::ENODEV) => {
-            anyhow!("{error} (the interface is gone, or the kernel has no BPF links for XDP)")
+            anyhow!("{error} (the interface is gone, or the kernel has no BPF links for this hook)")
         }
         _ => error.into(),
     }
@@ -127,7 +159,7 @@ fn explain(link: &Link, error: io::Error) -> anyhow::Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::host::{Driver, Host, LinkKind};
+    use crate::host::{Host, LinkKind};
 
     fn card() -> Link {
         Link {
@@ -139,17 +171,20 @@ mod tests {
 
     /// Attaches to a driver that answers a request for native mode with `errno`.
     fn outcome(link: &Link, mode: XdpMode, errno: Option<i32>) -> Result<AttachMode, String> {
+        outcome_on(&Host::default(), link, mode, errno)
+    }
+
+    fn outcome_on(
+        host: &Host,
+        link: &Link,
+        mode: XdpMode,
+        errno: Option<i32>,
+    ) -> Result<AttachMode, String> {
         let create = |mode| match (mode, errno) {
             (AttachMode::Native, Some(errno)) => Err(io::Error::from_raw_os_error(errno)),
             _ => tempfile::tempfile().map(|file| BpfLink(file.into())),
         };
-        let (host, driver) = (&Host::default(), Driver::default());
-        let device = Device {
-            host,
-            link,
-            driver,
-            ports: Vec::new(),
-        };
+        let device = Device::unprobed(host, link);
         let attachment = attach_with(&device, mode, create, || None);
         attachment.map(|a| a.mode).map_err(|e| e.to_string())
     }
@@ -189,8 +224,44 @@ mod tests {
     }
 
     #[test]
-    fn an_interface_without_ethernet_headers_is_refused() {
-        let error = outcome(&Link::default(), XdpMode::Auto, None).unwrap_err();
-        assert!(error.contains("not an Ethernet interface"), "{error}");
+    fn with_tcx_auto_takes_tc_wherever_native_xdp_is_not_to_be_had() {
+        let host = Host {
+            has_tcx: true,
+            ..Host::default()
+        };
+        let auto = |link: &Link, errno| outcome_on(&host, link, XdpMode::Auto, errno);
+        assert_eq!(auto(&card(), None), Ok(AttachMode::Native));
+        for errno in [libc::EOPNOTSUPP, libc::EBUSY] {
+            assert_eq!(auto(&card(), Some(errno)), Ok(AttachMode::Tc));
+        }
+        let xdp = Some(AttachedProgram {
+            id: 42,
+            mode: AttachMode::Native,
+        });
+        let kind = LinkKind::Veth { peer: None };
+        for link in [Link { xdp, ..card() }, Link { kind, ..card() }, tun()] {
+            assert_eq!(auto(&link, None), Ok(AttachMode::Tc));
+        }
+        let error = outcome_on(&host, &tun(), XdpMode::Generic, None).unwrap_err();
+        assert!(error.contains("only the tc hook"), "{error}");
+    }
+
+    fn tun() -> Link {
+        Link {
+            bare_ip: true,
+            ..Link::default()
+        }
+    }
+
+    #[test]
+    fn what_no_hook_of_this_kernel_can_serve_is_refused() {
+        for (link, mode, cause) in [
+            (Link::default(), XdpMode::Auto, "not an Ethernet"),
+            (tun(), XdpMode::Auto, "Linux 6.6"),
+            (card(), XdpMode::Tc, "Linux 6.6"),
+        ] {
+            let error = outcome(&link, mode, None).unwrap_err();
+            assert!(error.contains(cause), "{error}");
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! A BPF link between an XDP program and an interface.
+//! A BPF link between the program and an interface, on the XDP hook or on tc ingress.
 //!
 //! aya's own attach falls back to netlink when a driver says `EINVAL`. Such an attachment outlives
 //! a crash, cannot be pinned and replaces whatever is there; a link does none of this.
@@ -22,9 +22,22 @@ enum Command {
     Pin = 6,
     Get = 7,
     Info = 15,
+    Query = 16,
     Create = 28,
     Update = 29,
     Detach = 34,
+}
+
+/// Attach types.
+const XDP: u32 = 37;
+const TCX_INGRESS: u32 = 46;
+
+/// What a link is attached to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LinkTarget {
+    pub interface: LinkIndex,
+    pub program: u32,
+    pub is_tcx: bool,
 }
 
 /// An open BPF link. The kernel detaches it once its last descriptor and pin are gone.
@@ -36,7 +49,7 @@ pub struct BpfLink(pub(super) OwnedFd);
 /// # Safety
 ///
 /// Each address in `attr` must be valid for what the command does with it.
-unsafe fn bpf(command: Command, mut attr: [u32; 4]) -> io::Result<libc::c_int> {
+unsafe fn bpf<const N: usize>(command: Command, mut attr: [u32; N]) -> io::Result<libc::c_int> {
     // SAFETY: the kernel touches only `attr`, and what the caller vouches for.
     match unsafe {
         libc::syscall(
@@ -59,22 +72,40 @@ fn number(fd: &impl AsRawFd) -> u32 {
     fd.as_raw_fd().cast_unsigned()
 }
 
+/// Whether the kernel has tcx links. Without the privilege to ask, its version decides.
+pub fn has_tcx() -> bool {
+    const LOOPBACK: u32 = 1;
+    // The kernel writes its results into `attr`, so this is the whole member.
+    let mut attr = [0; 16];
+    (attr[0], attr[1]) = (LOOPBACK, TCX_INGRESS);
+    // SAFETY: there is no address.
+    match unsafe { bpf(Command::Query, attr) }.map_err(|error| error.raw_os_error()) {
+        Ok(_) => true,
+        Err(Some(libc::EINVAL)) => false,
+        Err(_) => {
+            super::kernel_release().and_then(|release| super::version_in(&release)) >= Some((6, 6))
+        }
+    }
+}
+
 impl BpfLink {
     pub(super) fn create(
         program: BorrowedFd<'_>,
         link: LinkIndex,
         mode: AttachMode,
     ) -> io::Result<Self> {
-        const BPF_XDP: u32 = 37;
-        // From `<linux/if_link.h>`.
-        let flags = match mode {
-            AttachMode::Generic => 1 << 1,
-            AttachMode::Native => 1 << 2,
-            AttachMode::Offloaded => 1 << 3,
+        // A network plugin's program may end the chain for every packet, so ours goes first.
+        const BEFORE_ALL: u32 = 1 << 3;
+        // XDP's flags are from `<linux/if_link.h>`.
+        let (hook, flags) = match mode {
+            AttachMode::Generic => (XDP, 1 << 1),
+            AttachMode::Native => (XDP, 1 << 2),
+            AttachMode::Offloaded => (XDP, 1 << 3),
+            AttachMode::Tc => (TCX_INGRESS, BEFORE_ALL),
         };
         // SAFETY: there is no address, and the result is a new descriptor that nothing else owns.
         unsafe {
-            bpf(Command::Create, [number(&program), link.0, BPF_XDP, flags])
+            bpf(Command::Create, [number(&program), link.0, hook, flags])
                 .map(|fd| Self(OwnedFd::from_raw_fd(fd)))
         }
     }
@@ -105,9 +136,10 @@ impl BpfLink {
         unsafe { bpf(Command::Detach, [number(&self.0), 0, 0, 0]) }.map(drop)
     }
 
-    /// Its interface and the ID of its program. `None` once it is detached, or the interface is gone.
-    pub fn target(&self) -> Option<(LinkIndex, u32)> {
+    /// `None` once it is detached, or the interface is gone.
+    pub fn target(&self) -> Option<LinkTarget> {
         const LINK_TYPE_XDP: u32 = 6;
+        const LINK_TYPE_TCX: u32 = 11;
         let mut info = [0u32; 6];
         let [low, high] = halves(info.as_mut_ptr());
         // SAFETY: the kernel writes at most the given size of `bpf_link_info` to `info`.
@@ -119,6 +151,10 @@ impl BpfLink {
         }
         .ok()?;
         let [kind, _, program, _, interface, _] = info;
-        (kind == LINK_TYPE_XDP && interface != 0).then_some((LinkIndex(interface), program))
+        (matches!(kind, LINK_TYPE_XDP | LINK_TYPE_TCX) && interface != 0).then_some(LinkTarget {
+            interface: LinkIndex(interface),
+            program,
+            is_tcx: kind == LINK_TYPE_TCX,
+        })
     }
 }

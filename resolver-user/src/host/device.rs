@@ -19,6 +19,16 @@ impl<'a> Device<'a> {
         Self::probe_to(MAX_DEPTH, host, link)
     }
 
+    /// Knows nothing of the driver or the ports, which do not matter on the tc hook.
+    pub fn unprobed(host: &'a Host, link: &'a Link) -> Self {
+        Self {
+            host,
+            link,
+            driver: Driver::default(),
+            ports: Vec::new(),
+        }
+    }
+
     fn probe_to(depth: usize, host: &'a Host, link: &'a Link) -> Self {
         let hands_down = depth > 0 && !matches!(link.kind, LinkKind::Bridge { .. });
         let ports = host.ports(link).filter(|_| hands_down);
@@ -94,7 +104,7 @@ impl<'a> Device<'a> {
                     }
             )
         });
-        if !has_tags || mode == AttachMode::Generic && self.is_stacked() {
+        if !has_tags || mode == AttachMode::Tc || mode == AttachMode::Generic && self.is_stacked() {
             return Vec::new();
         }
         let loses_tags = |card: &&Self| {
@@ -111,9 +121,13 @@ impl<'a> Device<'a> {
     }
 
     /// Why `auto` does not try native mode, if it does not.
-    pub fn reason_for_generic(&self) -> Option<&'static str> {
+    pub fn reason_against_native(&self) -> Option<&'static str> {
         if self.link.loopback {
             Some("loopback has no native XDP")
+        } else if self.link.bare_ip {
+            Some("it has no Ethernet headers")
+        } else if self.link.xdp.is_some() && self.host.has_tcx {
+            Some("another XDP program is attached")
         } else if self.link.kind == LinkKind::Tap {
             Some("a tap runs some frames in generic mode, and the program cannot tell which")
         } else if (self.cards()).any(|card| card.is_veth() && !card.peer_runs_xdp()) {
@@ -136,6 +150,7 @@ impl<'a> Device<'a> {
             || self.is_veth()
             || (self.driver.offloads).is_some_and(|offloads| offloads.finishes_checksums);
         match mode {
+            Some(AttachMode::Tc) => UnfinishedChecksum::Keep,
             // Loopback never completes or verifies a checksum.
             _ if self.link.loopback => UnfinishedChecksum::Finish,
             Some(AttachMode::Generic) if is_finished_later => UnfinishedChecksum::Keep,

@@ -60,18 +60,22 @@ pub(super) fn call(
     flags: libc::c_int,
     body: &[u8],
 ) -> io::Result<Vec<u8>> {
-    let message = [
+    socket.send(&message(kind, flags, body))?;
+    let mut reply = vec![0; LONGEST_REPLY];
+    let length = socket.read(&mut reply)?;
+    reply.truncate(length);
+    Ok(reply)
+}
+
+pub(super) fn message(kind: u16, flags: libc::c_int, body: &[u8]) -> Vec<u8> {
+    [
         &((MESSAGE_HEADER + body.len()) as u32).to_ne_bytes()[..],
         &kind.to_ne_bytes(),
         &((libc::NLM_F_REQUEST | flags) as u16).to_ne_bytes(),
         &[0; 8],
         body,
-    ];
-    socket.send(&message.concat())?;
-    let mut reply = vec![0; LONGEST_REPLY];
-    let length = socket.read(&mut reply)?;
-    reply.truncate(length);
-    Ok(reply)
+    ]
+    .concat()
 }
 
 pub(super) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {

@@ -5,8 +5,10 @@ mod bpf_link;
 mod device;
 mod driver;
 mod genetlink;
+mod loopback;
 mod native;
 mod netlink;
+mod notrack;
 mod refusal;
 mod stack;
 mod watcher;
@@ -16,13 +18,16 @@ use std::{fmt, net::IpAddr};
 use anyhow::{Result, anyhow};
 
 pub use self::{
-    attach::{Attachment, attach},
-    bpf_link::BpfLink,
+    attach::{Attachment, attach, unfit},
+    bpf_link::{BpfLink, LinkTarget, has_tcx},
     device::Device,
     driver::{Channels, Driver, Model, Offloads, XdpFeatures},
+    loopback::{add_loopback_address, remove_loopback_address},
     native::{Obstacle, ObstacleKind},
+    notrack::{TABLE as NFTABLES_TABLE, exempt_from_conntrack},
     watcher::Watcher,
 };
+use crate::config::InterfaceName;
 pub use crate::socket::LinkIndex;
 
 /// The interfaces and usable addresses of a network namespace at one moment.
@@ -30,6 +35,8 @@ pub use crate::socket::LinkIndex;
 pub struct Host {
     pub links: Vec<Link>,
     pub addresses: Vec<Address>,
+    /// Whether the kernel has tcx links, as Linux 6.6 and later do.
+    pub has_tcx: bool,
 }
 
 /// A network interface.
@@ -44,6 +51,8 @@ pub struct Link {
     pub loopback: bool,
     /// False for loopback, although its frames have an Ethernet header too.
     pub ethernet: bool,
+    /// Its packets start with the IP header: it is a tun or WireGuard device.
+    pub bare_ip: bool,
     pub kind: LinkKind,
     /// The bridge, bond or VRF that this interface is a port of. For a virtual function on Azure,
     /// the `hv_netvsc` device that it speeds up.
@@ -80,12 +89,14 @@ pub struct AttachedProgram {
     pub mode: AttachMode,
 }
 
-/// Where an attached XDP program runs.
+/// Where an attached program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AttachMode {
     Native,
     Generic,
     Offloaded,
+    /// On tc ingress, through a tcx link.
+    Tc,
 }
 
 /// An address that has not failed, and is not still in, duplicate address detection.
@@ -116,6 +127,29 @@ impl Host {
         })
     }
 
+    /// The interfaces that `names` select, each with the name or pattern that selects it. A pattern
+    /// selects only those that can take the program.
+    pub fn select<'a>(
+        &'a self,
+        names: &'a [InterfaceName],
+    ) -> impl Iterator<Item = (&'a Link, &'a InterfaceName)> {
+        self.links.iter().filter_map(move |link| {
+            let is_fit = link.ethernet || link.loopback || link.bare_ip && self.has_tcx;
+            let exact = names.iter().find(|name| name.as_str() == link.name);
+            let matching = || names.iter().find(|name| is_fit && name.matches(&link.name));
+            Some((link, exact.or_else(matching)?))
+        })
+    }
+
+    /// The mode that `auto` gives an interface that cannot have native XDP.
+    pub fn fallback_mode(&self) -> AttachMode {
+        if self.has_tcx {
+            AttachMode::Tc
+        } else {
+            AttachMode::Generic
+        }
+    }
+
     pub fn link_at(&self, index: LinkIndex) -> Option<&Link> {
         self.links.iter().find(|link| link.index == index)
     }
@@ -127,13 +161,26 @@ impl Host {
     }
 }
 
+/// As `uname -r` prints it.
+pub fn kernel_release() -> Option<String> {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").ok()?;
+    Some(release.trim().to_owned())
+}
+
+/// The major and minor number in a kernel's release.
+pub fn version_in(release: &str) -> Option<(u32, u32)> {
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse);
+    Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+}
+
 impl AttachMode {
-    /// Its name in `ip link set`.
+    /// An XDP mode's name in `ip link set`.
     pub fn keyword(self) -> &'static str {
         match self {
             Self::Native => "xdpdrv",
             Self::Generic => "xdpgeneric",
             Self::Offloaded => "xdpoffload",
+            Self::Tc => "xdp",
         }
     }
 }
@@ -150,6 +197,7 @@ impl fmt::Display for AttachMode {
             Self::Native => "native",
             Self::Generic => "generic",
             Self::Offloaded => "offloaded",
+            Self::Tc => "tc",
         })
     }
 }

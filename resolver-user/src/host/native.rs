@@ -93,7 +93,7 @@ impl Device<'_> {
             is_certain: true,
             cause: format!("{name} refuses native XDP unless half of its queues are left for it"),
             fix: match half {
-                0 => "it has one queue: use a larger machine, or generic mode".to_owned(),
+                0 => "it has one queue: use a larger machine, or another mode".to_owned(),
                 _ => format!("run `ethtool -L {name} {arguments}`"),
             },
         })

@@ -39,6 +39,9 @@ pub(super) fn link(message: LinkMessage) -> Link {
     let parent = parent.filter(|_| !parent_is_elsewhere);
     let kind = infos.iter().find_map(|info| kind(info, parent));
     link.kind = kind.unwrap_or_default();
+    let is_tunnel =
+        |info: &LinkInfo| matches!(info, LinkInfo::Kind(InfoKind::Tun | InfoKind::Wireguard));
+    link.bare_ip = header.link_layer_type == LinkLayerType::None && infos.iter().any(is_tunnel);
     link.inactive = infos.iter().any(is_inactive_port);
     link
 }

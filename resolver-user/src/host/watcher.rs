@@ -19,7 +19,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Host, netlink};
+use super::{Host, has_tcx, netlink};
 use crate::socket::register_reader;
 
 /// Bringing an interface up is a burst of events a few milliseconds long. This outlasts it, and
@@ -63,6 +63,7 @@ impl Watcher {
         Ok(Host {
             links,
             addresses: addresses.into_iter().filter_map(netlink::address).collect(),
+            has_tcx: has_tcx(),
         })
     }
 

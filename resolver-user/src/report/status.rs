@@ -31,6 +31,8 @@ pub struct Network {
     pub metrics_listen: Option<SocketAddr>,
     /// Addresses that this host does not have now. They are served when they come.
     pub awaited: Vec<SocketAddr>,
+    /// The patterns in `xdp.interfaces`.
+    pub patterns: Vec<String>,
     pub interfaces: Vec<InterfaceStatus>,
     /// The configured interfaces that do not have the program.
     pub unattached: Vec<Unattached>,
@@ -39,6 +41,9 @@ pub struct Network {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Unattached {
     pub name: String,
+    /// The pattern that it matches, unless it is configured by name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pattern: Option<String>,
     pub cause: UnattachedCause,
     /// The same in words for people, with what to do.
     pub message: String,
@@ -61,9 +66,9 @@ pub enum UnattachedCause {
 #[serde(rename_all = "snake_case")]
 pub enum State {
     Starting,
-    /// Listening, with XDP on every configured interface unless it was refused or detached.
+    /// Listening, with XDP on every interface that is configured by name, unless it was refused or detached.
     Ready,
-    /// A configured interface is missing, or could not be attached when it came.
+    /// An interface that is configured by name is missing, or could not be attached when it came.
     Unattached,
     /// Finishing the queries in flight before it exits.
     Draining,
@@ -83,16 +88,20 @@ impl fmt::Display for State {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct InterfaceStatus {
     pub name: String,
+    /// The pattern that it matches, unless it is configured by name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pattern: Option<String>,
     pub mode: AttachMode,
     /// Why it got this mode, in words for people.
     pub mode_reason: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AttachMode {
     Native,
     Generic,
+    Tc,
 }
 
 impl fmt::Display for AttachMode {
@@ -100,6 +109,7 @@ impl fmt::Display for AttachMode {
         f.write_str(match self {
             Self::Native => "native",
             Self::Generic => "generic",
+            Self::Tc => "tc",
         })
     }
 }

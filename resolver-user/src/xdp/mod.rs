@@ -1,5 +1,6 @@
 //! Loads the XDP program, and maps its memory into the daemon.
 
+mod entry_point;
 mod error;
 mod pins;
 mod sample_reader;
@@ -14,28 +15,25 @@ use anyhow::{Context, Result, bail};
 use aya::{
     Ebpf, EbpfLoader, VerifierLogLevel,
     maps::{Map, MapData, PerCpuArray, RingBuf},
-    programs::Xdp,
+    programs::{self, SchedClassifier, Xdp},
 };
 use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
 use resolver_common::{counters::Counters, key::Seed, settings::Geometry};
 
 pub use self::{
+    entry_point::EntryPoint,
     error::{LoadError, missing_capabilities},
     pins::{BPF_FS, Pins, is_bpf_fs},
     sample_reader::SampleReader,
     settings::{Endpoint, Interface, SettingsWriter},
 };
 use crate::{
-    host::AttachMode,
     memory::Memory,
     policy::{Maps, TableMaps, geometry},
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EBPF_OBJECT"));
-/// For native mode and for generic mode. They share all maps.
-pub const ENTRY_POINTS: [&str; 2] = ["xdpdns", "xdpdns_generic"];
-
 /// The program's diagnostics, which go to the log when flushed.
 pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;
 
@@ -64,11 +62,18 @@ pub fn load(
     seed: Seed,
     debug: bool,
     pins: Option<&Pins>,
+    entry_points: &[EntryPoint],
 ) -> Result<Loaded, LoadError> {
-    try_load(table_bytes, seed, debug, pins).map_err(LoadError::from)
+    try_load(table_bytes, seed, debug, pins, entry_points).map_err(LoadError::from)
 }
 
-fn try_load(table_bytes: u64, seed: Seed, debug: bool, pins: Option<&Pins>) -> Result<Loaded> {
+fn try_load(
+    table_bytes: u64,
+    seed: Seed,
+    debug: bool,
+    pins: Option<&Pins>,
+    entry_points: &[EntryPoint],
+) -> Result<Loaded> {
     let geometry = geometry(table_bytes, seed);
     let level = if debug {
         aya_log::Level::Debug as u8
@@ -89,9 +94,12 @@ fn try_load(table_bytes: u64, seed: Seed, debug: bool, pins: Option<&Pins>) -> R
         .map_max_entries("INDEX", geometry.buckets)
         .map_max_entries("PAGES", geometry.pages)
         .load(OBJECT)?;
-    for name in ENTRY_POINTS {
-        let entry_point = object.program_mut(name);
-        <&mut Xdp>::try_from(entry_point.context("the object lacks an entry point")?)?.load()?;
+    for entry_point in entry_points {
+        let program = object.program_mut(entry_point.name());
+        match program.context("the object lacks an entry point")? {
+            programs::Program::Xdp(program) => Xdp::load(program)?,
+            program => <&mut SchedClassifier>::try_from(program)?.load()?,
+        }
     }
     Ok(Loaded {
         settings: SettingsWriter::new(memory(&object, "SETTINGS", 1)?),
@@ -135,16 +143,14 @@ fn memory<T: Zeroable + Sync>(object: &Ebpf, name: &str, len: u32) -> Result<Mem
 type CounterWords = [u64; size_of::<Counters>() / 8];
 
 impl Program {
-    pub fn xdp(&self, mode: AttachMode) -> Result<&Xdp> {
-        let name = ENTRY_POINTS[usize::from(mode == AttachMode::Generic)];
-        let entry_point = self.object.program(name);
-        Ok(entry_point
-            .context("the object lacks an entry point")?
-            .try_into()?)
+    pub fn entry_point(&self, which: EntryPoint) -> Result<&programs::Program> {
+        (self.object.program(which.name())).context("the object lacks an entry point")
     }
 
-    pub fn fd(&self, mode: AttachMode) -> io::Result<BorrowedFd<'_>> {
-        let fd = self.xdp(mode).and_then(|xdp| Ok(xdp.fd()?.as_fd()));
+    pub fn fd(&self, which: EntryPoint) -> io::Result<BorrowedFd<'_>> {
+        let fd = self
+            .entry_point(which)
+            .and_then(|program| Ok(program.fd()?.as_fd()));
         fd.map_err(io::Error::other)
     }
 

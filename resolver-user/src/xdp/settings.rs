@@ -59,7 +59,7 @@ impl Interface {
             }
         };
         match mode {
-            Some(AttachMode::Generic) => vec![describe(device)],
+            Some(AttachMode::Generic | AttachMode::Tc) => vec![describe(device)],
             _ => device.with_ports().into_iter().map(describe).collect(),
         }
     }
@@ -137,7 +137,7 @@ fn add_endpoint(bank: &Bank, endpoint: &Endpoint) -> Option<()> {
 
 fn add_interface(bank: &Bank, interface: &Interface) -> Option<()> {
     let slot = (0..PROBES)
-        .map(|probe| &bank.links[(interface.index.0 as usize + probe) % LINK_SLOTS])
+        .map(|probe| &bank.links[(settings::Link::home(interface.index.0) + probe) % LINK_SLOTS])
         .find(|slot| slot.index.get() == 0)?;
     slot.mtu.set(interface.mtu.try_into().unwrap_or(u16::MAX));
     slot.loopback.set(interface.loopback.into());

@@ -4,8 +4,8 @@
 use core::mem::swap;
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::TC_ACT_OK;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
+use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_SHOT};
 use aya_ebpf::helpers::bpf_skb_change_tail;
 use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::PerCpuArray;
@@ -147,6 +147,12 @@ pub fn pad(context: TcContext) -> i32 {
         unsafe { bpf_skb_change_tail(context.as_ptr().cast(), LENGTH, 0) };
     }
     TC_ACT_OK
+}
+
+/// Stands for a network plugin's program, which ends the chain for every packet.
+#[classifier]
+pub fn deny(_: TcContext) -> i32 {
+    TC_ACT_SHOT
 }
 
 #[panic_handler]

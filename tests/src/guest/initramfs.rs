@@ -15,7 +15,7 @@ const SCRIPTS: [(&str, &str); 3] = [
     ("shell.sh", include_str!("shell.sh")),
     ("shell.service", include_str!("shell.service")),
 ];
-const TOOLS: [&str; 5] = ["ip", "bridge", "ethtool", "nsenter", "setpriv"];
+const TOOLS: [&str; 6] = ["wg", "ip", "bridge", "ethtool", "nsenter", "setpriv"];
 
 /// Writes it in `folder`. `programs` go to `/tools` with their libraries, and `files` to `/payload`.
 pub(super) fn build(

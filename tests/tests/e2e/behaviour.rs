@@ -10,7 +10,7 @@ use lab::{
     flag, pad_frames, wire_name,
 };
 
-use crate::site::{Site, Way, answer_of_size, native, on_sockets, with_xdp};
+use crate::site::{Site, Way, answer_of_size, native, on_sockets, tc, with_xdp};
 
 macro_rules! suite {
     ($($behaviour:ident),+ $(,)?) => {$(
@@ -35,6 +35,11 @@ macro_rules! suite {
             #[test]
             fn on_a_generic_kernel_hit() -> Result<()> {
                 Subject::new(Way::KernelHit, generic).and_then(|s| $behaviour(&s))
+            }
+
+            #[test]
+            fn on_a_tc_kernel_hit() -> Result<()> {
+                Subject::new(Way::KernelHit, tc).and_then(|s| $behaviour(&s))
             }
         }
     )+};

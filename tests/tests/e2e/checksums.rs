@@ -69,7 +69,13 @@ fn replies_arrive_over_a_veth_in_either_mode() -> Result<()> {
 }
 
 #[test]
+fn replies_arrive_over_a_veth_from_tc() -> Result<()> {
+    expect_replies_under_all_offloads(Link::new()?, "tc")
+}
+
+#[test]
 fn replies_arrive_through_a_bridge() -> Result<()> {
+    expect_replies_under_all_offloads(bridged()?, "generic")?;
     expect_replies_under_all_offloads(bridged()?, "auto")
 }
 

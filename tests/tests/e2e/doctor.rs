@@ -49,11 +49,11 @@ fn a_fit_host_passes_and_is_left_as_it_was() -> Result<()> {
     let link = Link::new()?;
     Report::of(&link, "", 0)?
         .expect("ok", "program", "accepts")
-        .expect("ok", "driver", "generic mode")
+        .expect("ok", "driver", "tc mode")
         .expect("ok", "offloads", "LRO")
         .expect("ok", "port", "10.53.0.1:53");
     let text = Output::of(link.server.netns.command(binary()?).arg("doctor"))?.success()?;
-    assert!(text.contains("server0: generic mode"), "{text}");
+    assert!(text.contains("server0: tc mode"), "{text}");
     assert!(!link.server.netns.has_xdp("server0")?);
     Ok(())
 }

@@ -34,7 +34,7 @@ fn an_interface_and_an_upstream_are_a_complete_set_up() -> Result<()> {
     site.expect_kernel_service(&site.udp(Family::V6)?, "v6.test")?;
     let log = site.daemon.process.log();
     assert!(
-        log.contains("generic"),
+        log.contains("in tc mode"),
         "auto says which mode it got: {log}"
     );
     Ok(())
@@ -70,7 +70,7 @@ fn several_interfaces_share_one_table() -> Result<()> {
 
 #[test]
 fn queries_with_finished_checksums_are_served() -> Result<()> {
-    for mode in ["native", "generic"] {
+    for mode in ["native", "generic", "tc"] {
         let link = Link::new()?;
         link.client.offload("tx off rx off")?;
         let site = Site::on(link, answering, |launch, link| with_xdp(launch, link, mode))?;
@@ -219,7 +219,7 @@ fn what_exceeds_the_mtu_is_left_to_the_daemon() -> Result<()> {
 fn a_program_that_is_already_attached_is_not_displaced() -> Result<()> {
     for first in ["native", "generic"] {
         let site = Site::new(answering, |launch, link| with_xdp(launch, link, first))?;
-        for second in ["auto", "native", "generic"] {
+        for second in ["native", "generic"] {
             let launch = Daemon::launch(&site.link.server.netns, site.upstream.address());
             let said = with_xdp(launch, &site.link, second)
                 .listen("10.53.0.1:5353")

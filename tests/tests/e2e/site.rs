@@ -60,6 +60,10 @@ pub fn native(launch: Launch, link: &Link) -> Launch {
     with_xdp(launch, link, "native")
 }
 
+pub fn tc(launch: Launch, link: &Link) -> Launch {
+    with_xdp(launch, link, "tc")
+}
+
 impl Site {
     pub fn new(script: impl Script, shape: impl FnOnce(Launch, &Link) -> Launch) -> Result<Self> {
         Self::on(Link::new()?, script, shape)

@@ -4,7 +4,7 @@ use anyhow::Result;
 use lab::guest::{Card, Kernel};
 use lab::{Family, Query, RecordType, wait_until};
 
-use crate::site::{SHORT_WAIT, Site};
+use crate::site::{SHORT_WAIT, Site, fallback};
 
 /// Makes the host send the guest's frames down one cable, whatever it has learned.
 fn send_by(site: &Site, tap: &str) -> Result<()> {
@@ -55,6 +55,11 @@ fn active_backup(kernel: Kernel) -> Result<()> {
     site.expect_kernel_hits()?;
     site.stop()?;
 
+    if fallback(kernel) == "tc" {
+        site.start("--interface bond0 --set xdp.mode=tc")?;
+        site.expect_kernel_hits()?;
+        site.stop()?;
+    }
     site.start("--interface bond0 --set xdp.mode=generic")?;
     site.expect_kernel_hits_of(&[RecordType::A], "$daemon")
 }

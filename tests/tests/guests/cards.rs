@@ -4,18 +4,18 @@ use anyhow::Result;
 use lab::RecordType;
 use lab::guest::{Card, Kernel};
 
-use crate::site::Site;
+use crate::site::{Site, fallback};
 
 const BOTH: [Kernel; 2] = [Kernel::V6_1, Kernel::V6_12];
 
 #[test]
 #[ignore = "slow; run by `cargo xtask guests`"]
-fn a_card_without_native_xdp_is_served_in_generic_mode() -> Result<()> {
+fn a_card_without_native_xdp_is_served_from_tc_or_else_in_generic_mode() -> Result<()> {
     BOTH.into_iter().try_for_each(|kernel| {
         let site = Site::boot(kernel, &[Card::E1000e])?;
         site.address("eth0")?;
         site.start("--interface eth0")?;
-        let reason = site.expect_mode("generic")?;
+        let reason = site.expect_mode(fallback(kernel))?;
         assert!(
             reason.contains("does not support XDP in native mode"),
             "{reason}"

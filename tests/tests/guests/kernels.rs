@@ -3,14 +3,20 @@
 use anyhow::Result;
 use lab::guest::{Card, Kernel};
 
-use crate::site::Site;
+use crate::site::{Site, fallback};
 
 fn serves_from_a_virtio_card(kernel: Kernel) -> Result<()> {
     let site = Site::boot(kernel, &[Card::Virtio])?;
     site.address("eth0")?;
     site.start("--interface eth0")?;
     site.expect_mode("native")?;
-    site.expect_kernel_hits()
+    site.expect_kernel_hits()?;
+    if fallback(kernel) == "tc" {
+        site.stop()?;
+        site.start("--interface eth0 --set xdp.mode=tc")?;
+        site.expect_kernel_hits()?;
+    }
+    Ok(())
 }
 
 #[test]

@@ -6,4 +6,5 @@ mod cards;
 mod kernels;
 mod service;
 mod site;
+mod tunnels;
 mod vlans;

@@ -33,6 +33,14 @@ pub fn server(family: Family) -> SocketAddr {
     address.parse().expect("an address")
 }
 
+/// What `auto` gives where there is no native XDP.
+pub fn fallback(kernel: Kernel) -> &'static str {
+    match kernel {
+        Kernel::V6_12 | Kernel::V6_12Rt => "tc",
+        Kernel::V6_1 | Kernel::V6_1Rt | Kernel::V6_1Arm64 => "generic",
+    }
+}
+
 impl Site {
     pub fn boot(kernel: Kernel, cards: &[Card]) -> Result<Self> {
         Self::on(Machine::new(kernel, cards))

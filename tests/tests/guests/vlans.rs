@@ -4,7 +4,7 @@ use anyhow::Result;
 use lab::RecordType;
 use lab::guest::{Card, Kernel};
 
-use crate::site::Site;
+use crate::site::{Site, fallback};
 
 const LISTEN: &str = "--listen 10.53.0.1 --listen [fd53::1]";
 
@@ -43,7 +43,7 @@ fn a_vlan_is_served_from_its_card_and_from_its_own_device() -> Result<()> {
             site.expect_kernel_hits()?;
             site.stop()?;
             site.start("--interface vlan7")?;
-            site.expect_mode("generic")?;
+            site.expect_mode(fallback(kernel))?;
             site.expect_kernel_hits_of(&[RecordType::A], "$daemon")
         })
 }
@@ -70,10 +70,10 @@ fn a_vlan_on_a_bridge_on_a_bond_is_served_from_the_card() -> Result<()> {
 
 #[test]
 #[ignore = "slow; run by `cargo xtask guests`"]
-fn a_card_that_strips_tags_below_such_a_stack_gets_generic_mode() -> Result<()> {
+fn a_card_that_strips_tags_below_such_a_stack_gets_the_tc_hook() -> Result<()> {
     let site = behind_a_switch(Kernel::V6_12, Card::CabledE1000e(0))?;
     stack_bond_and_bridge(&site)?;
-    let reason = site.expect_mode("generic")?;
+    let reason = site.expect_mode("tc")?;
     assert!(reason.contains("VLAN tag"), "{reason}");
     site.expect_kernel_hits_of(&[RecordType::A], "$daemon")
 }

@@ -167,7 +167,7 @@ fn each_of_many_names_gets_its_own_answer() {
 /// The verifier sees the code for diagnostics only when they are on.
 #[test]
 fn diagnostics_change_no_verdict() {
-    let mut rig = Rig::load(true);
+    let mut rig = Rig::load(true, &[crate::ENTRY_POINT]);
     rig.expect_pass(&v4(known().bytes()), Miss);
     rig.learn(&known(), &Answer::a(TTL));
     rig.expect_hit(&v4(known().bytes()), &known());

@@ -4,7 +4,7 @@ use lab::{Answer, Query};
 use resolver_common::counters::PassReason::{BadChecksum, UnusualPacket};
 
 use crate::packet::{Checksum, DOT1Q, MORE_FRAGMENTS, Packet, UDP, word_at};
-use crate::rig::{Fate, Rig, TTL, both, known, v4, v6};
+use crate::rig::{Fate, IS_TC, Rig, TTL, both, known, v4, v6};
 
 /// An IPv6 packet with one extension header of `len` bytes, whose bytes 2 and 3 hold `word`.
 fn extended(kind: u8, len: usize, word: u16) -> Packet {
@@ -69,8 +69,13 @@ fn a_frame_cut_anywhere_is_passed() {
         .chain([extended(60, 16, 0)])
     {
         let frame = packet.bytes();
-        // A test run takes nothing shorter than an Ethernet header.
-        for len in 14..frame.len() {
+        // A test run takes nothing shorter than an Ethernet header, or on tc an IP header too.
+        let shortest = if IS_TC {
+            packet.udp_offset() - packet.extra.len()
+        } else {
+            14
+        };
+        for len in shortest..frame.len() {
             let has_ports = len >= packet.udp_offset() + 8;
             let fate = if has_ports {
                 Fate::Passed(UnusualPacket)

@@ -7,7 +7,6 @@ use aya_obj::generated::bpf_cmd;
 use lab::Answer;
 use resolver_common::counters::{Outcome, PassReason};
 use resolver_common::settings::UnfinishedChecksum;
-use xdpdns::host::AttachMode;
 use xdpdns::xdp::Interface;
 
 use crate::packet::Checksum;
@@ -106,7 +105,7 @@ fn transfer(map: &MapInfo, command: bpf_cmd, words: &mut [u64]) {
 #[test]
 fn a_frame_that_interrupts_another_leaves_its_scratch_memory_alone() {
     let rig = Rig::warm();
-    let info = rig.program.xdp(AttachMode::Native).unwrap().info().unwrap();
+    let info = rig.info(crate::ENTRY_POINT);
     let mut maps = info
         .map_ids()
         .unwrap()

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use xdpdns::config::XdpMode;
 use xdpdns::host::{self, AttachMode, Device, Host, LinkKind, Watcher};
 use xdpdns::socket::{Inbox, bind_udp};
-use xdpdns::xdp::Interface;
+use xdpdns::xdp::{EntryPoint, Interface};
 
 use crate::rig::{OPAQUE, Rig, TTL, name_of_len};
 
@@ -38,10 +38,10 @@ fn an_attachment_is_never_displaced_and_ends_when_dropped() -> Result<()> {
             server,
             client: _client,
         },
-    ) = (Rig::new(), Link::new()?);
+    ) = (Rig::load(false, &EntryPoint::ALL), Link::new()?);
     let free = look_at(&server)?;
     assert!(free.ethernet && free.kind == LinkKind::Veth { peer: None } && free.xdp.is_none());
-    let program = |mode| rig.program.fd(mode);
+    let program = |mode| rig.program.fd(EntryPoint::of(mode, &free));
     let attach = |link: &host::Link, mode| {
         server
             .netns
@@ -56,7 +56,7 @@ fn an_attachment_is_never_displaced_and_ends_when_dropped() -> Result<()> {
         let found = taken.xdp.map(|xdp| (xdp.id, xdp.mode));
         assert_eq!(
             (attachment.mode, found),
-            (got, Some((rig.program.xdp(got)?.info()?.id(), got)))
+            (got, Some((rig.info(EntryPoint::of(got, &free)).id(), got)))
         );
         // With `free`, the other program came after the last look, and the kernel must refuse.
         for link in [&taken, &free] {
@@ -76,12 +76,22 @@ fn an_attachment_is_never_displaced_and_ends_when_dropped() -> Result<()> {
 /// Each must be answered rightly or reach the socket intact. Returns how many reached the socket.
 fn passed_for_lack_of_room(mode: XdpMode, growth: usize) -> Result<u64> {
     const RECORD_HEADER: usize = 12;
-    let (mut rig, link) = (Rig::new(), Link::new()?);
+    let (mut rig, link) = (Rig::load(false, &EntryPoint::ALL), Link::new()?);
     let card = look_at(&link.server)?;
-    let (netns, host) = (&link.server.netns, Host::default());
+    let (netns, host) = (
+        &link.server.netns,
+        Host {
+            has_tcx: true,
+            ..Host::default()
+        },
+    );
     let (interfaces, _attachment) = netns.run(|| {
         let device = Device::probe(&host, &card);
-        let attachment = host::attach(|mode| rig.program.fd(mode), &device, mode)?;
+        let attachment = host::attach(
+            |mode| rig.program.fd(EntryPoint::of(mode, &card)),
+            &device,
+            mode,
+        )?;
         Ok((
             Interface::all_of(&device, Some(attachment.mode), false),
             attachment,
@@ -132,6 +142,18 @@ fn a_reply_can_always_outgrow_its_query_by_192_bytes() -> Result<()> {
                 "{mode:?} by {growth}"
             );
         }
+    }
+    Ok(())
+}
+
+#[test]
+fn on_tc_there_is_always_room() -> Result<()> {
+    for growth in [16, 450, 1130] {
+        assert_eq!(
+            passed_for_lack_of_room(XdpMode::Tc, growth)?,
+            0,
+            "by {growth}"
+        );
     }
     Ok(())
 }

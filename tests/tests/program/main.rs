@@ -16,3 +16,5 @@ mod sharing;
 mod signals;
 mod storms;
 mod verifier;
+
+const ENTRY_POINT: xdpdns::xdp::EntryPoint = xdpdns::xdp::EntryPoint::Native;

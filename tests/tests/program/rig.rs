@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
-use aya::programs::{TestRun, TestRunOptions};
+use aya::programs::{self, ProgramInfo, TestRun, TestRunOptions};
 use lab::{Answer, Query, RecordType};
 use resolver_common::counters::{Counters, Outcome, PassReason};
 use resolver_common::key::{Seed, scramble};
@@ -11,11 +11,12 @@ use resolver_common::settings::UnfinishedChecksum;
 use resolver_common::time::Moment;
 use xdpdns::clock;
 use xdpdns::config::Config;
-use xdpdns::host::{AttachMode, LinkIndex};
+use xdpdns::host::LinkIndex;
 use xdpdns::policy::{Action, Client, ClientRules, FetchRequest, Resolver, Rules, Scope, Step};
 use xdpdns::wire::{Request, Response, Transport};
-use xdpdns::xdp::{self, Interface, Program, SampleReader, SettingsWriter, Signals};
+use xdpdns::xdp::{self, EntryPoint, Interface, Program, SampleReader, SettingsWriter, Signals};
 
+use crate::ENTRY_POINT;
 use crate::packet::{Checksum, DONT_FRAGMENT, Packet, UDP};
 
 pub const OUR_MAC: [u8; 6] = [2, 0, 0, 0x53, 0, 1];
@@ -39,10 +40,12 @@ pub const INGRESS: Interface = Interface {
     route_via: None,
 };
 
-const XDP_DROP: u32 = 1;
 const SMALL_TABLE: u64 = 1 << 20;
-const XDP_PASS: u32 = 2;
-const XDP_TX: u32 = 3;
+pub const IS_TC: bool = matches!(ENTRY_POINT, EntryPoint::Tc);
+/// The hook's return codes.
+const DROP: u32 = if IS_TC { 2 } else { 1 };
+const PASS: u32 = if IS_TC { u32::MAX } else { 2 };
+const SEND_BACK: u32 = if IS_TC { 7 } else { 3 };
 
 pub fn socket(text: &str) -> SocketAddr {
     text.parse().unwrap()
@@ -125,32 +128,45 @@ pub struct Rig {
 
 impl Rig {
     pub fn new() -> Self {
-        Self::load(false)
+        Self::with_table_of(SMALL_TABLE)
     }
 
-    pub fn load(diagnostics: bool) -> Self {
-        Self::start(&Config::default(), SMALL_TABLE, diagnostics)
+    pub fn load(diagnostics: bool, entry_points: &[EntryPoint]) -> Self {
+        Self::start(&Config::default(), SMALL_TABLE, diagnostics, entry_points)
     }
 
     pub fn with_table_of(bytes: u64) -> Self {
-        Self::start(&Config::default(), bytes, false)
+        Self::start(&Config::default(), bytes, false, &[ENTRY_POINT])
+    }
+
+    pub fn info(&self, entry_point: EntryPoint) -> ProgramInfo {
+        self.program
+            .entry_point(entry_point)
+            .unwrap()
+            .info()
+            .unwrap()
     }
 
     /// A [`warm`](Self::warm) one, with these changes to the default settings.
     pub fn with(edit: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::default();
         edit(&mut config);
-        let mut rig = Self::start(&config, SMALL_TABLE, false);
+        let mut rig = Self::start(&config, SMALL_TABLE, false, &[ENTRY_POINT]);
         rig.learn(&known(), &Answer::a(TTL));
         rig
     }
 
-    fn start(config: &Config, table_bytes: u64, diagnostics: bool) -> Self {
+    fn start(
+        config: &Config,
+        table_bytes: u64,
+        diagnostics: bool,
+        entry_points: &[EntryPoint],
+    ) -> Self {
         let seed = Seed {
             kind: scramble(53),
             name: std::array::from_fn(|index| scramble(index as u64 + 1)),
         };
-        let loaded = xdp::load(table_bytes, seed, diagnostics, None).unwrap();
+        let loaded = xdp::load(table_bytes, seed, diagnostics, None, entry_points).unwrap();
         let mut rules = Rules::new(config).unwrap();
         // Rates count by the minute here, so that a slow run earns no further query.
         for rule in &mut rules.clients.rates {
@@ -265,24 +281,32 @@ impl Rig {
 
 /// The fate of a `packet` that is answered with `message`.
 pub fn sent(packet: &Packet, outcome: Outcome, message: Vec<u8>) -> Fate {
+    let (rcode, mut reply) = (message[3] & 0xf, packet.reply(message));
+    let complete = packet.clone().with(|p| p.checksum = Checksum::Right);
+    // On tc, the kernel finishes a reply's checksum if it would have finished the query's.
+    if IS_TC && packet.checksum == Checksum::Unfinished && packet.bytes() != complete.bytes() {
+        reply.checksum = Checksum::Unfinished;
+    }
     Fate::Sent {
         outcome,
-        rcode: message[3] & 0xf,
-        frame: packet.reply(message).bytes(),
+        rcode,
+        frame: reply.bytes(),
     }
 }
 
 pub fn run(program: &Program, frame: &[u8]) -> Fate {
     let mut out = vec![0; frame.len() + 4096];
     let before = program.counters().unwrap();
-    let result = program
-        .xdp(AttachMode::Native)
-        .unwrap()
-        .test_run(TestRunOptions {
-            data_in: Some(frame),
-            data_out: Some(&mut out),
-            ..TestRunOptions::default()
-        });
+    let options = TestRunOptions {
+        data_in: Some(frame),
+        data_out: Some(&mut out),
+        ..TestRunOptions::default()
+    };
+    let result = match program.entry_point(ENTRY_POINT).unwrap() {
+        programs::Program::Xdp(xdp) => xdp.test_run(options),
+        programs::Program::SchedClassifier(tc) => tc.test_run(options),
+        other => panic!("{other:?} is no entry point"),
+    };
     let (result, after) = (result.unwrap(), program.counters().unwrap());
     out.truncate(result.data_size_out as usize);
 
@@ -300,10 +324,10 @@ pub fn run(program: &Program, frame: &[u8]) -> Fate {
     let (outcomes, rcodes) = (moved(|c| &c.outcomes), moved(|c| &c.responses));
     let reasons = moved(|c| &c.passed);
     match (result.return_value, &*outcomes, &*rcodes, &*reasons) {
-        (XDP_PASS, [], [], []) if out == frame => Fate::NotOurs,
-        (XDP_PASS, [], [], &[reason]) if out == frame => Fate::Passed(PassReason::ALL[reason]),
-        (XDP_DROP, &[outcome], [], []) => Fate::Dropped(Outcome::ALL[outcome]),
-        (XDP_TX, &[outcome], &[rcode], []) => Fate::Sent {
+        (PASS, [], [], []) if out == frame => Fate::NotOurs,
+        (PASS, [], [], &[reason]) if out == frame => Fate::Passed(PassReason::ALL[reason]),
+        (DROP, &[outcome], [], []) => Fate::Dropped(Outcome::ALL[outcome]),
+        (SEND_BACK, &[outcome], &[rcode], []) => Fate::Sent {
             outcome: Outcome::ALL[outcome],
             rcode: rcode as u8,
             frame: out,

@@ -7,7 +7,6 @@ use aya::maps::{MapInfo, MapType};
 use resolver_common::counters::Outcome;
 use resolver_common::index::Bucket;
 use resolver_common::shared::Shared;
-use xdpdns::host::AttachMode;
 use xdpdns::memory::Memory;
 
 use crate::rig::{Fate, Rig, both, known};
@@ -20,7 +19,7 @@ type Maps = BTreeMap<String, Memory<Shared<u8>>>;
 
 /// Every array that the program could write and all CPUs see, as the kernel lists them.
 fn shared_maps(rig: &Rig) -> Maps {
-    let info = rig.program.xdp(AttachMode::Native).unwrap().info().unwrap();
+    let info = rig.info(crate::ENTRY_POINT);
     let mut maps = Maps::new();
     for id in info.map_ids().unwrap().unwrap() {
         let map = MapInfo::from_id(id).unwrap();

@@ -1,6 +1,7 @@
 //! How much work the kernel's verifier has with the program.
 
-use xdpdns::host::AttachMode;
+use xdpdns::host::has_tcx;
+use xdpdns::xdp::EntryPoint;
 
 use crate::rig::Rig;
 
@@ -10,13 +11,15 @@ const BUDGET: u32 = 250_000;
 
 #[test]
 fn the_verifier_stays_far_below_its_limit_with_and_without_diagnostics() {
+    // A kernel without tcx is never given the others.
+    let entry_points = &EntryPoint::ALL[..if has_tcx() { 4 } else { 2 }];
     for diagnostics in [false, true] {
-        let rig = Rig::load(diagnostics);
-        for mode in [AttachMode::Native, AttachMode::Generic] {
-            let info = rig.program.xdp(mode).unwrap().info().unwrap();
+        let rig = Rig::load(diagnostics, entry_points);
+        for &entry_point in entry_points {
+            let info = rig.info(entry_point);
             let processed = (info.verified_instruction_count())
                 .expect("the kernel reports the count from Linux 5.16");
-            println!("{processed} instructions for {mode} mode with diagnostics {diagnostics}");
+            println!("{processed} instructions for {entry_point:?} with diagnostics {diagnostics}");
             assert!(processed <= BUDGET);
         }
     }

@@ -1,6 +1,7 @@
-//! `cargo xtask package`: a .deb and a tarball of the same files.
+//! `cargo xtask package`: a .deb and a tarball of the same files, and a container image.
 
 mod deb;
+mod image;
 pub mod licences;
 mod tree;
 
@@ -45,9 +46,12 @@ pub fn run(options: &Options) -> Result<()> {
 
     let level = if options.fast { 1 } else { 9 };
     let tarball = out.join(format!("{name}.tar.gz"));
-    archive(scratch.path(), &name, &tarball, level)?;
+    archive(scratch.path(), &name, &tarball, Some(level))?;
+    let image = image::build(&root, &out, level)?;
     let deb = deb::build(&root, &out, level)?;
-    println!("{}\n{}", deb.display(), tarball.display());
+    for package in [deb, tarball, image] {
+        println!("{}", package.display());
+    }
     Ok(())
 }
 
@@ -57,7 +61,8 @@ fn build_release() -> Result<PathBuf> {
     Profile::Release.path_of("xdpdns")
 }
 
-fn archive(parent: &Path, folder: &str, tarball: &Path, level: u8) -> Result<()> {
+/// Compressed with gzip, if there is a `level`.
+fn archive(parent: &Path, folder: &str, tarball: &Path, level: Option<u8>) -> Result<()> {
     Command::new("tar")
         .args([
             "--create",
@@ -65,7 +70,7 @@ fn archive(parent: &Path, folder: &str, tarball: &Path, level: u8) -> Result<()>
             "--owner=root:0",
             "--group=root:0",
         ])
-        .arg(format!("--use-compress-program=gzip -n -{level}"))
+        .args(level.map(|level| format!("--use-compress-program=gzip -n -{level}")))
         .arg("--file")
         .arg(tarball)
         .arg("--directory")

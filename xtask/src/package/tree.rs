@@ -13,10 +13,14 @@ use crate::process::Run;
 
 pub const BINARY: &str = "usr/bin/xdpdns";
 pub const CONFIG: &str = "etc/xdpdns/xdpdns.toml";
-const DOC: &str = "usr/share/doc/xdpdns";
+pub const DOC: &str = "usr/share/doc/xdpdns";
 
 /// From the workspace, to the tree.
-const COPIES: [(&str, &str); 7] = [
+const COPIES: [(&str, &str); 8] = [
+    (
+        "packaging/node-local.toml",
+        "usr/share/xdpdns/node-local.toml",
+    ),
     ("packaging/xdpdns.toml", CONFIG),
     (
         "packaging/xdpdns.service",
@@ -64,6 +68,10 @@ pub fn fill(root: &Path, binary: &Path) -> Result<()> {
         let page = page.strip_prefix(workspace())?;
         copy(page, &root.join(DOC).join(page))?;
     }
+    for manifest in files_in(&workspace().join("packaging/kubernetes"))? {
+        let within = manifest.strip_prefix(workspace().join("packaging"))?;
+        copy(&manifest, &root.join("usr/share/xdpdns").join(within))?;
+    }
     for (shell, to) in COMPLETIONS {
         let script = Command::new(&installed)
             .args(["completions", shell])
@@ -105,7 +113,7 @@ fn gzip(path: &Path) -> Result<()> {
     Command::new("gzip").arg("-9nr").arg(path).run()
 }
 
-fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+pub fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
     fs::read_dir(folder)?.map(|file| Ok(file?.path())).collect()
 }
 

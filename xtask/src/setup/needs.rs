@@ -64,6 +64,16 @@ const XZ: Need = tool("xz", "xz-utils");
 const MMDEBSTRAP: Need = tool("mmdebstrap", "mmdebstrap");
 const MKE2FS: Need = tool("mke2fs", "e2fsprogs");
 
+const CA_CERTIFICATES: Need = Need::Package("ca-certificates");
+const CNI_PLUGINS: Need = Need::Package("containernetworking-plugins");
+const MUSL_GCC: Need = tool("musl-gcc", "musl-tools");
+const CONNTRACK: Need = tool("conntrack", "conntrack");
+const KUBECTL: Need = tool("kubectl", "kubernetes-client");
+const UMOCI: Need = tool("umoci", "umoci");
+const CRUN: Need = tool("crun", "crun");
+const CURL: Need = tool("curl", "curl");
+const WG: Need = tool("wg", "wireguard-tools");
+
 const fn kernel(flavour: &'static str, arch: Arch) -> Need {
     Need::Guest(Part::Kernel { flavour, arch })
 }
@@ -101,6 +111,15 @@ impl Purpose {
                 STRACE,
                 MAN,
                 LINTIAN,
+                CA_CERTIFICATES,
+                CNI_PLUGINS,
+                MUSL_GCC,
+                CONNTRACK,
+                KUBECTL,
+                UMOCI,
+                CRUN,
+                WG,
+                CURL,
                 Need::Guest(Part::Qemu(Arch::Amd64)),
                 DEPMOD,
                 CPIO,
@@ -124,7 +143,7 @@ impl Purpose {
                 Need::Guest(Part::Arm64Rust),
                 Need::Guest(Part::Debian),
             ],
-            Self::Package => vec![STRIP, DPKG_DEB],
+            Self::Package => vec![STRIP, DPKG_DEB, CA_CERTIFICATES],
             Self::Demo => vec![IP, NSENTER, ETHTOOL, DIG],
             Self::Bench => vec![
                 IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT, DNSPERF,

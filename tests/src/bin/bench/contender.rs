@@ -16,7 +16,10 @@ use crate::napi::NapiThread;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Contender {
+    /// With native XDP.
     Xdpdns,
+    /// With this `xdp.mode`.
+    InMode(Mode),
     /// Another build of xdpdns, to show what a change costs.
     Baseline,
     /// xdpdns without XDP.
@@ -26,6 +29,12 @@ pub enum Contender {
     Reflector,
     /// Nor is this: it shows what the link costs before any server sees a packet.
     Dropper,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Auto,
+    Generic,
 }
 
 pub static EVERY_PEER: [Contender; 4] = [
@@ -53,6 +62,8 @@ impl Contender {
     pub fn name(self) -> &'static str {
         match self {
             Self::Xdpdns => "xdpdns",
+            Self::InMode(Mode::Auto) => "xdpdns, default",
+            Self::InMode(Mode::Generic) => "xdpdns, generic",
             Self::Baseline => "xdpdns, baseline",
             Self::Sockets => "xdpdns, no XDP",
             Self::Peer(peer) => peer.name,
@@ -64,9 +75,7 @@ impl Contender {
     pub fn name_and_version(self) -> Result<String> {
         Ok(match self {
             Self::Peer(peer) => format!("{} {}", peer.name, peer.version()?),
-            Self::Xdpdns | Self::Baseline | Self::Sockets | Self::Reflector | Self::Dropper => {
-                self.name().to_owned()
-            }
+            _ => self.name().to_owned(),
         })
     }
 
@@ -104,6 +113,13 @@ impl Contender {
         let wrapper = bench.cores.server.wrapper();
         Ok(match self {
             Self::Xdpdns => Server::Xdpdns(xdpdns(bench, link, upstream).start()?),
+            Self::InMode(mode) => {
+                let launch = on_sockets(bench, link, upstream).interface(&link.server.interface);
+                Server::Xdpdns(match mode {
+                    Mode::Auto => launch.start()?,
+                    Mode::Generic => launch.set("xdp.mode", "generic").start()?,
+                })
+            }
             Self::Baseline => {
                 let binary = bench.baseline.as_ref().context("there is no --baseline")?;
                 Server::Xdpdns(xdpdns(bench, link, upstream).binary(binary).start()?)

@@ -17,17 +17,22 @@ pub struct Installation {
     pub tarball: PathBuf,
 }
 
+/// The .deb, the tarball and the image, in a new folder.
+pub fn make_packages() -> Result<(TempDir, [PathBuf; 3])> {
+    let (folder, binary) = (TempDir::new()?, lab::binary()?);
+    let mut package = Command::new(binary.with_file_name("xtask"));
+    package.args(["package", "--fast", "--binary"]).arg(binary);
+    let made = printed(package.arg("--out").arg(folder.path()))?;
+    let made = Vec::from_iter(made.lines().map(PathBuf::from)).try_into();
+    Ok((folder, made.ok().context("not three packages")?))
+}
+
 impl Installation {
     pub fn new() -> Result<Self> {
-        let (root, binary) = (TempDir::new()?, lab::binary()?);
-        let mut package = Command::new(binary.with_file_name("xtask"));
-        package.args(["package", "--fast", "--binary"]).arg(binary);
-        let made = printed(package.arg("--out").arg(root.path()))?;
-        let (deb, tarball) = made.trim().split_once('\n').context("not two packages")?;
-        let tarball = tarball.into();
+        let (root, [deb, tarball, _]) = make_packages()?;
         let installed = Self {
             root,
-            deb: deb.into(),
+            deb: deb.clone(),
             tarball,
         };
         for folder in ["var/lib/dpkg", "run"] {

@@ -17,11 +17,12 @@ use lab::{
 use xdpdns::config::SETTINGS;
 
 use self::installation::Installation;
+pub use self::installation::make_packages;
 use crate::site::{Site, Way, answering, native};
 
-const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging");
+pub const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging");
 
-fn printed(command: &mut Command) -> Result<String> {
+pub fn printed(command: &mut Command) -> Result<String> {
     Output::of(command)?.success()
 }
 

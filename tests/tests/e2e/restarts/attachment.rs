@@ -10,7 +10,7 @@ use super::{PIN_DIR, Service, keeping};
 use crate::site::{Way, answering, native, on_sockets};
 
 /// Runs `xdpdns detach` where it sees the pins.
-fn detach(service: &Service) -> Result<String> {
+pub(super) fn detach(service: &Service) -> Result<String> {
     let config = NamedTempFile::new()?;
     fs::write(
         &config,
@@ -143,7 +143,7 @@ fn auto_does_not_keep_a_native_link_whose_replies_vanish() -> Result<()> {
     service.stop(Signal::SIGTERM)?;
     service.site.link.client.offload("gro off")?;
     service.start_with(|launch| launch.set("xdp.mode", "auto"))?;
-    assert!(service.site.cli("status")?.contains("generic"));
+    assert!(service.site.cli("status")?.contains("tc mode"));
     assert_eq!(service.site.way(&Query::a("a.test"))?, Way::KernelHit);
     Ok(())
 }

@@ -2,9 +2,11 @@
 
 mod adoption;
 mod attachment;
+mod hooks;
 mod interfaces;
 mod logs;
 mod multipath;
+mod patterns;
 mod privileges;
 mod snapshots;
 
@@ -99,7 +101,7 @@ fn expect_readiness(daemon: &Daemon, status: u16) -> Result<()> {
 
 /// Calls `ask` over and over, with a rising number, while `work` runs. `work` gets a way to wait
 /// for a hundred more calls. Returns how many there were.
-fn under_load(
+pub fn under_load(
     ask: impl Fn(usize) -> Result<()> + Sync,
     work: impl FnOnce(&dyn Fn() -> Result<()>) -> Result<()>,
 ) -> Result<usize> {

@@ -17,7 +17,7 @@ use crate::process::{Run, as_root, system_command};
 
 /// Those that a guest may load. The rest of a kernel's modules take hundreds of megabytes.
 const MODULES: &str = "virtio_pci virtio_console virtio_net virtio_blk e1000e bonding \
-                       8021q bridge veth dummy ext4 crc32c_generic autofs4";
+                       8021q bridge veth dummy wireguard ext4 crc32c_generic autofs4";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Arch {

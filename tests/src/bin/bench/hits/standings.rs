@@ -79,7 +79,9 @@ pub fn tabulate(standings: &[Standing]) -> Table {
             thousands(spread.most),
             format!("{:.2}×", spread.median / fastest_peer(standings)),
             match standing.contender {
-                Contender::Xdpdns => format!("{:.2}%", standing.in_kernel() * 1e2),
+                Contender::Xdpdns | Contender::InMode(_) => {
+                    format!("{:.2}%", standing.in_kernel() * 1e2)
+                }
                 _ => String::new(),
             },
             thousands(standing.spread(|m| m.rates.offered).median),

@@ -1,6 +1,7 @@
 //! One file a scenario.
 
 pub mod baseline;
+mod bulk;
 mod failover;
 mod growth;
 pub mod hits;
@@ -15,6 +16,7 @@ mod restart;
 mod storm;
 mod tcp;
 mod threads;
+mod veth;
 
 use anyhow::Result;
 
@@ -32,6 +34,8 @@ pub struct Scenario {
 
 pub const ALL: &[Scenario] = &[
     hits::SCENARIO,
+    veth::SCENARIO,
+    bulk::SCENARIO,
     mix::SCENARIO,
     million::SCENARIO,
     storm::SCENARIO,

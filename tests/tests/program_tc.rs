@@ -1,0 +1,28 @@
+//! The frame tests again, on the tc hook.
+
+#[path = "program/addresses.rs"]
+mod addresses;
+#[path = "program/answers.rs"]
+mod answers;
+#[path = "program/frames.rs"]
+mod frames;
+#[path = "program/packet.rs"]
+mod packet;
+#[path = "program/parity.rs"]
+mod parity;
+#[path = "program/queries.rs"]
+mod queries;
+#[path = "program/rates.rs"]
+mod rates;
+#[path = "program/rig.rs"]
+mod rig;
+#[path = "program/samples.rs"]
+mod samples;
+#[path = "program/sharing.rs"]
+mod sharing;
+#[path = "program/signals.rs"]
+mod signals;
+#[path = "program/storms.rs"]
+mod storms;
+
+const ENTRY_POINT: xdpdns::xdp::EntryPoint = xdpdns::xdp::EntryPoint::Tc;
