@@ -288,7 +288,7 @@ impl Interfaces {
         let describe = |served: &Served| {
             let link = links.get(served.name.as_str())?;
             let mode = (served.attachment().map(|attachment| attachment.mode))
-                .or_else(|| self.takeover(host).kept_mode(&served.name, link));
+                .or_else(|| self.takeover(host).expected_mode(&served.name, link));
             let device = device(host, link, mode);
             Some(Interface::all_of(&device, mode, self.config.route_check))
         };

@@ -48,10 +48,15 @@ impl Takeover<'_> {
         }
     }
 
-    /// The mode of the pinned link, if [`attach`](Self::attach) will keep it.
-    pub fn kept_mode(&self, name: &InterfaceName, link: &Link) -> Option<AttachMode> {
-        let (_, mode) = self.pinned(name, link)?;
-        self.keeps(mode, link).then_some(mode)
+    /// The mode that [`attach`](Self::attach) will give, if that is known without trying.
+    pub fn expected_mode(&self, name: &InterfaceName, link: &Link) -> Option<AttachMode> {
+        match self.wanted {
+            XdpMode::Native => Some(AttachMode::Native),
+            XdpMode::Generic => Some(AttachMode::Generic),
+            XdpMode::Tc => Some(AttachMode::Tc),
+            XdpMode::Auto => (self.pinned(name, link).map(|(_, mode)| mode))
+                .filter(|&mode| self.keeps(mode, link)),
+        }
     }
 
     /// The result is pinned only if an old link was kept.

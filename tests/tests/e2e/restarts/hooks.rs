@@ -18,8 +18,10 @@ fn pinned_in(mode: &str) -> Result<Service> {
 fn no_hit_is_lost_from_one_hook_to_the_next() -> Result<()> {
     let mut service = pinned_in("generic")?;
     let client = service.site.udp(Family::V4)?;
+    // One ID throughout: generic XDP leaves one checksum in 65,536 to the daemon.
+    let query = Query::a("a.test");
     let ask = |_| {
-        ensure!(client.ask(&Query::a("a.test"))?.message.answers.len() == 1);
+        ensure!(client.ask(&query)?.message.answers.len() == 1);
         Ok(())
     };
     let asked = under_load(ask, |more| {

@@ -109,12 +109,19 @@ fn a_renamed_interface_follows_its_name_and_detach_holds_for_new_ones() -> Resul
 #[test]
 fn a_thousand_come_and_go_and_leave_nothing_behind() -> Result<()> {
     const STEP: usize = 250;
+    // Deleting a group holds a lock that all namespaces share, for some 12 ms an interface.
+    const GROUP: usize = 25;
     let mut service = matching("server*")?;
     let netns = service.site.link.server.netns.clone();
     service.site.ask(&Query::a("a.test"))?;
     let batch = tempfile::NamedTempFile::new()?;
     for first in (0..1000).step_by(STEP) {
-        let line = |n| format!("link add server-{n} group 7 type veth peer name pod-{n}\n");
+        let line = |n| {
+            format!(
+                "link add server-{n} group {} type veth peer name pod-{n}\n",
+                1 + n / GROUP
+            )
+        };
         fs::write(&batch, String::from_iter((first..first + STEP).map(line)))?;
         netns.ip(&format!("-batch {}", batch.path().display()))?;
         wait_until("their pins", || {
@@ -133,7 +140,8 @@ fn a_thousand_come_and_go_and_leave_nothing_behind() -> Result<()> {
     let daemon = &service.site.daemon;
     assert_eq!((attached(daemon)?.len(), open_links(daemon)?), (1002, 1002));
     assert!(!daemon.process.log().contains("no room"));
-    netns.ip("link delete group 7")?;
+    (1..=1000 / GROUP)
+        .try_for_each(|group| netns.ip(&format!("link delete group {group}")).map(drop))?;
     wait_until("them to be forgotten", || Ok(attached(daemon)?.len() == 2))?;
     assert_eq!((pinned_links(&service)?, open_links(daemon)?), (2, 2));
     Ok(())
