@@ -39,7 +39,8 @@ fn five_bursts(client: &Client, upstream: &Upstream) -> Result<Vec<usize>> {
 }
 
 fn five_bursts_of_twenty_lose_55(path: Path) -> Result<()> {
-    let settings = "limits.clients-per-query=5 limits.max-clients-per-query=10";
+    // Only one thread sends its replies in the order that `five_bursts` counts on.
+    let settings = "limits.clients-per-query=5 limits.max-clients-per-query=10 process.threads=1";
     let site = path.site(holding, settings)?;
     assert_eq!(
         five_bursts(&site.udp(Family::V4)?, &site.upstream)?,
