@@ -46,6 +46,10 @@ labelled! {
         OverLimit = "over_limit",
         /// Dropped, or answered with TC, because its client is over a rate limit.
         RateLimited = "rate_limited",
+        /// Answered or dropped by a rule of the filter.
+        Blocked = "blocked",
+        /// Answered from local data.
+        Local = "local",
     }
 }
 
@@ -79,6 +83,8 @@ labelled! {
         UnfinishedChecksum = "unfinished_checksum",
         /// The query preempted another on the same CPU, which only `PREEMPT_RT` allows.
         Busy = "busy",
+        /// A rule or a pause of the filter needs the daemon.
+        Filter = "filter",
     }
 }
 

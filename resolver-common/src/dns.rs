@@ -12,6 +12,10 @@ pub const QUESTION_TAIL_LEN: usize = 4;
 pub const MIN_UDP_LIMIT: u16 = 512;
 /// The largest UDP message sent or asked for: it fits IPv6's smallest MTU unfragmented.
 pub const MAX_UDP_LIMIT: u16 = 1232;
+pub const CLASS_IN: u16 = 1;
+pub const CLASS_CH: u16 = 3;
+/// RFC 5001.
+pub const OPTION_NSID: u16 = 3;
 pub const TYPE_OPT: u16 = 41;
 /// An OPT record without options.
 pub const OPT_LEN: usize = 11;
@@ -100,6 +104,7 @@ impl ExtendedError {
     pub const OTHER: Self = Self(0);
     pub const STALE_ANSWER: Self = Self(3);
     pub const CACHED_ERROR: Self = Self(13);
+    pub const BLOCKED: Self = Self(15);
     pub const PROHIBITED: Self = Self(18);
     pub const NOT_SUPPORTED: Self = Self(21);
     pub const NO_REACHABLE_AUTHORITY: Self = Self(22);

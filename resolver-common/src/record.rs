@@ -6,6 +6,7 @@ use core::num::NonZeroU32;
 use bytemuck::{Pod, Zeroable};
 
 use crate::dns::{ExtendedError, Flags};
+use crate::filter::ListIndex;
 use crate::key::KeyFields;
 use crate::rotation::MAX_ADDRESSES;
 use crate::shared::Shared;
@@ -66,14 +67,28 @@ pub struct Head {
     pub status: ReplyHeader,
 }
 
-/// From the lowest bit up: a record's [`KeyFields`], how many of its addresses are rotated, and the length
-/// of its sections.
+/// How a record stands with the filter. Always `Answer` in layout version 1.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RecordClass {
+    /// No rule for a name or an address applies.
+    Answer,
+    /// The upstream's answer, for a name that some list has a rule for.
+    Listed,
+    /// The reply for an answer that is blocked for everyone, by an alias or an address in it.
+    Blocked,
+    Local,
+}
+
+/// From the lowest bit up: a record's [`KeyFields`], how many of its addresses are rotated or else which
+/// list blocks it, the length of its sections, and its [`RecordClass`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct RecordLayout(u64);
 
 impl RecordLayout {
     const LEN_SHIFT: u32 = 48;
+    const LEN_BITS: u32 = 11;
+    const CLASS_SHIFT: u32 = 62;
 
     pub const fn new(kind: KeyFields, sections_len: u16) -> Self {
         Self(kind.bits() | (sections_len as u64) << Self::LEN_SHIFT)
@@ -85,10 +100,41 @@ impl RecordLayout {
         Self(self.0 | ((count & MAX_ADDRESSES) as u64) << KeyFields::BITS)
     }
 
+    /// Any class but `Blocked`.
+    #[must_use]
+    pub const fn with_class(self, class: RecordClass) -> Self {
+        Self(self.0 | (class as u64) << Self::CLASS_SHIFT)
+    }
+
+    #[must_use]
+    pub const fn blocked_by(self, list: ListIndex) -> Self {
+        self.with_addresses(list.0 as usize)
+            .with_class(RecordClass::Blocked)
+    }
+
+    #[inline(always)]
+    pub const fn class(self) -> RecordClass {
+        match self.0 >> Self::CLASS_SHIFT {
+            0 => RecordClass::Answer,
+            1 => RecordClass::Listed,
+            2 => RecordClass::Blocked,
+            _ => RecordClass::Local,
+        }
+    }
+
+    /// Only for the class `Blocked`.
+    #[inline(always)]
+    pub const fn blocking_list(self) -> ListIndex {
+        ListIndex((self.0 >> KeyFields::BITS) as u8 & MAX_ADDRESSES as u8)
+    }
+
     /// How many addresses are rotated. Always zero in records of layout version 1.
     #[inline(always)]
     pub const fn addresses(self) -> usize {
-        (self.0 >> KeyFields::BITS) as usize & MAX_ADDRESSES
+        match self.class() {
+            RecordClass::Blocked => 0,
+            _ => self.blocking_list().0 as usize,
+        }
     }
 
     #[inline(always)]
@@ -98,7 +144,7 @@ impl RecordLayout {
 
     #[inline(always)]
     pub const fn sections_len(self) -> usize {
-        (self.0 >> Self::LEN_SHIFT) as usize
+        (self.0 >> Self::LEN_SHIFT) as usize % (1 << Self::LEN_BITS)
     }
 
     pub const fn words(self) -> usize {

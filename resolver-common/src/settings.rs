@@ -9,6 +9,7 @@ use bytemuck::Zeroable;
 use crate::address::Address;
 use crate::clients::{FANOUT, MAX_NODES};
 use crate::counters::RateLimit;
+use crate::filter::FilterSwitches;
 use crate::key::{Seed, scramble};
 use crate::sample::Sampling;
 use crate::shard::MAX_SHARDS;
@@ -44,6 +45,7 @@ pub struct Settings {
     /// Each shard's [`Span`](crate::index::Span) of the index, by [`KeyHash::shard`](crate::key::KeyHash::shard).
     pub spans: [Shared<u64>; MAX_SHARDS],
     pub sampling: Sampling,
+    pub filter: FilterSwitches,
     pub banks: [Bank; 2],
 }
 
@@ -61,6 +63,8 @@ pub struct Bank {
     pub reports_hits: Shared<u64>,
     /// One if the addresses in an answer are rotated (round robin).
     pub rotates: Shared<u64>,
+    /// One if a query that asks for the NSID goes to the daemon.
+    pub has_identity: Shared<u64>,
     /// Each [`RateLimit`]'s [`RateRule`](crate::rate::RateRule).
     pub rates: [[Shared<u64>; 2]; RateLimit::ALL.len()],
     pub listeners: [Listener; LISTENER_SLOTS],

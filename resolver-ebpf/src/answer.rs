@@ -4,7 +4,7 @@ use resolver_common::counters::{Outcome, PassReason};
 use resolver_common::dns::{Flags, MAX_UDP_LIMIT};
 use resolver_common::index::{Slot, Span, Tag, WAYS, first_bucket};
 use resolver_common::key::NAME_WORDS;
-use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, TtlLink};
+use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, RecordClass, TtlLink};
 
 use crate::demand;
 use crate::host::Host;
@@ -16,23 +16,16 @@ use crate::verifier::{compiler_barrier, opaque, order_loads};
 
 const MAX_SECTION_WORDS: usize = (MAX_UDP_LIMIT as usize).div_ceil(8);
 
-/// Puts the answer's sections after the question, and sets `flags` and `reply_len`.
-#[inline(always)]
-pub fn find(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
-    find_record(scratch, host)?;
-    use_record(scratch, host)
-}
-
 stage! {
-    /// Sets `found` and `head`.
-    fn find_record(scratch, host) -> Result<(), PassReason> {
+    /// Sets `found`, `head`, `flags` and `reply_len`.
+    pub fn find_record(scratch, host) -> Result<(), PassReason> {
         match_record(scratch, host)
     }
 }
 
 stage! {
     /// Copies the record into the reply and counts the hit. Fails if the daemon has changed its slot since.
-    fn use_record(scratch, host) -> Result<(), PassReason> {
+    pub fn use_record(scratch, host) -> Result<(), PassReason> {
         take_record(scratch, host)
     }
 }
@@ -76,10 +69,14 @@ fn take_record(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
         return Err(PassReason::Changed);
     }
     demand::note(&bucket.marks[way], scratch, host);
-    scratch.outcome = if scratch.head.status.is_stale() {
-        Outcome::Stale
-    } else {
-        Outcome::Hit
+    scratch.outcome = match scratch.head.shape.class() {
+        RecordClass::Blocked => {
+            scratch.filtering.list = scratch.head.shape.blocking_list();
+            Outcome::Blocked
+        }
+        RecordClass::Local => Outcome::Local,
+        _ if scratch.head.status.is_stale() => Outcome::Stale,
+        _ => Outcome::Hit,
     };
     compiler_barrier();
     rotation::rotate(scratch, host);

@@ -95,6 +95,11 @@ impl Host {
     }
 
     #[inline(always)]
+    pub fn has_identity(&self) -> bool {
+        self.bank().has_identity.get() != 0
+    }
+
+    #[inline(always)]
     pub fn rotates(&self) -> bool {
         self.bank().rotates.get() != 0
     }

@@ -10,6 +10,7 @@
 mod answer;
 mod datagram;
 mod demand;
+mod filter;
 mod frame;
 mod headers;
 mod host;
@@ -38,6 +39,7 @@ use resolver_common::rate::Admission;
 use resolver_common::sample::RawSample;
 
 use crate::datagram::Datagram;
+use crate::filter::Ruling;
 use crate::frame::Frame;
 use crate::host::Host;
 use crate::scratch::Scratch;
@@ -125,6 +127,9 @@ fn run<F: Frame>(frame: &F) -> u32 {
         }
     };
     counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
+    if outcome == Outcome::Blocked {
+        maps::count_blocked(scratch.filtering.list);
+    }
     watch::report(scratch, &host, outcome, rcode);
     debug!(
         frame,
@@ -164,6 +169,11 @@ fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdi
                 Flags::TRUNCATED,
                 ExtendedError::NONE,
             ),
+            Admission::Within
+                if scratch.filtering.ruling == Ruling::Drop && scratch.reply.is_ok() =>
+            {
+                return Ok(Verdict::Drop(Outcome::Blocked));
+            }
             Admission::Within => {}
         }
     }
@@ -185,7 +195,17 @@ fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdi
 #[inline(always)]
 fn look_up(scratch: &mut Scratch, host: &Host) {
     scratch.now = maps::now();
-    scratch.reply = answer::find(scratch, host).and_then(|()| reply::check_size(scratch));
+    scratch.reply = answer::find_record(scratch, host);
+    scratch.filtering.ruling = filter::rule(scratch, host);
+    compiler_barrier();
+    scratch.reply = match scratch.filtering.ruling {
+        Ruling::Serve => scratch
+            .reply
+            .and_then(|()| answer::use_record(scratch, host)),
+        Ruling::Reply | Ruling::Drop => Ok(()),
+        Ruling::Pass => Err(PassReason::Filter),
+    }
+    .and_then(|()| reply::check_size(scratch));
     compiler_barrier();
     scratch.miss = None;
     if matches!(scratch.reply, Err(PassReason::Miss | PassReason::Expired)) {

@@ -6,15 +6,17 @@
 
 use core::ops::{Deref, DerefMut};
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE};
+use aya_ebpf::btf_maps;
 use aya_ebpf::helpers::bpf_ktime_get_boot_ns;
-use aya_ebpf::macros::map;
+use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use resolver_common::counters::{Counters, PassReason};
+use resolver_common::filter::{ListIndex, MAX_LISTS};
 use resolver_common::index::Bucket;
 use resolver_common::key_filter::CachedKeyFilter;
 use resolver_common::rate::Rates;
-use resolver_common::record::Page;
+use resolver_common::record::{PAGE_WORDS, Page};
 use resolver_common::settings::{Geometry, Settings};
 use resolver_common::shared::Shared;
 use resolver_common::signal::{RawSignal, Signal};
@@ -42,6 +44,18 @@ pub static WAITS: Array<Waits> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 
 #[map]
 pub static RATES: Array<Rates> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// A rule table. Each has its own size.
+pub type RulePages =
+    btf_maps::Array<[u64; PAGE_WORDS], 1, { (BPF_F_MMAPABLE | BPF_F_INNER_MAP) as usize }>;
+
+/// Holds the rule table in force, which the daemon replaces in one step.
+#[btf_map]
+static RULES: btf_maps::ArrayOfMaps<RulePages, 1> = btf_maps::ArrayOfMaps::new();
+
+/// The queries that each list has blocked.
+#[map]
+static BLOCKED: PerCpuArray<[u64; MAX_LISTS]> = PerCpuArray::with_max_entries(1, 0);
 
 /// Holds 8,192 signals.
 #[map]
@@ -128,6 +142,26 @@ pub fn counters() -> Option<&'static mut Counters> {
     COUNTERS
         .get_ptr_mut(0)
         .map(|counters| unsafe { &mut *counters })
+}
+
+/// Only the holder of the [`ScratchGuard`] may call this.
+#[inline(always)]
+pub fn count_blocked(list: ListIndex) {
+    if let Some(counts) = BLOCKED.get_ptr_mut(0) {
+        // SAFETY: as in `counters`.
+        unsafe { (*counts)[opaque(list.0.into()) % MAX_LISTS] += 1 };
+    }
+}
+
+#[inline(always)]
+pub fn rule_pages() -> Option<&'static RulePages> {
+    RULES.get(0)
+}
+
+#[inline(always)]
+pub fn rule_page(pages: &'static RulePages, number: u32) -> Option<&'static Page> {
+    // SAFETY: a `Page` has the layout of its words.
+    pages.get_ptr(number).map(|words| unsafe { &*words.cast() })
 }
 
 #[inline(always)]

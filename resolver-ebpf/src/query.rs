@@ -2,11 +2,12 @@
 
 use resolver_common::counters::PassReason;
 use resolver_common::dns::{
-    Flags, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT, OPT_LEN, QUESTION_TAIL_LEN,
-    TYPE_OPT, udp_limit,
+    Flags, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT, OPT_LEN, OPTION_NSID,
+    QUESTION_TAIL_LEN, TYPE_OPT, udp_limit,
 };
 use resolver_common::key::{Hasher, KeyFields, KeyHash, NAME_WORDS, lowercase};
 
+use crate::host::Host;
 use crate::maps;
 use crate::scratch::Scratch;
 use crate::stage::stage;
@@ -35,7 +36,7 @@ stage! {
         compiler_barrier();
         question(scratch)?;
         compiler_barrier();
-        opt(scratch)?;
+        opt(scratch, host)?;
         compiler_barrier();
         key(scratch);
         compiler_barrier();
@@ -78,7 +79,7 @@ fn question(scratch: &mut Scratch) -> Result<(), PassReason> {
 /// Parses the OPT record, if any. Also checks that parsing stopped exactly at the end of the message,
 /// which proves that everything parsed earlier was within bounds.
 #[inline(always)]
-fn opt(scratch: &mut Scratch) -> Result<(), PassReason> {
+fn opt(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     let Scratch {
         query,
         message,
@@ -112,6 +113,9 @@ fn opt(scratch: &mut Scratch) -> Result<(), PassReason> {
         for _ in 0..MAX_OPTIONS {
             if offset >= datagram.len {
                 break;
+            }
+            if message.number(offset) == OPTION_NSID && host.has_identity() {
+                return Err(UNUSUAL);
             }
             offset += 4 + usize::from(message.number(offset + 2));
         }

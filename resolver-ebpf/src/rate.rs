@@ -54,7 +54,7 @@ stage! {
 stage! {
     /// Undoes the charge for an answer that could not be sent, since the daemon will charge the query again.
     pub fn refund(scratch, host) -> () {
-        if matches!(scratch.outcome, Outcome::Hit | Outcome::Stale)
+        if matches!(scratch.outcome, Outcome::Hit | Outcome::Stale | Outcome::Blocked | Outcome::Local)
             && let Some((account, _)) = account(scratch, host, RateLimit::Queries)
         {
             account.refund();

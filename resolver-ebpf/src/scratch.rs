@@ -11,6 +11,7 @@ use resolver_common::record::Head;
 use resolver_common::time::Moment;
 
 use crate::datagram::{Datagram, ReplyChecksum};
+use crate::filter::Filtering;
 use crate::frame::MAX_HEADERS_LEN;
 use crate::link::Ingress;
 use crate::query::Query;
@@ -46,6 +47,7 @@ pub struct Scratch {
     pub name: [u64; NAME_WORDS],
     pub message: Message,
     pub addresses: Addresses,
+    pub filtering: Filtering,
 }
 
 /// Where the index has the query's key.

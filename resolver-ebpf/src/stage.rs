@@ -21,6 +21,7 @@ use resolver_common::counters::PassReason;
 use resolver_common::rate::Admission;
 use resolver_common::settings::Settings;
 
+use crate::filter::Ruling;
 use crate::host::Host;
 use crate::scratch::Scratch;
 use crate::verifier::opaque;
@@ -95,7 +96,7 @@ macro_rules! one_byte {
     )+};
 }
 
-one_byte!(Result<(), PassReason>, Admission);
+one_byte!(Result<(), PassReason>, Admission, Ruling);
 
 #[inline(always)]
 pub fn call<R: Returned>(function: Function, scratch: &mut Scratch, host: &Host) -> R {

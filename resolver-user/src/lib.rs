@@ -12,6 +12,7 @@ pub mod control;
 pub mod daemon;
 pub mod doctor;
 pub mod host;
+pub mod lists;
 pub mod logging;
 pub mod memory;
 pub mod metrics;

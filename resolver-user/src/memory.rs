@@ -58,12 +58,15 @@ impl<T> Deref for Memory<T> {
     }
 }
 
-/// Turns off glibc's fast bins. It merges all of their free blocks in one go, which after a flush takes
-/// milliseconds, under a shard's lock.
+/// Sets glibc's allocator up for a daemon.
 pub fn tune_allocator() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: the call only sets a parameter, under the allocator's own lock.
+    // SAFETY: the calls only set parameters, under the allocator's own lock.
     unsafe {
+        // Left to itself, it raises these up to 32 MiB, and then keeps what loading a list has needed.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
+        // It merges all free blocks of its fast bins in one go, which after a flush takes milliseconds.
         libc::mallopt(libc::M_MXFAST, 0);
     }
 }

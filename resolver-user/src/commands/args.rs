@@ -1,13 +1,17 @@
 //! Commands and flags. The doc comments are the text of `--help`.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{
+    net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
+    path::PathBuf,
+};
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::{
-    config::{Assignment, InterfaceName, ListenAddress, Server, Sources},
-    control::{FlushScope, Limit, Watch},
+    config::{Assignment, InterfaceName, ListenAddress, Server, Sources, parse_duration},
+    control::{FlushScope, Limit, TypeLabel, Watch},
     root_files,
     wire::DomainName,
 };
@@ -70,6 +74,25 @@ pub(super) enum Command {
     /// Show or remove cached answers
     #[command(subcommand)]
     Cache(CacheCommand),
+    /// Show each list's format, rules, skipped lines, age, last error and blocked queries
+    Lists {
+        #[command(subcommand)]
+        command: Option<ListsCommand>,
+    },
+    /// Say what a query would get, and why
+    Explain {
+        /// The name that is asked for
+        name: DomainName,
+        /// The record type [default: A]
+        #[arg(long = "type", value_name = "TYPE")]
+        record_type: Option<TypeLabel>,
+        /// Who asks; without it, only the lists for all clients apply
+        #[arg(long, value_name = "ADDR")]
+        client: Option<IpAddr>,
+    },
+    /// Pause or resume all blocking
+    #[command(subcommand)]
+    Filter(FilterCommand),
     /// List or close connections
     #[command(subcommand)]
     Client(ClientCommand),
@@ -109,6 +132,36 @@ pub(super) enum Command {
         /// The certificates and keys that the daemon may read
         pem: Vec<PathBuf>,
     },
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum ListsCommand {
+    /// Load lists from their sources, and return once the new rules are in force
+    Refresh {
+        /// The list's name; all by default
+        name: Option<String>,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum FilterCommand {
+    /// Block nothing for a while
+    Pause {
+        /// Such as 30s or 5m, and at most 7d
+        #[arg(value_name = "DURATION", value_parser = whole_seconds)]
+        seconds: NonZeroU32,
+    },
+    /// End a pause now
+    Resume,
+}
+
+fn whole_seconds(text: &str) -> Result<NonZeroU32, String> {
+    let millis = parse_duration(text)
+        .map_err(|why| why.to_string())?
+        .as_millis();
+    let seconds = u32::try_from(millis.div_ceil(1000)).unwrap_or(u32::MAX);
+    NonZeroU32::new(seconds)
+        .ok_or_else(|| "a pause needs a length; `filter resume` ends one".to_owned())
 }
 
 #[derive(Debug, Args)]

@@ -38,7 +38,7 @@ fn files(page: &mut Roff) -> &mut Roff {
         ),
         (
             "/var/lib/xdpdns",
-            "The service's folder for a cache snapshot (cache.snapshot).",
+            "The service's folder for a cache snapshot (cache.snapshot) and copies of lists (filter.state-dir).",
         ),
         (
             "/sys/fs/bpf/xdpdns",

@@ -5,7 +5,9 @@ mod cache;
 mod clients;
 mod detach;
 mod doctor;
+mod explain;
 mod fetches;
+mod lists;
 mod manual;
 mod monitor;
 mod node_setup;
@@ -24,7 +26,7 @@ use std::{io, process::ExitCode};
 use clap::{CommandFactory, Parser};
 
 use self::{
-    args::{CacheCommand, Cli, ClientCommand, Command, ConfigCommand},
+    args::{CacheCommand, Cli, ClientCommand, Command, ConfigCommand, FilterCommand, ListsCommand},
     remote::Remote,
 };
 use crate::{
@@ -96,6 +98,28 @@ fn execute(
         }
         Command::Cache(CacheCommand::Flush(args)) => {
             remote.show(&Request::CacheFlush(args.into()), cache::render_flushed)
+        }
+        Command::Lists { command: None } => remote.show(&Request::Lists, lists::render),
+        Command::Lists {
+            command: Some(ListsCommand::Refresh { name }),
+        } => remote.show(&Request::ListsRefresh { name }, lists::render),
+        Command::Explain {
+            name,
+            record_type,
+            client,
+        } => remote.show(
+            &Request::Explain {
+                name,
+                record_type,
+                client,
+            },
+            explain::render,
+        ),
+        Command::Filter(FilterCommand::Pause { seconds }) => {
+            remote.show(&Request::FilterPause { seconds }, lists::render_pause)
+        }
+        Command::Filter(FilterCommand::Resume) => {
+            remote.show(&Request::FilterResume, lists::render_pause)
         }
         Command::Client(ClientCommand::List) => remote.show(&Request::ClientList, clients::render),
         Command::Client(ClientCommand::Kill { addr, id }) => remote.show(

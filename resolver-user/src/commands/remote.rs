@@ -13,6 +13,9 @@ use crate::{
 /// A busy daemon may need seconds to go through a full cache; one that takes longer is stuck.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Loading lists takes as long as their downloads do, and the daemon bounds those.
+const LOADING_TIMEOUT: Duration = Duration::from_mins(25);
+
 pub(super) struct Remote {
     sockets: Vec<PathBuf>,
     json: bool,
@@ -40,6 +43,12 @@ impl Remote {
         render: impl FnOnce(&T) -> String,
     ) -> anyhow::Result<String> {
         let mut client = self.connect()?;
+        if matches!(
+            request,
+            Request::ListsRefresh { .. } | Request::Reload | Request::ConfigSet { .. }
+        ) {
+            client.set_timeout(LOADING_TIMEOUT)?;
+        }
         if self.json {
             // Untyped, to keep the fields that a newer daemon adds.
             output::json(&client.call::<serde_json::Value>(request)?)

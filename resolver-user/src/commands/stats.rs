@@ -21,6 +21,16 @@ pub(super) fn render(stats: &Stats) -> String {
         by_path("RESPONSES", &stats.responses),
         by_path("OVER RATE LIMIT", &stats.over_rate),
         seen(["ENDED BY LIMIT", "QUERIES"], &stats.fetches.limited),
+        seen(
+            ["BLOCKED BY LIST", "QUERIES"],
+            &Counts::from_iter(
+                stats
+                    .filter
+                    .lists
+                    .iter()
+                    .map(|list| (&list.name, list.blocked)),
+            ),
+        ),
         prefetches(&stats.prefetches),
         prediction(&stats.predict),
         stores(stats),
@@ -203,6 +213,9 @@ misses            24       0     24
 
 ENDED BY LIMIT    QUERIES
 fetches_per_zone       22
+
+BLOCKED BY LIST  QUERIES
+ads                   44
 
 PREFETCHES  BEGUN  USED  WASTED
 expiring       26    27      28

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 
+use hickory_proto::rr::RecordType;
 use toml_edit::Value;
 
 use super::error::{ConfigError, InvalidValue, Origin, excerpt};
@@ -48,6 +49,7 @@ impl Draft {
                 .map_err(ConfigError::new)?;
         }
         self.check("zone", zones)?;
+        self.check("local.records", aliases)?;
         self.check("tls.listen", tls)?;
         self.check("control.socket", control_socket)?;
         self.check("metrics.listen", metrics)?;
@@ -121,6 +123,21 @@ fn zones(config: &Config) -> Option<String> {
         let (key, why) = zone.upstream.conflict()?;
         Some(format!("{key} of {}: {why}", zone.name))
     })
+}
+
+fn aliases(config: &Config) -> Option<String> {
+    let (records, mut counts) = (&config.local.records, HashMap::<_, usize>::new());
+    for record in records {
+        *counts.entry(&record.owner).or_default() += 1;
+    }
+    let mut aliases = records
+        .iter()
+        .filter(|record| record.data.record_type == RecordType::CNAME);
+    let crowded = aliases.find(|alias| counts[&alias.owner] > 1)?;
+    Some(format!(
+        "{} has a CNAME, and so can have no other record (RFC 2181 §10.1)",
+        crowded.owner
+    ))
 }
 
 fn tls(config: &Config) -> Option<String> {

@@ -64,12 +64,12 @@ impl ConfigFile<'_> {
                 let value = table.clone().into_inline_table().into();
                 return self.apply_item(key, &Item::Value(value), offset, draft);
             }
-            (Ok(_), Item::ArrayOfTables(tables)) if key == "zone" => {
+            (Ok(setting), Item::ArrayOfTables(tables)) if setting.is_repeated() => {
                 let value = tables.clone().into_array().into();
                 return self.apply_item(key, &Item::Value(value), offset, draft);
             }
-            (Ok(_), _) if key == "zone" => {
-                "write each zone as [[zone]], with double brackets".to_owned()
+            (Ok(setting), _) if setting.is_repeated() => {
+                format!("write each {key} as [[{key}]], with double brackets")
             }
             (Ok(_), _) => format!("`{key}` is a setting, not a section; write it as key = value"),
             (Err(_), Item::ArrayOfTables(_)) if is_section => {

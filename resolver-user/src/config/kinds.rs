@@ -264,6 +264,12 @@ pub(super) const TLS_LISTENER: Text<SocketAddr> = Text(
     |text| parse_listener(text, 853),
     "an IP address, with a port if that is not 853",
 );
+pub(super) const LIST_SOURCE: Text<super::ListSource> =
+    Text(str::parse, "a file, or an https:// or axfr:// URL");
+pub(super) const SUBTREE: Text<crate::wire::DomainName> =
+    Text(super::filter::parse_subtree, "a domain name");
+pub(super) const RECORD: Text<super::LocalRecord> = Text(str::parse, "a line of a zone file");
+pub(super) const IDENTITY: Text<super::Identity> = Text(str::parse, "a text of up to 128 bytes");
 pub(super) const USER: Text<super::UserName> = Text(str::parse, "a user's name");
 pub(super) const PREFIX: Text<IpNet> =
     Text(parse_prefix, "an IP address or a prefix such as 10.0.0.0/8");

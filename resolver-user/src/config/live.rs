@@ -96,7 +96,7 @@ impl LiveConfig {
         let mut document: DocumentMut = old.parse()?;
         for setting in &self.unsaved {
             if let Some(value) = setting.to_toml(&self.config) {
-                put(&mut document, setting.key, value);
+                put(&mut document, setting, value);
             }
         }
         let mut new = document.to_string();
@@ -116,7 +116,8 @@ impl LiveConfig {
 }
 
 /// Keeps the comments around a value that is already there, and the form of a section.
-fn put(document: &mut DocumentMut, key: &str, mut value: Value) {
+fn put(document: &mut DocumentMut, setting: &Setting, mut value: Value) {
+    let key = setting.key;
     let item = match key.split_once('.') {
         Some((section, name)) => &mut document.entry(section).or_insert(Table::new().into())[name],
         None => &mut document[key],
@@ -134,7 +135,7 @@ fn put(document: &mut DocumentMut, key: &str, mut value: Value) {
             },
         ),
         Item::Value(_) => new,
-        _ if key == "zone" => new
+        _ if setting.is_repeated() => new
             .into_array_of_tables()
             .map_or_else(|new| new, Item::from),
         _ => new,

@@ -9,9 +9,11 @@ mod clients;
 mod conflicts;
 mod error;
 mod file;
+mod filter;
 mod interface;
 mod kinds;
 mod limits;
+mod lists;
 mod live;
 mod model;
 mod prediction;
@@ -33,8 +35,10 @@ pub use address::ListenAddress;
 pub use assignment::Assignment;
 pub use clients::{ClientsConfig, OutputLimit, TlsConfig};
 pub use error::{ConfigError, InvalidValue};
+pub use filter::{FilterConfig, Identity, LocalConfig, LocalRecord, PrivateReverse};
 pub use interface::InterfaceName;
 pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
+pub use lists::{ListAction, ListConfig, ListFormat, ListName, ListSource, OWN_LISTS};
 pub use live::LiveConfig;
 pub use model::{
     AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogFormat, LogLevel,
@@ -46,7 +50,7 @@ pub use process::{ProcessConfig, UserName};
 pub use server::{Host, HostName, Scheme, Server};
 pub use settings::{SETTINGS, Setting};
 pub use sources::Sources;
-pub use units::ByteSize;
+pub use units::{ByteSize, parse_duration};
 pub use upstreams::{upstreams, with_upstreams};
 pub use zones::{IpFamily, LoadBalance, UpstreamConfig, Zone};
 

@@ -10,8 +10,8 @@ use ipnet::IpNet;
 use nix::unistd::Uid;
 
 use super::{
-    ByteSize, ClientsConfig, InterfaceName, LimitsConfig, Prediction, ProcessConfig,
-    RateLimitConfig, TlsConfig, UpstreamConfig, Zone,
+    ByteSize, ClientsConfig, FilterConfig, InterfaceName, LimitsConfig, ListConfig, LocalConfig,
+    Prediction, ProcessConfig, RateLimitConfig, TlsConfig, UpstreamConfig, Zone,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,6 +26,9 @@ pub struct Config {
     /// As configured. [`with_upstreams`](super::with_upstreams) adds what the system gives.
     pub upstream: UpstreamConfig,
     pub zones: Vec<Zone>,
+    pub local: LocalConfig,
+    pub filter: FilterConfig,
+    pub lists: Vec<ListConfig>,
     pub clients: ClientsConfig,
     pub tls: TlsConfig,
     pub control: ControlConfig,
@@ -54,7 +57,12 @@ impl Config {
         let authorities = self.all_upstreams().map(|upstream| &upstream.ca_file);
         let all = [&self.tls.certificate, &self.tls.key]
             .into_iter()
-            .chain(authorities);
+            .chain(authorities)
+            .chain(
+                self.lists
+                    .iter()
+                    .flat_map(|list| [&list.ca_file, &list.tsig_key_file]),
+            );
         all.flatten().cloned().collect()
     }
 

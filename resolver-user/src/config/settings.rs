@@ -2,17 +2,22 @@
 
 use std::time::Duration;
 
+use resolver_common::filter::BlockAnswer;
 use resolver_common::rate::{MAX_BURST, MAX_RATE, MAX_SLIP};
 use toml_edit::Value;
 
 use super::kinds::{
-    Choice, FilePath, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional, PLAIN_SERVER,
-    PREFIX, PROXY, SERVER, Size, TLS_LISTENER, Ttl, USER,
+    Choice, FilePath, IDENTITY, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional,
+    PLAIN_SERVER, PREFIX, PROXY, RECORD, SERVER, SUBTREE, Size, TLS_LISTENER, Ttl, USER,
 };
+use super::lists::Lists;
 use super::prediction::PredictionKind;
 use super::scalars::{Number, OrFalse, Span, Switch};
 use super::zones::{IpFamilyKind, Zones};
-use super::{ByteSize, Config, InvalidValue, LoadBalance, LogFormat, LogLevel, XdpMode, suggest};
+use super::{
+    ByteSize, Config, InvalidValue, LoadBalance, LogFormat, LogLevel, PrivateReverse, XdpMode,
+    suggest,
+};
 
 /// Builds the table from entries of the form `"key" => field: kind, Live or Restart, "description";`.
 macro_rules! settings {
@@ -168,6 +173,32 @@ pub static SETTINGS: &[Setting] = settings! {
         "Allow unencrypted http:// servers, whose replies a proxy can cache";
     "zone" => zones: Zones, Live,
         "Suffixes with upstreams of their own";
+    "local.records" => local.records: List(RECORD), Live,
+        "Records to answer with, each a line of a zone file";
+    "local.hosts-files" => local.hosts_files: List(FilePath), Live,
+        "Hosts files to answer from, which are followed as they change";
+    "local.private-reverse" => local.private_reverse:
+        Choice(&[("forward", PrivateReverse::Forward), ("nxdomain", PrivateReverse::NxDomain)]), Live,
+        "What becomes of reverse names of private addresses";
+    "local.identity" => local.identity: OrFalse(IDENTITY, "\"dns1\""), Live,
+        "The text for id.server, hostname.bind and NSID";
+    "filter.answer" => filter.answer:
+        Choice(&[("nxdomain", BlockAnswer::NxDomain), ("nodata", BlockAnswer::NoData), ("null", BlockAnswer::Null), ("refused", BlockAnswer::Refused)]), Live,
+        "What a blocked name gets";
+    "filter.ttl" => filter.ttl: Ttl(Duration::from_hours(24)), Live,
+        "For how long a client may cache that";
+    "filter.block" => filter.block: List(SUBTREE), Live,
+        "Names to block, with all below them";
+    "filter.allow" => filter.allow: List(SUBTREE), Live,
+        "Names never to block, with all below them";
+    "filter.rebinding" => filter.rebinding: Switch, Live,
+        "Block answers with private addresses, unless they are local, from a zone or for an allowed name";
+    "filter.state-dir" => filter.state_dir: FilePath, Restart,
+        "The folder for the last good copy of each list";
+    "filter.max-list-size" => filter.max_list_size: Size { min: ByteSize::kib(1), max: ByteSize::gib(16) }, Live,
+        "The largest list that is accepted, packed or unpacked";
+    "list" => lists: Lists, Live,
+        "Blocklists, allowlists and RPZ zones";
     "clients.max" => clients.max: Number(1..=1_000_000), Live,
         "TCP and TLS connections from clients; one more is closed at once";
     "clients.max-per-address" => clients.max_per_address: COUNT, Live,
@@ -302,6 +333,11 @@ impl Setting {
             error.offset = cause.offset;
             error
         })
+    }
+
+    /// Whether it is written as any number of `[[sections]]`.
+    pub(super) fn is_repeated(&self) -> bool {
+        matches!(self.key, "zone" | "list")
     }
 
     /// Whether it may be written as a section of its own.

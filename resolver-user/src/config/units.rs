@@ -42,7 +42,7 @@ impl Display for ByteSize {
     }
 }
 
-pub(super) fn parse_duration(text: &str) -> Result<Duration, InvalidValue> {
+pub fn parse_duration(text: &str) -> Result<Duration, InvalidValue> {
     MILLISECONDS.parse(text).map(Duration::from_millis)
 }
 

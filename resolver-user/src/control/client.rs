@@ -88,6 +88,11 @@ impl Client {
         Err(ClientError::NoDaemon(paths.to_vec()))
     }
 
+    pub fn set_timeout(&mut self, timeout: Duration) -> io::Result<()> {
+        self.timeout = timeout;
+        self.stream.get_ref().set_read_timeout(Some(timeout))
+    }
+
     /// Sends a request, and reads its result as a `T`.
     pub fn call<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T, ClientError> {
         let line = self

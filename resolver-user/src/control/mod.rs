@@ -13,4 +13,4 @@ pub use client::{Client, ClientError, MonitorLines, SYSTEM_SOCKET};
 pub use protocol::{FlushScope, Limit, Request, Response};
 pub use server::{Handler, Listener};
 pub use socket::BindError;
-pub use watch::{MonitorLine, Watch};
+pub use watch::{MonitorLine, TypeLabel, Watch};

@@ -1,14 +1,20 @@
 //! Requests and replies, and their form on the socket.
 
-use std::{fmt, net::SocketAddr, str::FromStr};
+use std::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
+    str::FromStr,
+};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::Watch;
+use super::{TypeLabel, Watch};
 use crate::report::{
-    CacheListing, ClientId, ClientListing, ClientName, Detached, FetchListing, Flushed, Killed,
-    Reconfigured, Rewritten, SettingValues, Stats, Status, UpstreamListing,
+    CacheListing, ClientId, ClientListing, ClientName, Detached, Explanation, FetchListing,
+    FilterStats, Flushed, Killed, Reconfigured, Rewritten, SettingValues, Stats, Status,
+    UpstreamListing,
 };
 use crate::wire::DomainName;
 
@@ -49,6 +55,21 @@ pub enum Request {
     ConfigRewrite,
     Reload,
     Detach,
+    Lists,
+    /// One list, or all.
+    ListsRefresh {
+        name: Option<String>,
+    },
+    FilterPause {
+        seconds: NonZeroU32,
+    },
+    FilterResume,
+    Explain {
+        name: DomainName,
+        #[serde(rename = "type")]
+        record_type: Option<TypeLabel>,
+        client: Option<IpAddr>,
+    },
     Monitor(Watch),
     Fetches {
         #[serde(default)]
@@ -91,6 +112,8 @@ pub enum Response {
     Monitor(Watch),
     Fetches(FetchListing),
     Upstreams(UpstreamListing),
+    Filter(FilterStats),
+    Explain(Box<Explanation>),
 }
 
 /// The most entries that a listing may hold.

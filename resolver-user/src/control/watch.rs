@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU32;
 
+use hickory_proto::rr::RecordType;
 use ipnet::IpNet;
 use resolver_common::counters::Outcome;
 use serde::{Deserialize, Serialize};
@@ -49,6 +50,19 @@ impl Default for Watch {
             path: None,
             sample: NonZeroU32::MIN,
         }
+    }
+}
+
+impl TypeLabel {
+    pub fn record_type(&self) -> RecordType {
+        let numbered = self
+            .0
+            .strip_prefix("TYPE")
+            .and_then(|code| code.parse::<u16>().ok());
+        numbered
+            .map(RecordType::from)
+            .or(self.0.parse().ok())
+            .unwrap_or(RecordType::ZERO)
     }
 }
 

@@ -1,8 +1,13 @@
 //! Answers the control socket and the metrics listener.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Result, bail, ensure};
+use hickory_proto::rr::RecordType;
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
 use tokio::{sync::mpsc::UnboundedReceiver, task::yield_now};
@@ -11,6 +16,7 @@ use tracing::{error, info, warn};
 use super::{
     engine::Engine,
     files::{self, Files},
+    filter::Filtering,
     monitor::Monitor,
     passes,
     running::Running,
@@ -24,10 +30,11 @@ use crate::{
     metrics::Source,
     policy::{Cursor, Scope},
     report::{
-        CacheListing, ClientId, Counts, Detached, Flushed, Killed, Network, Reconfigured,
-        Rewritten, SettingValues, State, Stats, Status, UnattachedCause, UpstreamListing, VERSION,
+        CacheListing, ClientId, Counts, Detached, Explanation, FilterStats, Flushed, Killed,
+        Network, Reconfigured, Rewritten, SettingValues, State, Stats, Status, UnattachedCause,
+        UpstreamListing, VERSION,
     },
-    wire::{DomainName, Name},
+    wire::{DomainName, Key, Name},
     xdp::{Pins, Program, SampleReader},
 };
 
@@ -35,6 +42,7 @@ pub struct Admin {
     /// Locked for the whole of a reconfiguration, so that two never interleave.
     pub running: tokio::sync::Mutex<Running>,
     engine: Arc<Engine>,
+    pub filtering: Arc<Filtering>,
     program: Option<Arc<Program>>,
     monitor: Arc<Monitor>,
     pub saver: Saver,
@@ -57,6 +65,7 @@ impl Admin {
     pub fn new(running: Running, sample_reader: Option<SampleReader>) -> Self {
         Self {
             engine: running.engine.clone(),
+            filtering: running.filtering.clone(),
             program: running.kernel.as_ref().map(|kernel| kernel.program.clone()),
             monitor: Monitor::start(running.engine.clone(), sample_reader),
             saver: Saver::default(),
@@ -229,6 +238,7 @@ impl Admin {
         stats.build.version = VERSION.to_owned();
         stats.uptime_seconds = clock::now().since(self.started).as_secs();
         stats.upstreams = self.engine.upstreams().stats();
+        stats.filter = self.filtering.stats();
         stats.tcp_connections = self.engine.connections.stats();
         let counters = match &self.program {
             Some(program) => program.counters()?,
@@ -265,7 +275,7 @@ impl Admin {
                 .collect(),
             cache: stats.cache.occupancy,
             table: stats.table.map(|table| table.occupancy),
-            warnings: [hazards, passes].concat(),
+            warnings: [hazards, passes, filter_warnings(&stats.filter)].concat(),
         })
     }
 
@@ -285,6 +295,32 @@ impl Admin {
         listing
     }
 
+    fn explain(
+        &self,
+        name: &DomainName,
+        record_type: RecordType,
+        client: Option<IpAddr>,
+    ) -> Explanation {
+        let key = Key::own(name.as_name(), record_type);
+        let mut explanation = self
+            .engine
+            .with(|resolver, now| resolver.explain(now, key.kind(), key.name(), client));
+        let upstreams = self.engine.upstreams().stats().into_iter();
+        let of_zone =
+            upstreams.filter(|upstream| upstream.zone.eq_ignore_ascii_case(&explanation.zone));
+        explanation.upstreams = of_zone.map(|upstream| upstream.server).collect();
+        explanation
+    }
+
+    fn pause(&self, duration: Duration) -> Result<FilterStats> {
+        self.filtering.pause(duration)?;
+        match duration.is_zero() {
+            true => info!("the filter is resumed"),
+            false => info!("the filter is paused for {duration:?}"),
+        }
+        Ok(self.filtering.stats())
+    }
+
     async fn flush(&self, scope: FlushScope) -> Result<Flushed> {
         let scope = match scope {
             FlushScope::Name(name) => Scope::Name(Name::encode(name.as_name())),
@@ -297,6 +333,16 @@ impl Admin {
         self.saver.wanted.notify_one();
         Ok(Flushed { removed })
     }
+}
+
+fn filter_warnings(filter: &FilterStats) -> Vec<String> {
+    let paused = (filter.paused_seconds > 0)
+        .then(|| format!("the filter is paused for {} s more", filter.paused_seconds));
+    let failing = filter
+        .lists
+        .iter()
+        .filter_map(|list| Some(format!("list {}: {}", list.name, list.last_error.as_ref()?)));
+    paused.into_iter().chain(failing).collect()
 }
 
 impl Handler for Admin {
@@ -327,6 +373,23 @@ impl Handler for Admin {
                     .map(|text| text.parse())
                     .collect::<Result<Vec<_>, _>>()?;
                 Response::Reconfigured(self.running.lock().await.set(&assignments).await?)
+            }
+            Request::Lists => Response::Filter(self.filtering.stats()),
+            Request::ListsRefresh { name } => {
+                self.filtering.refresh(name.as_deref()).await?;
+                Response::Filter(self.filtering.stats())
+            }
+            Request::FilterPause { seconds } => {
+                Response::Filter(self.pause(Duration::from_secs(seconds.get().into()))?)
+            }
+            Request::FilterResume => Response::Filter(self.pause(Duration::ZERO)?),
+            Request::Explain {
+                name,
+                record_type,
+                client,
+            } => {
+                let record_type = record_type.map_or(RecordType::A, |label| label.record_type());
+                Response::Explain(self.explain(&name, record_type, client).into())
             }
             Request::Detach => Response::Detach(self.detach().await?),
             Request::ConfigRewrite => Response::ConfigRewrite(self.rewrite().await?),

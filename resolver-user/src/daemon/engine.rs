@@ -107,6 +107,7 @@ impl Engine {
                     }
                 });
             }
+            Action::Reply(ReplyTo::Datagram(..), reply) if reply.is_empty() => {}
             Action::Reply(ReplyTo::Datagram(socket, peer), reply) => {
                 if let Err(error) = socket.send_one(peer, &reply) {
                     self.note_unsent(&socket, 1, &error);

@@ -1,4 +1,4 @@
-//! MonitorLines when a certificate, `/etc/resolv.conf` or the configuration file changes.
+//! MonitorLines when a file changes, such as a certificate, a list or `/etc/resolv.conf`.
 //!
 //! Polling follows renames, symbolic links and bind mounts alike, where inotify would need a watch
 //! for each step of each path.
@@ -16,7 +16,7 @@ use crate::config::read_text;
 pub const INTERVAL: Duration = Duration::from_secs(1);
 
 /// A value that changes whenever the file's content may have changed.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 enum Version {
     Stamp {
         inode: u64,
@@ -44,7 +44,7 @@ impl Version {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Files(BTreeMap<PathBuf, Version>);
 
 impl Files {

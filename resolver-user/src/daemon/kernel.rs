@@ -17,8 +17,8 @@ use crate::{
     policy::{AnswerSources, ClientRules, Maps, OldTable, Resolver},
     socket::register_reader,
     xdp::{
-        self, Diagnostics, Endpoint, EntryPoint, LoadError, Loaded, Pins, Program, SampleReader,
-        SettingsWriter, Signals,
+        self, Diagnostics, Endpoint, EntryPoint, LoadError, Loaded, Pins, Program, RulesWriter,
+        SampleReader, SettingsWriter, Signals,
     },
 };
 
@@ -37,7 +37,7 @@ pub struct Kernel {
 pub enum Load {
     /// No interface is configured.
     Unwanted,
-    Loaded(Box<(Kernel, Maps, RingBuffers)>),
+    Loaded(Box<(Kernel, Maps, RingBuffers, RulesWriter)>),
     /// The kernel refused the program and `xdp.mode` is `auto`, so the daemon serves on sockets.
     Refused(LoadError),
 }
@@ -93,6 +93,7 @@ impl Kernel {
         let Loaded {
             program,
             settings,
+            rules,
             maps,
             signals,
             sample_reader,
@@ -132,6 +133,7 @@ impl Kernel {
                     signals,
                     sample_reader,
                 },
+                rules,
             )
                 .into(),
         ))

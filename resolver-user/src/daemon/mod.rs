@@ -7,6 +7,7 @@ mod certificate;
 mod descriptors;
 mod engine;
 mod files;
+mod filter;
 mod interfaces;
 mod kernel;
 mod listeners;
@@ -49,7 +50,7 @@ pub fn check(config: &Config) -> Result<()> {
     Rules::new(config)?;
     Upstreams::new(config, None)?;
     ServerCertificate::load(&config.tls)?;
-    Ok(())
+    filter::check(config)
 }
 
 /// Serves until SIGTERM or SIGINT.
@@ -113,6 +114,7 @@ async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>)
         tokio::spawn(keep_saving(admin.clone()));
         tokio::spawn(admin.clone().watch_passes());
         tokio::spawn(admin.clone().follow_files());
+        tokio::spawn(admin.filtering.clone().follow());
         tokio::spawn(admin.clone().follow_config_file(config_file));
         let servers: Vec<_> = engine
             .upstreams()
@@ -130,6 +132,7 @@ async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>)
             () = stop.asked() => {}
         }
         admin.save().await;
+        admin.filtering.copy_files().await;
         Ok(())
     };
     tokio::select! {

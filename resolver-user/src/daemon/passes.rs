@@ -69,6 +69,7 @@ fn advice(reason: PassReason) -> &'static str {
             "the interface might not finish a reply's checksum; run `ethtool -K INTERFACE tx on`, \
              and on a tap use generic mode"
         }
+        PassReason::Filter => "a rule or a pause of the filter needs the daemon",
         PassReason::Busy => {
             "packets preempt each other on one CPU; pin each queue's thread to a CPU of its own"
         }

@@ -16,6 +16,7 @@ use super::{
     certificate::ServerCertificate,
     descriptors::Descriptors,
     engine::Engine,
+    filter::{self, Filtering},
     kernel::{self, Kernel, Load, RingBuffers},
     listeners::Listeners,
     saver, systemd,
@@ -39,6 +40,7 @@ const SYSTEM_ROOTS: [&str; 2] = ["/etc/ssl/certs", "/etc/pki/tls/certs/ca-bundle
 pub struct Running {
     pub live: LiveConfig,
     pub engine: Arc<Engine>,
+    pub filtering: Arc<Filtering>,
     pub kernel: Option<Kernel>,
     /// Why there is no `kernel`, if one was wanted.
     pub refusal: Option<LoadError>,
@@ -85,8 +87,13 @@ impl Running {
             name: rand::random(),
         };
         let old_table = kernel::old_table(pins.as_ref());
+        let mut rules_writer = None;
         let (kernel, maps, rings, refusal) = match Kernel::load(config, seed, pins, &host)? {
-            Load::Loaded(loaded) => (Some(loaded.0), loaded.1, Some(loaded.2), None),
+            Load::Loaded(loaded) => {
+                let (kernel, maps, rings, writer) = *loaded;
+                rules_writer = Some((kernel.program.clone(), writer));
+                (Some(kernel), maps, Some(rings), None)
+            }
             Load::Refused(error) => (None, Maps::private(seed)?, None, Some(error)),
             Load::Unwanted => (None, Maps::private(seed)?, None, None),
         };
@@ -106,6 +113,9 @@ impl Running {
             .iter()
             .for_each(|path| saver::load(path, &resolver));
         let engine = Engine::start(resolver, upstreams, connections);
+        // Before any socket is open or the program attached, so that no query meets a daemon without rules.
+        let filtering = Filtering::new(engine.clone(), seed, rules_writer);
+        filtering.configure(Some(config)).await?;
         let mut listeners = Listeners::new(engine.clone(), certificate);
         wanted
             .into_iter()
@@ -113,6 +123,7 @@ impl Running {
         let mut running = Self {
             live,
             engine,
+            filtering,
             kernel,
             refusal,
             listeners,
@@ -310,8 +321,17 @@ impl Running {
                 config.limits.fetches_per_server,
             )
         };
+        let filters = is_reload
+            || (&old.local, &old.filter, &old.lists, &old.zones)
+                != (&config.local, &config.filter, &config.lists, &config.zones);
+        if filters {
+            filter::local_names(config)?;
+        }
         if is_reload || routing(old) != routing(config) {
             self.renew_upstreams(config).await?;
+        }
+        if filters {
+            self.filtering.configure(Some(config)).await?;
         }
 
         if let (Some(current), Some(next)) = (&self.listeners.certificate, certificate) {

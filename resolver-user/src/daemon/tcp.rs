@@ -133,6 +133,9 @@ fn message(input: &[u8]) -> Option<&[u8]> {
 }
 
 fn frame(output: &mut Output, reply: &[u8]) {
+    if reply.is_empty() {
+        return;
+    }
     output.extend((reply.len() as u16).to_be_bytes());
     output.extend(reply);
 }

@@ -168,7 +168,7 @@ impl<'a> Chain<'a> {
 }
 
 /// The CNAME target of `name`, in lower case.
-fn alias_of(name: Name<'_>, answers: &[UncompressedRecord]) -> Option<Box<[u8]>> {
+pub(super) fn alias_of(name: Name<'_>, answers: &[UncompressedRecord]) -> Option<Box<[u8]>> {
     let is_it = |record: &&UncompressedRecord| {
         record.record_type == RecordType::CNAME && record.is_owned_by(name)
     };

@@ -1,12 +1,15 @@
 //! What the daemon decides. All of it takes the time as an argument, and owns no socket or clock.
 
 mod access;
+mod alias;
 mod cache;
 pub mod chain;
 pub mod connections;
 pub mod failover;
 mod fetches;
+pub mod filter;
 mod limiter;
+pub mod local;
 mod maps;
 mod old_table;
 mod passes;

@@ -7,7 +7,7 @@ use resolver_common::{
     dns::Rcode,
     index::{Bucket, HitMark, Slot, Tag},
     key::Seed,
-    record::{HEAD_WORDS, Head, Page},
+    record::{HEAD_WORDS, Head, Page, RecordClass},
     time::Moment,
 };
 
@@ -26,7 +26,7 @@ pub struct OldTable {
 
 impl OldTable {
     /// The table's fresh answers. SERVFAILs and stale answers are skipped, as they expire within
-    /// moments.
+    /// moments. So are blocked and local replies, which are not the upstreams'.
     pub fn answers(&self, now: Moment) -> impl Iterator<Item = StoredAnswer<'static>> {
         let slots = self
             .buckets
@@ -60,6 +60,7 @@ impl OldTable {
         let ttl = now.ttl_until(expires);
         if ttl == 0
             || status.is_stale()
+            || matches!(shape.class(), RecordClass::Blocked | RecordClass::Local)
             || Tag::of(self.seed.hash(kind, Name(name).words())) != slot.tag()
         {
             return None;

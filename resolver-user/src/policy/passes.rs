@@ -66,7 +66,7 @@ impl PassWatch {
             let percent =
                 counters.passed[slot].saturating_sub(window.first.passed[slot]) * 100 / total;
             let is_high = match reason {
-                PassReason::Miss | PassReason::Expired => false,
+                PassReason::Miss | PassReason::Expired | PassReason::Filter => false,
                 _ if self.warned.contains(&reason) => percent >= CLEAR_PERCENT,
                 _ => percent >= WARN_PERCENT && window.rises[slot] >= FEWEST_RISES,
             };

@@ -1,6 +1,6 @@
 //! The settings that policy follows, in the form it uses them.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use resolver_common::{clients::Rights, counters::RateLimit, rate::RateRule};
 
@@ -34,6 +34,8 @@ pub struct ClientRules {
     /// Whether the XDP program reports hits for prediction.
     pub predicts: bool,
     pub rotates: bool,
+    /// For NSID.
+    pub identity: Option<Arc<[u8]>>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -93,6 +95,11 @@ impl ClientRules {
             access: Access::new(grants)?,
             rates: [queries, misses].map(rate_rule),
             rotates: config.cache.rotate,
+            identity: config
+                .local
+                .identity
+                .as_ref()
+                .map(|identity| identity.as_bytes().into()),
             predicts: config.cache.prediction.is_some(),
         })
     }

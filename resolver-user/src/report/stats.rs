@@ -1,6 +1,8 @@
 //! Every figure of the daemon, for both `xdpdns stats` and `/metrics`. A new one takes one field here.
 
-use super::{ByPath, Counts, Declared, Figure, Series, UpstreamStats, figure::figures};
+use super::{
+    ByPath, Counts, Declared, Figure, FilterStats, Series, UpstreamStats, figure::figures,
+};
 
 figures! {
     /// A figure that an older daemon does not send reads as zero.
@@ -33,6 +35,7 @@ figures! {
         pub xdp_refused: bool => Gauge "xdp_refused",
         pub upstreams: Vec<UpstreamStats> => Group "",
         pub tcp_connections: Connections => Group "",
+        pub filter: FilterStats => Group "",
     }
 
     pub struct Build {
@@ -181,6 +184,18 @@ impl Stats {
                 zone: ".".into(),
                 ..UpstreamStats::default()
             }],
+            filter: FilterStats {
+                paused_seconds: 39,
+                table_bytes: 40,
+                lists: vec![super::ListStats {
+                    name: "ads".into(),
+                    rules: 41,
+                    skipped_lines: 42,
+                    age_seconds: Some(43),
+                    blocked: 44,
+                    ..Default::default()
+                }],
+            },
             tcp_connections: Connections {
                 open: 19,
                 total: 20,
@@ -220,6 +235,10 @@ mod tests {
             "xdp_refused": true,
             "upstreams": [],
             "tcp_connections": {"open": 19, "total": 20, "max": 35, "buffer_bytes": 36, "closed": {"idle": 37}},
+            "filter": {"paused_seconds": 39, "table_bytes": 40, "lists": [{
+                "name": "ads", "source": "", "format": null, "rules": 41, "skipped_lines": 42, "skipped": [],
+                "name_server_triggers": 0, "age_seconds": 43, "failing": false, "last_error": null, "blocked": 44,
+            }]},
         });
         assert_eq!(serde_json::to_value(&stats).unwrap(), expected);
         assert_eq!(serde_json::from_value::<Stats>(expected).unwrap(), stats);

@@ -15,9 +15,9 @@ use futures_util::future::join_all;
 use resolver_common::{dns::ExtendedError, time::Moment};
 use tokio::{task::JoinSet, time::timeout};
 
-use self::{loops::LoopCheck, set::UpstreamSet, transport::Trust, zone::ZoneUpstreams};
+use self::{loops::LoopCheck, set::UpstreamSet, zone::ZoneUpstreams};
 pub use self::{
-    transport::{MAX_SOCKETS, limit_sockets},
+    transport::{MAX_SOCKETS, Trust, limit_sockets},
     zone::IsSelf,
 };
 use crate::{

@@ -1,6 +1,6 @@
 //! What is kept of an upstream's reply, and for how long.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, net::IpAddr};
 
 use hickory_proto::{
     rr::{self, RecordType},
@@ -14,7 +14,7 @@ use resolver_common::{
 
 use super::{
     Name, Ttls,
-    records::{self, Record, map_ttls},
+    records::{self, CLASS_IN, Record, map_ttls},
     rotation::AddressSet,
 };
 
@@ -184,14 +184,29 @@ impl Answer<'_> {
         }
     }
 
-    /// A copy with every record's TTL set to `ttl`.
-    pub fn with_ttl(&self, ttl: u32) -> Answer<'static> {
+    /// A copy with its TTLs adjusted.
+    pub fn with_ttls(&self, ttls: Ttls) -> Answer<'static> {
         let mut sections = self.sections.to_vec();
-        Ttls::Fixed(ttl).apply(&mut sections);
+        ttls.apply(&mut sections);
         Answer {
             summary: self.summary,
             sections: sections.into(),
         }
+    }
+
+    /// Those of the A and AAAA records in the answer section.
+    pub fn ip_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let records = self.records().take(self.summary.counts[0].into());
+        records
+            .filter(|record| record.class == CLASS_IN)
+            .filter_map(|record| {
+                let data = &self.sections[record.data..record.end];
+                match record.record_type {
+                    RecordType::A => <[u8; 4]>::try_from(data).ok().map(IpAddr::from),
+                    RecordType::AAAA => <[u8; 16]>::try_from(data).ok().map(IpAddr::from),
+                    _ => None,
+                }
+            })
     }
 
     fn addresses(&self, kind: KeyFields) -> Option<AddressSet> {
@@ -216,7 +231,7 @@ impl Answer<'_> {
                 .any(|record| record.record_type == asked || asked == RecordType::ANY)
     }
 
-    fn status(&self) -> ReplyHeader {
+    pub fn status(&self) -> ReplyHeader {
         let counts = self.summary.counts.map(|count| count as u8);
         ReplyHeader {
             counts,

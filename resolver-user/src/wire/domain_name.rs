@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 const MAX_LABEL: usize = 63;
 
 /// A fully qualified name. Letter case is kept, and ignored in comparisons.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct DomainName(Name);
 

@@ -17,7 +17,10 @@ mod rotation;
 pub(crate) mod samples;
 #[cfg(test)]
 mod tests;
+mod transfer;
+mod tsig;
 mod upstream;
+mod zone_text;
 
 pub use answer::{Answer, Summary, TtlCaps};
 pub use domain_name::{DomainName, NameError, write_escaped};
@@ -26,7 +29,10 @@ pub use query::{Edns, MAX_QUESTION_END, Query, describe_question};
 pub use refusal::{Fault, Rejection};
 pub use reply::{Transport, Ttls};
 pub use rewrite::{UncompressedRecord, UncompressedSections};
+pub use transfer::{TransferMessage, transfer_request};
+pub use tsig::{TsigError, TsigKey, TsigVerifier};
 pub use upstream::{Malformed, Request, Response, has_question};
+pub use zone_text::{RecordData, RecordLine, parse_ttl, without_comment};
 
 /// The big-endian number at `offset`.
 fn number(bytes: &[u8], offset: usize) -> Option<u16> {

@@ -1,10 +1,10 @@
 //! Reads a client's query.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
 use hickory_proto::{op::OpCode, rr::RecordType};
 use resolver_common::{
-    dns::{Flags, HEADER_LEN, MAX_NAME_LEN, QUESTION_TAIL_LEN},
+    dns::{Flags, HEADER_LEN, MAX_NAME_LEN, OPTION_NSID, QUESTION_TAIL_LEN},
     key::{KeyFields, Seed},
 };
 
@@ -48,6 +48,8 @@ pub struct Query<'a> {
     pub keepalive: Option<u16>,
     /// Whether the reply's addresses are rotated, in an order derived from the query ID.
     pub rotates: bool,
+    /// The server's identity, to be sent as the NSID.
+    pub nsid: Option<Arc<[u8]>>,
 }
 
 /// The fields of a query's OPT record that affect the reply.
@@ -56,6 +58,7 @@ pub struct Edns {
     pub udp_size: u16,
     pub dnssec_ok: bool,
     pub is_padded: bool,
+    pub wants_nsid: bool,
 }
 
 impl<'a> Query<'a> {
@@ -83,6 +86,7 @@ impl<'a> Query<'a> {
             name: name.into(),
             keepalive: parts.wants_keepalive.then_some(0),
             rotates: false,
+            nsid: None,
             edns,
         });
         match (parts.fault(flags, is_whole), query) {
@@ -169,6 +173,7 @@ impl<'a> Parts<'a> {
             udp_size: record.class,
             dnssec_ok: flags & 0x8000 != 0,
             is_padded: has(OPTION_PADDING),
+            wants_nsid: has(OPTION_NSID),
         };
         let is_first = self.edns.replace(edns).is_none();
         self.edns_version = (record.ttl >> 16) as u8;

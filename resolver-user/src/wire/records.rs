@@ -5,13 +5,14 @@ use std::iter;
 use hickory_proto::rr::RecordType;
 use resolver_common::dns::{MAX_LABEL_LEN, MAX_NAME_LEN};
 
+pub use resolver_common::dns::CLASS_IN;
+
 use super::number;
 
 /// The top bits of a compression pointer's first byte, and the rest of its two bytes.
 pub const POINTER: u8 = 0xc0;
 pub const POINTER_OFFSET: u16 = 0x3fff;
 
-pub const CLASS_IN: u16 = 1;
 /// Type, class, TTL and the length of the data.
 const FIXED_LEN: usize = 10;
 

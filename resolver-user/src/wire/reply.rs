@@ -1,7 +1,7 @@
 //! Shapes an answer for one client's query.
 
 use hickory_proto::rr::RecordType;
-use resolver_common::dns::{Flags, MIN_UDP_LIMIT, OPT_LEN, reply_opt, udp_limit};
+use resolver_common::dns::{Flags, MIN_UDP_LIMIT, OPT_LEN, OPTION_NSID, reply_opt, udp_limit};
 
 use super::{
     Answer, Query,
@@ -57,7 +57,12 @@ impl Query<'_> {
         let opt_len = self.edns.map_or(0, |_| OPT_LEN + error.option_len());
         let keepalive = self.keepalive.filter(|_| transport != Transport::Udp);
         let keepalive_len = keepalive.map_or(0, |_| OPTION_HEADER_LEN + size_of::<u16>());
-        let room = usize::from(limit) - sections_offset(self.kind) - opt_len - keepalive_len;
+        let nsid_len = self
+            .nsid
+            .as_ref()
+            .map_or(0, |nsid| OPTION_HEADER_LEN + nsid.len());
+        let room =
+            usize::from(limit) - sections_offset(self.kind) - opt_len - keepalive_len - nsid_len;
         let first = out.len();
         let (flags, [answers, authorities, additionals], sections) = fit(answer, room);
 
@@ -78,6 +83,9 @@ impl Query<'_> {
         let opt = reply_opt(self.kind.dnssec_ok(), error);
         let options = out.len() + OPT_LEN;
         out.extend_from_slice(&bytemuck::bytes_of(&opt)[..opt_len]);
+        if let Some(nsid) = &self.nsid {
+            add_option(out, options, OPTION_NSID, nsid);
+        }
         if let Some(tenths) = keepalive {
             add_option(out, options, OPTION_KEEPALIVE, &tenths.to_be_bytes());
         }

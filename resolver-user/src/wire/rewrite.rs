@@ -6,8 +6,8 @@ use std::collections::HashMap;
 
 use hickory_proto::rr::RecordType;
 use resolver_common::dns::{
-    EXTENDED_ERROR_LEN, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT, OPT_LEN,
-    QUESTION_TAIL_LEN,
+    EXTENDED_ERROR_LEN, ExtendedError, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT,
+    OPT_LEN, QUESTION_TAIL_LEN, Rcode,
 };
 
 use super::{
@@ -99,7 +99,7 @@ fn expand_name(message: &[u8], start: usize, out: &mut Vec<u8>) -> Option<usize>
 }
 
 impl UncompressedRecord {
-    fn read(message: &[u8], record: &Record) -> Option<Self> {
+    pub(super) fn read(message: &[u8], record: &Record) -> Option<Self> {
         let (mut owner, mut data) = (Vec::new(), Vec::new());
         expand_name(message, record.start, &mut owner)?;
         let names = Names::of(record.record_type, &message[record.data..record.end])?;
@@ -116,6 +116,18 @@ impl UncompressedRecord {
             ttl: record.ttl,
             data: data.into(),
         })
+    }
+
+    /// Makes a negative answer cacheable for `ttl` seconds. It is the root's, and so fits any name.
+    pub fn soa(ttl: u32) -> Self {
+        let numbers = [1, ttl, ttl, ttl, ttl].map(u32::to_be_bytes);
+        Self {
+            owner: [0].into(),
+            record_type: RecordType::SOA,
+            class: records::CLASS_IN,
+            ttl,
+            data: [&[0, 0], numbers.as_flattened()].concat().into(),
+        }
     }
 
     pub fn is_owned_by(&self, name: Name<'_>) -> bool {
@@ -209,6 +221,25 @@ impl Answer<'_> {
             },
             sections: writer.message.split_off(start).into(),
         })
+    }
+
+    /// An answer of our own to a question for `name`. Without `data`, the records of the type that was
+    /// asked for, it gets an SOA with `negative_ttl`. `aliases` come first.
+    pub fn local(
+        name: Name<'_>,
+        (rcode, error): (Rcode, ExtendedError),
+        mut aliases: Vec<UncompressedRecord>,
+        data: Vec<UncompressedRecord>,
+        negative_ttl: u32,
+    ) -> Answer<'static> {
+        let soa = Vec::from_iter(
+            data.is_empty()
+                .then(|| UncompressedRecord::soa(negative_ttl)),
+        );
+        aliases.extend(data);
+        let summary = Self::bare(rcode.flags(), error).summary;
+        Self::from_records(name, summary, &[aliases, soa, Vec::new()])
+            .unwrap_or(Answer::failure(ExtendedError::OTHER))
     }
 
     /// Compresses names if that could spare any client a truncated reply. Otherwise the upstream's

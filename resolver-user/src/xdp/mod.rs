@@ -3,6 +3,7 @@
 mod entry_point;
 mod error;
 mod pins;
+mod rules;
 mod sample_reader;
 mod settings;
 
@@ -19,12 +20,13 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use bytemuck::Zeroable;
-use resolver_common::{counters::Counters, key::Seed, settings::Geometry};
+use resolver_common::{counters::Counters, filter::MAX_LISTS, key::Seed, settings::Geometry};
 
 pub use self::{
     entry_point::EntryPoint,
     error::{LoadError, missing_capabilities},
     pins::{BPF_FS, Pins, is_bpf_fs},
+    rules::{FilterSwitch, RuleMap, RulesWriter},
     sample_reader::SampleReader,
     settings::{Endpoint, Interface, SettingsWriter},
 };
@@ -44,6 +46,7 @@ pub type Signals = RingBuf<MapData>;
 pub struct Loaded {
     pub program: Program,
     pub settings: SettingsWriter,
+    pub rules: RulesWriter,
     pub maps: Maps,
     pub signals: Signals,
     pub sample_reader: SampleReader,
@@ -103,6 +106,13 @@ fn try_load(
     }
     Ok(Loaded {
         settings: SettingsWriter::new(memory(&object, "SETTINGS", 1)?),
+        rules: RulesWriter {
+            current: object
+                .take_map("RULES")
+                .context("the object has no map RULES")?
+                .try_into()?,
+            switches: FilterSwitch(memory(&object, "SETTINGS", 1)?),
+        },
         maps: Maps {
             seed,
             table: Some(TableMaps {
@@ -139,9 +149,6 @@ fn memory<T: Zeroable + Sync>(object: &Ebpf, name: &str, len: u32) -> Result<Mem
     Memory::map(array.fd().as_fd(), len as usize).with_context(|| format!("cannot map {name}"))
 }
 
-/// [`Counters`] in a form that aya knows to be plain data.
-type CounterWords = [u64; size_of::<Counters>() / 8];
-
 impl Program {
     pub fn entry_point(&self, which: EntryPoint) -> Result<&programs::Program> {
         (self.object.program(which.name())).context("the object lacks an entry point")
@@ -160,12 +167,22 @@ impl Program {
             .with_context(|| format!("the object has no map {name}"))
     }
 
-    /// The sums over all CPUs.
+    /// The sums over all CPUs of a map's one value.
+    fn sums<const WORDS: usize>(&self, name: &str) -> Result<[u64; WORDS]> {
+        let per_cpu =
+            PerCpuArray::<&MapData, [u64; WORDS]>::try_from(self.map(name)?)?.get(&0, 0)?;
+        Ok(std::array::from_fn(|index| {
+            per_cpu.iter().map(|cpu| cpu[index]).sum()
+        }))
+    }
+
     pub fn counters(&self) -> Result<Counters> {
-        let map = self.map("COUNTERS")?;
-        let per_cpu = PerCpuArray::<&MapData, CounterWords>::try_from(map)?.get(&0, 0)?;
-        let sums: CounterWords =
-            std::array::from_fn(|index| per_cpu.iter().map(|cpu| cpu[index]).sum());
-        Ok(bytemuck::cast(sums))
+        self.sums::<{ size_of::<Counters>() / 8 }>("COUNTERS")
+            .map(bytemuck::cast)
+    }
+
+    /// The queries that the program has blocked, by the index that their list had then.
+    pub fn blocked_by_list(&self) -> Result<[u64; MAX_LISTS]> {
+        self.sums("BLOCKED")
     }
 }

@@ -111,6 +111,7 @@ impl SettingsWriter {
             .zip(rates)
             .for_each(|(cell, &word)| cell.set(word));
         bank.reports_hits.set(clients.predicts.into());
+        bank.has_identity.set(clients.identity.is_some().into());
         bank.rotates.set(clients.rotates.into());
         settings.generation.set(next);
         left_out

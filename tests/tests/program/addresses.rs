@@ -37,6 +37,7 @@ fn allowing(prefixes: &[&str]) -> ClientRules {
     )
     .unwrap();
     ClientRules {
+        identity: None,
         access,
         rates: Default::default(),
         predicts: false,

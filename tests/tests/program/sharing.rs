@@ -26,6 +26,8 @@ fn shared_maps(rig: &Rig) -> Maps {
         let name = map.name_as_str().unwrap().to_owned();
         match map.map_type().unwrap() {
             MapType::PerCpuArray | MapType::RingBuf => {}
+            // Holds the rule table, which the program only reads.
+            MapType::ArrayOfMaps if name == "RULES" => {}
             MapType::Array if name.contains(".rodata") => {}
             MapType::Array => {
                 let len = map.value_size().next_multiple_of(8) * map.max_entries();

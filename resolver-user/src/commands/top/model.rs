@@ -7,6 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use resolver_common::counters::Outcome;
+
 use super::{busiest::Busiest, traffic::Traffic};
 use crate::report::{QueryEvent, Stats};
 
@@ -38,6 +40,7 @@ pub(super) struct Model {
     /// Newest first.
     pub history: VecDeque<Traffic>,
     pub names: Busiest<String>,
+    pub blocked: Busiest<String>,
     pub clients: Busiest<IpAddr>,
     /// The sample to ask for, once the load is known.
     pub sample: Option<NonZeroU32>,
@@ -61,6 +64,7 @@ impl Model {
         };
         let factor = 0.5f64.powf(elapsed.div_duration_f64(HALF_LIFE));
         self.names.decay(factor);
+        self.blocked.decay(factor);
         self.clients.decay(factor);
         self.recent_queries *= factor;
         self.recent_seconds *= factor;
@@ -96,6 +100,9 @@ impl Model {
         let name = (event.question.as_ref()).map_or("(no question)".into(), |question| {
             question.name.to_string().to_ascii_lowercase()
         });
+        if event.outcome == Outcome::Blocked.label() {
+            self.blocked.add(name.clone(), weight);
+        }
         self.names.add(name, weight);
     }
 

@@ -52,7 +52,8 @@ pub(super) fn queries(frame: &mut Frame, area: Rect, model: &Model) {
     for (outcome, row) in outcomes.into_iter().zip(each.rows()) {
         let of = |traffic: &Traffic| traffic.outcomes.get(outcome.label());
         let colour = match outcome {
-            Outcome::Hit => Color::Green,
+            Outcome::Hit | Outcome::Local => Color::Green,
+            Outcome::Blocked => Color::LightRed,
             Outcome::Miss => Color::Blue,
             Outcome::Stale | Outcome::Duplicate => Color::Yellow,
             Outcome::Refused | Outcome::Malformed | Outcome::Unsupported => Color::Magenta,
@@ -168,6 +169,7 @@ pub(super) fn busiest(
     title: &str,
     note: &str,
     table: &Busiest<impl Ord + Display>,
+    total_rate: f64,
 ) {
     let inner = panel(frame, area, title, note);
     if let Some(why) = &model.unwatched {
@@ -182,7 +184,7 @@ pub(super) fn busiest(
     let bar_width = inner.width.saturating_sub(60).min(24);
     for ((key, share), row) in ranked.into_iter().zip(inner.rows()) {
         let [text, bar] = row.layout(&Layout::horizontal([Fill(1), Length(bar_width)]));
-        let per_second = rate(share * model.recent_rate());
+        let per_second = rate(share * total_rate);
         let mut value = format!("{per_second:>6}/s");
         if inner.width >= 32 {
             value += &format!(" {:>6}", percent(share));

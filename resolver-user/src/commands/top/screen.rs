@@ -7,6 +7,7 @@ use ratatui::{
     prelude::*,
     widgets::{Clear, Paragraph, Wrap},
 };
+use resolver_common::counters::Outcome;
 
 use super::{
     model::{Link, Model},
@@ -19,6 +20,8 @@ use crate::commands::{output::printable, units};
 const SMALLEST: Size = Size::new(60, 18);
 /// Two borders, and the four figures of the fetches.
 const MIDDLE_HEIGHT: u16 = 6;
+/// The least with room for the blocked names beside the busiest ones.
+const BLOCKED_WIDTH: u16 = 110;
 
 pub(super) fn draw(frame: &mut Frame, model: &Model, now: Instant) {
     let area = frame.area();
@@ -48,8 +51,46 @@ pub(super) fn draw(frame: &mut Frame, model: &Model, now: Instant) {
         Some(sample) => format!("moving average, 1 in {sample}"),
         None => "moving average".to_owned(),
     };
-    panels::busiest(frame, left, model, "Busiest names", &note, &model.names);
-    panels::busiest(frame, right, model, "Busiest clients", "", &model.clients);
+    let shows_blocked = !model.stats.filter.lists.is_empty() && area.width >= BLOCKED_WIDTH;
+    let [names, blocked] = match shows_blocked {
+        true => left.layout(&Layout::horizontal([Fill(1); 2])),
+        false => [left, Rect::ZERO],
+    };
+    panels::busiest(
+        frame,
+        names,
+        model,
+        "Busiest names",
+        &note,
+        &model.names,
+        model.recent_rate(),
+    );
+    if shows_blocked {
+        let note = if model.stats.filter.paused_seconds > 0 {
+            "paused"
+        } else {
+            ""
+        };
+        let rate = model.latest(|traffic| traffic.outcomes.get(Outcome::Blocked.label()));
+        panels::busiest(
+            frame,
+            blocked,
+            model,
+            "Blocked names",
+            note,
+            &model.blocked,
+            rate,
+        );
+    }
+    panels::busiest(
+        frame,
+        right,
+        model,
+        "Busiest clients",
+        "",
+        &model.clients,
+        model.recent_rate(),
+    );
 
     if matches!(link, Link::Gone(_) | Link::Silent(_)) {
         let stale = Style::new().fg(Color::DarkGray).not_bold();

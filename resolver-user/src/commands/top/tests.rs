@@ -40,10 +40,14 @@ impl Scene {
     }
 
     fn ask(&mut self, name: &str, sample: u32) {
+        self.end(name, "hit", sample);
+    }
+
+    fn end(&mut self, name: &str, outcome: &str, sample: u32) {
         let event: QueryEvent = serde_json::from_value(serde_json::json!({
             "time_seconds": 0.0, "client": "192.0.2.7:4000", "transport": "udp", "name": name,
             "type": "A", "class": "IN", "dnssec_ok": false, "checking_disabled": false,
-            "path": "xdp", "outcome": "hit", "rcode": "NOERROR",
+            "path": "xdp", "outcome": outcome, "rcode": "NOERROR",
         }))
         .unwrap();
         self.model.query(&event, NonZeroU32::new(sample).unwrap());
@@ -89,6 +93,21 @@ fn every_panel_shows_a_seconds_worth() {
         "a.example. 750/s 75.0%",
         "192.0.2.7 1000/s",
     ]);
+}
+
+#[test]
+fn a_wide_terminal_shows_the_blocked_names() {
+    let mut scene = Scene::new();
+    scene.ask("a.example", 1);
+    scene.end("ads.example", "blocked", 1);
+    scene.stats.queries.xdp.add("blocked", 30);
+    scene.pass(1, 50, 0);
+    scene.shows(&["blocked 30"]);
+    let screen = scene.screen(160, 50);
+    assert!(
+        screen.contains("Blocked names") && screen.contains("ads.example. 30/s 100.0%"),
+        "{screen}"
+    );
 }
 
 #[test]

@@ -51,6 +51,23 @@ format = "json"
 [process]
 user = "dns"
 threads = 3
+[local]
+records = ["nas.lan. 300 IN A 192.0.2.10"]
+hosts-files = ["/etc/hosts"]
+private-reverse = "nxdomain"
+identity = "ams-1"
+[filter]
+answer = "null"
+block = ["ads.example"]
+[[list]]
+name = "ads"
+source = "https://lists.example/ads.txt"
+subdomains = true
+clients = ["192.0.2.0/25"]
+[[list]]
+name = "rpz"
+source = "axfr://192.0.2.5/rpz.example"
+tsig-key-file = "/etc/rpz.key"
 "#;
 
 fn every_section() -> Config {
@@ -60,6 +77,8 @@ fn every_section() -> Config {
         "[fe80::1%1]:53",
         "192.0.2.54:53",
     ];
+    let list =
+        |name: &str, source: &str| ListConfig::new(name.parse().unwrap(), source.parse().unwrap());
     Config {
         listen: Some(parsed(&["0.0.0.0:53", "[::]:53", "127.0.0.1:5300"])),
         xdp: XdpConfig {
@@ -113,6 +132,28 @@ fn every_section() -> Config {
             ..UpstreamConfig::default()
         },
         zones: Vec::new(),
+        local: LocalConfig {
+            records: parsed(&["nas.lan. 300 IN A 192.0.2.10"]),
+            hosts_files: vec!["/etc/hosts".into()],
+            private_reverse: PrivateReverse::NxDomain,
+            identity: "ams-1".parse().ok(),
+        },
+        filter: FilterConfig {
+            answer: resolver_common::filter::BlockAnswer::Null,
+            block: parsed(&["ads.example"]),
+            ..FilterConfig::default()
+        },
+        lists: vec![
+            ListConfig {
+                subdomains: true,
+                clients: parsed(&["192.0.2.0/25"]),
+                ..list("ads", "https://lists.example/ads.txt")
+            },
+            ListConfig {
+                tsig_key_file: Some("/etc/rpz.key".into()),
+                ..list("rpz", "axfr://192.0.2.5/rpz.example")
+            },
+        ],
         clients: ClientsConfig::default(),
         tls: TlsConfig {
             listen: parsed(&["[::1]:853"]),

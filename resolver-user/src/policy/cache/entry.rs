@@ -1,18 +1,21 @@
 //! One cached answer.
 
-use std::time::Duration;
+use std::{num::NonZeroU8, time::Duration};
 
 use resolver_common::{
     counters::Outcome,
     dns::{ExtendedError, Rcode},
     key::{KeyFields, KeyHash, Seed},
-    record::{Head, RecordLayout, RecordLocation},
+    record::{Head, RecordClass, RecordLayout, RecordLocation},
     time::Moment,
 };
 
 use super::{Expiry, Prefetch, demand::Demand};
 use crate::{
-    policy::table::Record,
+    policy::{
+        filter::{EntryClass, Filter},
+        table::Record,
+    },
     wire::{Answer, Key, Name, Summary, Ttls},
 };
 
@@ -61,8 +64,9 @@ pub struct Entry {
     /// For a fresh entry, the time from which a hit starts a refresh. For a stale entry, the time until
     /// which it is served without a fetch.
     recheck: Moment,
-    is_stale: bool,
-    failed_refreshes: u8,
+    /// The seconds to wait if the next refresh fails. `None` once the entry is served stale.
+    retry_after: Option<NonZeroU8>,
+    pub class: EntryClass,
     /// The reason for the prefetch that got this answer. Cleared by the first hit.
     pub unused_prefetch: Option<Prefetch>,
     /// How many clients have been served this answer.
@@ -74,7 +78,13 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn new(key: &Key, answer: &Answer<'_>, ttl: u32, expires: Expiry) -> Self {
+    pub fn new(
+        key: &Key,
+        answer: &Answer<'_>,
+        ttl: u32,
+        expires: Expiry,
+        class: EntryClass,
+    ) -> Self {
         let life = Duration::from_secs(ttl.into());
         // Never refresh in the first half of the TTL: an upstream's own cache gives ever shorter TTLs
         // as its entry nears expiry.
@@ -85,13 +95,13 @@ impl Entry {
             summary: answer.summary,
             ttl,
             expires,
-            is_stale: false,
-            recheck: if answer.rcode() == Rcode::SERV_FAIL {
+            retry_after: Some(NonZeroU8::MIN),
+            class,
+            recheck: if answer.rcode() == Rcode::SERV_FAIL || class == EntryClass::Local {
                 Moment::NEVER
             } else {
                 expires.moment() - last_moments
             },
-            failed_refreshes: 0,
             unused_prefetch: None,
             hits: 0,
             demand: Demand::default(),
@@ -133,6 +143,10 @@ impl Entry {
         seed.hash(self.kind, self.name().words())
     }
 
+    pub fn key(&self, seed: &Seed) -> Key {
+        Key::new(seed, self.kind, self.name())
+    }
+
     pub fn answer(&self) -> Answer<'_> {
         Answer {
             summary: self.summary,
@@ -149,7 +163,7 @@ impl Entry {
     }
 
     fn served_until(&self) -> Moment {
-        if self.is_stale {
+        if self.is_stale() {
             self.recheck
         } else {
             self.expires()
@@ -161,17 +175,21 @@ impl Entry {
         now >= self.served_until()
     }
 
-    /// When the entry can be deleted: at the end of the stale window, or at expiry for a SERVFAIL,
-    /// which is never served stale.
+    /// False for a SERVFAIL and for local data.
+    fn is_from_upstream(&self) -> bool {
+        self.summary.flags.rcode() != Rcode::SERV_FAIL && self.class != EntryClass::Local
+    }
+
+    /// When the entry can be deleted. Only an upstream's data is served stale.
     pub fn kept_until(&self, stale_window: Duration) -> Moment {
-        match self.summary.flags.rcode() {
-            Rcode::SERV_FAIL => self.expires(),
-            _ => (self.expires + stale_window).moment(),
+        match self.is_from_upstream() {
+            true => (self.expires + stale_window).moment(),
+            false => self.expires(),
         }
     }
 
     pub fn serve_stale_until(&mut self, recheck: Moment) {
-        (self.recheck, self.is_stale) = (recheck, true);
+        (self.recheck, self.retry_after) = (recheck, None);
     }
 
     pub fn is_due(&self, now: Moment) -> bool {
@@ -180,31 +198,28 @@ impl Entry {
 
     /// Each failure doubles the pause before the next refresh, from a second to about a minute.
     pub fn back_off(&mut self, now: Moment) {
-        self.recheck = self
-            .recheck
-            .max(now + Duration::from_secs(1 << self.failed_refreshes));
-        self.failed_refreshes = (self.failed_refreshes + 1).min(6);
-    }
-
-    /// The answer's original TTL. Zero for a cached SERVFAIL.
-    pub fn data_ttl(&self) -> u32 {
-        if self.summary.flags.rcode() == Rcode::SERV_FAIL {
-            0
-        } else {
-            self.ttl
+        if let Some(seconds) = self.retry_after.map(NonZeroU8::get) {
+            self.recheck = self.recheck.max(now + Duration::from_secs(seconds.into()));
+            self.retry_after = NonZeroU8::new((2 * seconds).min(64));
         }
     }
 
+    /// The answer's original TTL. Zero for a cached SERVFAIL, and for local data.
+    pub fn data_ttl(&self) -> u32 {
+        if self.is_from_upstream() { self.ttl } else { 0 }
+    }
+
     pub fn is_stale(&self) -> bool {
-        self.is_stale
+        self.retry_after.is_none()
     }
 
     pub fn ttl_left(&self, now: Moment) -> u32 {
         now.ttl_until(self.expires())
     }
 
+    /// Local data does not age.
     pub fn age(&self, now: Moment) -> u32 {
-        self.ttl.saturating_sub(self.ttl_left(now))
+        self.data_ttl().saturating_sub(self.ttl_left(now))
     }
 
     /// The answer with its TTLs as of `now`. The entry must not have [lapsed](Self::needs_fetch).
@@ -215,7 +230,9 @@ impl Entry {
         let answer = self.answer();
         Served {
             // Matches the XDP program's counting, which cannot tell an upstream's stale data from ours.
-            outcome: if answer.is_stale() {
+            outcome: if self.class == EntryClass::Local {
+                Outcome::Local
+            } else if answer.is_stale() {
                 Outcome::Stale
             } else {
                 Outcome::Hit
@@ -250,33 +267,54 @@ impl Entry {
         (size_of::<Self>() + (self.bytes.len() + 8).next_multiple_of(16) + 16) as u64
     }
 
-    /// The shape of the entry's table record. `None` if the answer is too large for the kernel to send.
+    /// About the shape of the entry's table record. `None` if the kernel cannot send it.
     pub fn shape(&self) -> Option<RecordLayout> {
         let answer = self.answer();
-        answer
-            .fits_udp(self.kind)
+        (self.class != EntryClass::DaemonOnly && answer.fits_udp(self.kind))
             .then(|| RecordLayout::new(self.kind, answer.sections.len() as u16))
     }
 
-    pub fn record(&self, seed: &Seed) -> Option<Record> {
-        let shape = self.shape()?;
-        let (answer, ttl) = match self.is_stale() {
-            true => (self.stale().answer.with_ttl(STALE_TTL), 0),
-            false => (self.answer(), self.ttl),
+    pub fn record(&self, filter: &Filter) -> Option<Record> {
+        self.shape()?;
+        let layout =
+            |answer: &Answer<'_>| RecordLayout::new(self.kind, answer.sections.len() as u16);
+        let rotating = |class| {
+            layout(&self.answer())
+                .with_addresses(self.answer().rotating_addresses(self.kind))
+                .with_class(class)
         };
-        let (status, sections) = answer.linked(self.kind, ttl);
-        let status = if self.is_stale {
-            status.with_fixed_ttls()
+        let class = if self.class == EntryClass::Listed {
+            RecordClass::Listed
         } else {
-            status
+            RecordClass::Answer
         };
-        let shape = shape.with_addresses(answer.rotating_addresses(self.kind));
+        // Without a TTL to count down from, the TTLs are fixed.
+        let (shape, answer, ttl) = match self.class {
+            EntryClass::Blocked => {
+                let (list, reply) =
+                    filter.reply_for_all(&self.key(filter.seed()), &self.answer())?;
+                (layout(reply).blocked_by(list), reply.clone(), None)
+            }
+            EntryClass::Local => (rotating(RecordClass::Local), self.answer(), None),
+            _ if self.is_stale() => (
+                rotating(class),
+                self.stale().answer.with_ttls(Ttls::Fixed(STALE_TTL)),
+                None,
+            ),
+            _ => (rotating(class), self.answer(), Some(self.ttl)),
+        };
+        let (status, sections) = answer.linked(self.kind, ttl.unwrap_or(0));
+        let status = if ttl.is_some() {
+            status
+        } else {
+            status.with_fixed_ttls()
+        };
         Some(Record {
-            hash: self.hash(seed),
+            hash: self.hash(filter.seed()),
             head: Head {
                 shape,
                 expires: self.served_until(),
-                refresh_at: if self.is_stale {
+                refresh_at: if self.is_stale() {
                     Moment::NEVER
                 } else {
                     self.recheck

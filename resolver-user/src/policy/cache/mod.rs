@@ -5,6 +5,7 @@ mod demand;
 mod entry;
 mod expiry;
 mod failure;
+mod filtering;
 mod promotion;
 mod recently_expired;
 mod refresh;
@@ -12,7 +13,7 @@ mod scan;
 mod stored;
 mod sweep;
 
-use std::{collections::VecDeque, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use hashbrown::HashTable;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
@@ -34,6 +35,7 @@ pub use self::{
 use self::{entry::Entry, recently_expired::RecentlyExpired, refresh::PrefetchCounts};
 use super::{
     CacheRules,
+    filter::{EntryClass, Filter},
     shard::Shard,
     table::{EntryId, Table},
 };
@@ -55,6 +57,7 @@ const HIT_SAMPLE: u32 = 16;
 pub struct Cache {
     shard: Shard,
     seed: Seed,
+    filter: Arc<Filter>,
     entries: Slab<Entry>,
     /// One past the highest slab index ever used.
     extent: usize,
@@ -80,6 +83,7 @@ pub struct Hit<'a> {
     pub ttl: u32,
     /// Whether the entry should be refreshed now.
     pub is_due: bool,
+    pub class: EntryClass,
 }
 
 /// An element of `by_key`. Holds half of the hash, so that resizing need not read each entry.
@@ -100,10 +104,12 @@ impl KeyIndexEntry {
 }
 
 impl Cache {
-    pub fn new(seed: Seed, shard: Shard, rules: CacheRules, table: Option<Table>) -> Self {
+    pub fn new(filter: Arc<Filter>, shard: Shard, rules: CacheRules, table: Option<Table>) -> Self {
+        let seed = *filter.seed();
         Self {
             shard,
             seed,
+            filter,
             entries: Slab::new(),
             extent: 0,
             by_key: HashTable::new(),
@@ -160,6 +166,7 @@ impl Cache {
             served: entry.served(now),
             ttl: entry.data_ttl(),
             is_due: entry.is_due(now),
+            class: entry.class,
         })
     }
 
@@ -174,7 +181,16 @@ impl Cache {
         expires: Expiry,
         clients: u32,
     ) -> bool {
-        let mut entry = Entry::new(key, answer, ttl, expires);
+        // The name may have become local since the answer was asked for.
+        if self.filter.local.has(key) {
+            return false;
+        }
+        let entry = Entry::new(key, answer, ttl, expires, self.filter.classify(key, answer));
+        self.insert(now, key, entry, ttl, clients)
+    }
+
+    fn insert(&mut self, now: Moment, key: &Key, mut entry: Entry, ttl: u32, clients: u32) -> bool {
+        let expires = entry.expiry();
         // One answer may not push out much of a small cache.
         if ttl == 0 || entry.cost() > self.capacity_bytes().min(self.rules.capacity_bytes / 4) {
             if let Some(id) = self.find(key) {

@@ -25,7 +25,7 @@ impl Cache {
             return;
         };
         if table.has_room(shape.words())
-            && let Some(record) = entry.record(&self.seed)
+            && let Some(record) = entry.record(&self.filter)
             && self.publish(id, &record).is_ok()
         {
             return;
@@ -63,7 +63,7 @@ impl Cache {
 
     /// Publishes an entry, evicting less popular records if need be. Returns whether it was published.
     pub(super) fn publish_or_displace(&mut self, now: Moment, id: EntryId) -> bool {
-        let Some(record) = self.entries[id.index()].record(&self.seed) else {
+        let Some(record) = self.entries[id.index()].record(&self.filter) else {
             return false;
         };
         // Up to two evictions: the arena and the index may both be full.

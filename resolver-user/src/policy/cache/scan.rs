@@ -131,7 +131,7 @@ impl Cache {
     }
 }
 
-fn describe(now: Moment, entry: &Entry) -> CacheEntry {
+pub(super) fn describe(now: Moment, entry: &Entry) -> CacheEntry {
     let answer = entry.answer();
     let records = answer.decoded(entry.name()).into_iter().map(|mut record| {
         record.decrement_ttl(entry.age(now));

@@ -10,7 +10,7 @@ use resolver_common::{time::Moment, waits::Fingerprint};
 
 use super::published::PublishedWaits;
 use crate::{
-    policy::{Client, cache::Prefetch, zones::Zone},
+    policy::{Client, alias::Alias, cache::Prefetch, zones::Zone},
     report::{FetchEntry, Question},
     wire::{Key, Query},
 };
@@ -23,6 +23,8 @@ pub struct Waiter<R> {
     pub reply_to: R,
     /// Identifies retransmissions of this query. Set only for UDP.
     pub fingerprint: Option<Fingerprint>,
+    /// The aliases of our own that led from its name to the fetch's.
+    pub alias: Option<Box<Alias>>,
 }
 
 /// Orders waiters and fetches across shards: the arrival time in nanoseconds, raised where needed to be

@@ -2,9 +2,15 @@
 
 use std::sync::Arc;
 
-use resolver_common::{counters::Outcome, dns::ExtendedError, time::Moment};
+use resolver_common::{clients::Rights, counters::Outcome, dns::ExtendedError, time::Moment};
 
-use super::{Action, Resolver, cpu_cache::prefetch_all, limits::FetchLimit, shards::LockedShard};
+use super::{
+    Action, Resolver,
+    cpu_cache::prefetch_all,
+    limits::FetchLimit,
+    pending::{PendingQuery, Progress},
+    shards::LockedShard,
+};
 use crate::{
     policy::{
         FetchId,
@@ -103,28 +109,45 @@ impl<R: Send> LockedShard<'_, R> {
             Some(reason) => self.cache.prefetches.wasted[reason as usize] += 1,
             None => {}
         }
-        self.answer(now, waiters, &served);
+        self.answer(now, key, waiters, &served);
         has_limit_risen
     }
 
-    fn answer(&mut self, now: Moment, waiters: Vec<Waiter<R>>, served: &Served<'_>) {
+    fn answer(&mut self, now: Moment, key: &Key, waiters: Vec<Waiter<R>>, served: &Served<'_>) {
+        let filter = self.active_filter(now);
         for Waiter {
             query,
             client,
             reply_to,
+            alias,
             ..
         } in waiters
         {
-            let mut reply = Vec::new();
-            query.reply(&served.answer, served.ttls, client.transport, &mut reply);
-            self.counters.end(
+            let (mut reply, rights) = (Vec::new(), Rights::QUERY);
+            let mut pending = PendingQuery {
                 now,
+                query,
                 client,
-                Some(&query),
-                served.outcome,
-                Some(served.answer.rcode().0.into()),
-            );
-            self.actions.push(Action::Reply(reply_to, reply));
+                rights,
+                alias,
+                out: &mut reply,
+            };
+            match pending.respond(self.counters, filter, key, served) {
+                Progress::Ended(_) => self.actions.push(Action::Reply(reply_to, reply)),
+                Progress::Redirected => {
+                    let (query, alias) = (pending.query.into_owned(), pending.alias);
+                    self.redirected.push((
+                        now,
+                        Waiter {
+                            query,
+                            client,
+                            reply_to,
+                            fingerprint: None,
+                            alias,
+                        },
+                    ));
+                }
+            }
         }
     }
 
@@ -143,7 +166,7 @@ impl<R: Send> LockedShard<'_, R> {
                     self.fetches
                         .release(now, id, usize::MAX, self.limits.clients_per_query());
                 self.cache.serve_stale(now, &key, waiters.len() as u32);
-                self.answer(now, waiters, &stale);
+                self.answer(now, &key, waiters, &stale);
             }
         }
     }
@@ -163,7 +186,7 @@ impl<R: Send> LockedShard<'_, R> {
             .release(now, id, 1, self.limits.clients_per_query());
         self.count_limit(now, FetchLimit::RecursiveClients, &key);
         let served = self.cache.stale_or_servfail(now, &key).into_owned();
-        self.answer(now, waiters, &served);
+        self.answer(now, &key, waiters, &served);
         if self
             .fetches
             .get(id)

@@ -7,6 +7,7 @@ use std::sync::{
 
 use resolver_common::{
     counters::{Outcome, RateLimit, SLOTS},
+    filter::MAX_LISTS,
     key::KeyFields,
     time::Moment,
 };
@@ -70,6 +71,8 @@ pub struct QueryCounters {
     pub limited: [u64; FetchLimit::ALL.len()],
     /// Queries over each [`RateLimit`], in a dry run too.
     pub over_rate: [u64; RateLimit::ALL.len()],
+    /// By [`ListIndex`](resolver_common::filter::ListIndex).
+    pub blocked: Vec<u64>,
 }
 
 impl QueryCounters {
@@ -79,6 +82,7 @@ impl QueryCounters {
                 rate,
                 ..Sampler::default()
             },
+            blocked: vec![0; MAX_LISTS],
             ..Self::default()
         }
     }

@@ -1,91 +1,30 @@
-//! The way of a query through the daemon: access, rate limit, then the cache.
+//! The way of a query through the daemon: access, rate limit, the cache, local names, then the filter.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use resolver_common::{
     clients::Rights,
     counters::{Outcome, RateLimit},
-    dns::{ExtendedError, Flags, Rcode},
+    dns::{ExtendedError, Rcode},
     key::scramble,
-    rate::Admission,
     time::Moment,
 };
 
 use super::{
-    Client, Resolver, Step, counters::QueryCounters, cpu_cache::prefetch_lock,
-    limits::GlobalLimits, shards::Worker,
+    Action, Client, Resolver, Step,
+    cpu_cache::prefetch_lock,
+    miss::Eviction,
+    pending::{PendingQuery, Progress},
+    shards::{LockedShard, Worker},
 };
 use crate::{
-    policy::{Rules, cache::Hit},
-    wire::{Answer, Fault, Key, Query, Rejection, Transport, Ttls},
+    policy::{
+        cache::{Hit, Served},
+        fetches::Waiter,
+        local::LocalAnswer,
+    },
+    wire::{Answer, Fault, Key, Query, Rejection, Ttls},
 };
-
-/// A query that has not been answered yet, and where its reply goes.
-pub(super) struct PendingQuery<'a> {
-    now: Moment,
-    pub query: Query<'a>,
-    pub client: Client,
-    rights: Rights,
-    out: &'a mut Vec<u8>,
-}
-
-impl PendingQuery<'_> {
-    pub fn reply(
-        &mut self,
-        counters: &mut QueryCounters,
-        outcome: Outcome,
-        answer: &Answer<'_>,
-        ttls: Ttls,
-    ) -> Step {
-        self.query
-            .reply(answer, ttls, self.client.transport, self.out);
-        counters.end(
-            self.now,
-            self.client,
-            Some(&self.query),
-            outcome,
-            Some(answer.rcode().0.into()),
-        )
-    }
-
-    pub fn drop(&self, counters: &mut QueryCounters, outcome: Outcome) -> Step {
-        counters.end(self.now, self.client, Some(&self.query), outcome, None)
-    }
-
-    /// Drops or truncates a query that is over its client's rate limit. TCP is exempt: limited clients
-    /// are told to retry over it, and its source cannot be forged.
-    pub fn limit_rate(
-        &mut self,
-        limit: RateLimit,
-        rules: &Rules,
-        limits: &GlobalLimits,
-        counters: &mut QueryCounters,
-    ) -> Option<Step> {
-        let Client {
-            address,
-            transport: Transport::Udp,
-        } = self.client
-        else {
-            return None;
-        };
-        let over_rate = &mut counters.over_rate[limit as usize];
-        match limits.rates.admit(
-            self.now,
-            &rules.clients,
-            limit,
-            address.ip(),
-            self.rights,
-            over_rate,
-        ) {
-            Admission::Within => None,
-            Admission::Drop => Some(self.drop(counters, Outcome::RateLimited)),
-            Admission::Slip => {
-                let truncated = Answer::bare(Flags::TRUNCATED, ExtendedError::NONE);
-                Some(self.reply(counters, Outcome::RateLimited, &truncated, Ttls::UNCHANGED))
-            }
-        }
-    }
-}
 
 /// A client's message, with its key if it is a query.
 #[derive(Debug)]
@@ -125,7 +64,7 @@ impl<R: Send> Resolver<R> {
     ) -> Step {
         let worker = &mut *self.worker();
         let rights = worker.rules.clients.access.rights(client.address.ip());
-        let (query, key) = match parsed.0 {
+        let (query, mut key) = match parsed.0 {
             Ok(parsed) => parsed,
             Err(None) => {
                 return worker
@@ -141,6 +80,7 @@ impl<R: Send> Resolver<R> {
             query,
             client,
             rights,
+            alias: None,
             out,
         };
         pending.query.keepalive = pending
@@ -165,28 +105,65 @@ impl<R: Send> Resolver<R> {
         ) {
             return step;
         }
-        let random = scramble(worker.counters.outcomes.iter().sum());
-        let mut eviction = None;
-        let step = self.with_shard(worker, self.index_of(&key), |shard| {
-            let Some(Hit {
-                served,
-                ttl,
-                is_due,
-            }) = shard.cache.hit(now, &key, random)
-            else {
-                return shard.miss(now, &key, pending, reply_to, (self, &mut eviction));
-            };
-            let step = pending.reply(shard.counters, served.outcome, &served.answer, served.ttls);
-            if is_due {
-                shard.refresh(now, &key);
-            }
-            shard.learn(now, &key, ttl);
-            step
-        });
-        if let Some(eviction) = eviction {
-            self.evict(worker, now, eviction);
+        if pending.query.edns.is_some_and(|edns| edns.wants_nsid) {
+            pending
+                .query
+                .nsid
+                .clone_from(&worker.rules.clients.identity);
         }
-        step
+        self.resolve(worker, &mut key, &mut pending, &mut Some(reply_to))
+    }
+
+    /// Takes `reply_to` if the query has to wait.
+    fn resolve(
+        &self,
+        worker: &mut Worker<R>,
+        key: &mut Key,
+        pending: &mut PendingQuery<'_>,
+        reply_to: &mut Option<impl FnOnce() -> R>,
+    ) -> Step {
+        // An RPZ alias may lead to a local one, and that to the upstreams. So this runs at most three times.
+        loop {
+            if let Some(alias) = &pending.alias {
+                *key = alias.key(&self.seed, key.kind());
+            }
+            let mut eviction = None;
+            let progress = self.with_shard(worker, self.index_of(key), |shard| {
+                shard.serve(key, pending, reply_to, (self, &mut eviction))
+            });
+            if let Some(eviction) = eviction {
+                self.evict(worker, pending.now, eviction);
+            }
+            if let Progress::Ended(step) = progress {
+                return step;
+            }
+        }
+    }
+
+    /// Resolves the alias that a rule gave a waiter in place of its answer.
+    pub(super) fn redirect(&self, worker: &mut Worker<R>, now: Moment, waiter: Waiter<R>) {
+        let Waiter {
+            query,
+            client,
+            reply_to,
+            alias,
+            ..
+        } = waiter;
+        let (mut key, mut reply, mut reply_to) =
+            (query.key(&self.seed), Vec::new(), Some(|| reply_to));
+        let rights = worker.rules.clients.access.rights(client.address.ip());
+        let mut pending = PendingQuery {
+            now,
+            query,
+            client,
+            rights,
+            alias,
+            out: &mut reply,
+        };
+        self.resolve(worker, &mut key, &mut pending, &mut reply_to);
+        worker
+            .actions
+            .extend(reply_to.map(|reply_to| Action::Reply(reply_to(), reply)));
     }
 
     fn reject(
@@ -206,6 +183,7 @@ impl<R: Send> Resolver<R> {
                 query,
                 client,
                 rights,
+                alias: None,
                 out,
             };
             if let Some(step) = pending.limit_rate(
@@ -228,5 +206,60 @@ impl<R: Send> Resolver<R> {
             rejection.fault.outcome(),
             rcode,
         )
+    }
+}
+
+impl<R: Send> LockedShard<'_, R> {
+    fn serve(
+        &mut self,
+        key: &Key,
+        pending: &mut PendingQuery<'_>,
+        reply_to: &mut Option<impl FnOnce() -> R>,
+        eviction: (&Resolver<R>, &mut Option<Eviction>),
+    ) -> Progress {
+        let (now, filter) = (pending.now, self.active_filter(pending.now));
+        let random = scramble(self.counters.outcomes.iter().sum());
+        if let Some(Hit {
+            served,
+            ttl,
+            is_due,
+            class,
+        }) = self.cache.hit(now, key, random)
+        {
+            let ruling = pending.ruling(
+                filter.filter(|filter| filter.concerns(class)),
+                key,
+                Some(&served),
+            );
+            // A blocked query starts no prefetch.
+            if let Some(progress) = pending.enforce(self.counters, ruling) {
+                return progress;
+            }
+            let progress = pending.serve(self.counters, &served);
+            if is_due {
+                self.refresh(now, key);
+            }
+            self.learn(now, key, ttl);
+            return progress;
+        }
+        match self.filter.local.answer(key) {
+            Some(LocalAnswer::Whole(answer)) => {
+                self.cache.store_local(now, key, &answer);
+                pending.serve(
+                    self.counters,
+                    &Served {
+                        answer,
+                        ttls: Ttls::UNCHANGED,
+                        outcome: Outcome::Local,
+                    },
+                )
+            }
+            Some(LocalAnswer::Alias(alias)) => pending.follow(*alias),
+            None => {
+                let ruling = pending.ruling(filter, key, None);
+                (pending.enforce(self.counters, ruling))
+                    .unwrap_or_else(|| self.miss(now, key, pending, reply_to, eviction))
+            }
+        }
     }
 }

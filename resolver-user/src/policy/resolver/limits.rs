@@ -1,6 +1,6 @@
 //! The limits that hold for all shards together.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
@@ -45,6 +45,8 @@ pub struct GlobalLimits {
     /// Used only while `fetches-per-zone` is set.
     pub zones: Mutex<Zones>,
     pub rates: Limiter,
+    /// A [`Moment`].
+    filter_paused_until: AtomicU64,
     log: [Mutex<Throttle>; FetchLimit::ALL.len()],
 }
 
@@ -56,6 +58,7 @@ impl GlobalLimits {
             clients_per_query: config.clients_per_query.into(),
             zones: Mutex::default(),
             rates,
+            filter_paused_until: AtomicU64::new(0),
             log: Default::default(),
         }
     }
@@ -63,6 +66,14 @@ impl GlobalLimits {
     /// The limit in force. Zero is none.
     pub fn clients_per_query(&self) -> u32 {
         self.clients_per_query.load(Relaxed)
+    }
+
+    pub fn filter_paused_until(&self) -> Moment {
+        Moment::from_nanos(self.filter_paused_until.load(Relaxed))
+    }
+
+    pub fn pause_filter(&self, until: Moment) {
+        self.filter_paused_until.store(until.nanos(), Relaxed);
     }
 
     pub fn tune<T>(&self, change: impl FnOnce(&mut Tuner) -> T) -> T {

@@ -12,8 +12,8 @@ use resolver_common::{
 use super::{
     Action, Client, FetchRequest, Resolver, Step,
     cpu_cache::prefetch_all,
-    intake::PendingQuery,
     limits::FetchLimit,
+    pending::{PendingQuery, Progress},
     shards::{LockedShard, Worker},
 };
 use crate::{
@@ -75,10 +75,10 @@ impl<R: Send> LockedShard<'_, R> {
         &mut self,
         now: Moment,
         key: &Key,
-        mut pending: PendingQuery<'_>,
-        reply_to: impl FnOnce() -> R,
+        pending: &mut PendingQuery<'_>,
+        reply_to: &mut Option<impl FnOnce() -> R>,
         (resolver, eviction): (&Resolver<R>, &mut Option<Eviction>),
-    ) -> Step {
+    ) -> Progress {
         prefetch_all(&resolver.shards[self.shard.index]);
         let Client { address, transport } = pending.client;
         let fingerprint = (transport == Transport::Udp).then(|| {
@@ -91,12 +91,12 @@ impl<R: Send> LockedShard<'_, R> {
             )
         });
         if fingerprint.is_some_and(|client| self.fetches.is_waiting(key, client)) {
-            return pending.drop(self.counters, Outcome::Duplicate);
+            return Progress::Ended(pending.drop(self.counters, Outcome::Duplicate));
         }
         if let Some(step) =
             pending.limit_rate(RateLimit::Misses, self.rules, self.limits, self.counters)
         {
-            return step;
+            return Progress::Ended(step);
         }
         let (running, load) = (self.fetches.find(key), self.load());
         if transport == Transport::Udp
@@ -105,7 +105,7 @@ impl<R: Send> LockedShard<'_, R> {
                 .fetches
                 .drop_if_full(now, id, self.limit_of(now, id, load))
         {
-            return pending.drop(self.counters, Outcome::OverLimit);
+            return Progress::Ended(pending.drop(self.counters, Outcome::OverLimit));
         }
 
         let most = self.rules.limits.recursive_clients as usize;
@@ -126,27 +126,27 @@ impl<R: Send> LockedShard<'_, R> {
         };
         match fetch {
             Ok(id) => {
-                let PendingQuery { query, client, .. } = pending;
-                let waiter = Waiter {
-                    query: query.into_owned(),
-                    client,
-                    reply_to: reply_to(),
-                    fingerprint,
-                };
-                self.join(now, key, id, waiter, self.limit_of(now, id, load));
-                Step::Waiting
+                if let Some(reply_to) = reply_to.take() {
+                    let waiter = Waiter {
+                        query: pending.query.clone().into_owned(),
+                        client: pending.client,
+                        reply_to: reply_to(),
+                        fingerprint,
+                        alias: pending.alias.take(),
+                    };
+                    self.join(now, key, id, waiter, self.limit_of(now, id, load));
+                }
+                Progress::Ended(Step::Waiting)
             }
             Err(limit) => {
                 // A client refused by `fetches-per-zone` adds no load, so nothing is evicted for it.
                 eviction.take_if(|_| limit == FetchLimit::PerZone);
                 self.count_limit(now, limit, key);
-                let fallback = self.cache.stale_or_servfail(now, key);
-                pending.reply(
-                    self.counters,
-                    fallback.outcome,
-                    &fallback.answer,
-                    fallback.ttls,
-                )
+                let (filter, fallback) = (
+                    self.active_filter(now),
+                    self.cache.stale_or_servfail(now, key),
+                );
+                pending.respond(self.counters, filter, key, &fallback)
             }
         }
     }

@@ -8,10 +8,12 @@
 mod completion;
 mod counters;
 mod cpu_cache;
+mod filtering;
 mod intake;
 mod limits;
 mod load;
 mod miss;
+mod pending;
 mod prefetch;
 mod scans;
 mod shards;
@@ -37,8 +39,8 @@ use self::{
     shards::{ShardCell, Worker},
 };
 use super::{
-    AnswerSources, FetchId, Maps, Rules, TableMaps, cache, fetches::Arrival, limiter::Limiter,
-    predict::Utc, shard::Shard, tuner::Tuner,
+    AnswerSources, FetchId, Maps, Rules, TableMaps, cache, fetches::Arrival, filter::Filter,
+    limiter::Limiter, predict::Utc, shard::Shard, tuner::Tuner,
 };
 use crate::{
     report::{Figure, Stats},
@@ -65,6 +67,7 @@ pub enum Step {
 #[derive(Debug)]
 pub enum Action<R> {
     Fetch(FetchRequest),
+    /// An empty message says that the query gets no reply after all.
     Reply(R, Vec<u8>),
 }
 
@@ -106,10 +109,11 @@ impl<R: Send> Resolver<R> {
             rules.cache.capacity_bytes,
             maps.table.as_ref().map(TableMaps::bytes),
         );
+        let filter = Arc::new(Filter::empty(maps.seed));
         Self {
             seed: maps.seed,
             shards: shards
-                .map(|shard| ShardCell::new(shard, &rules, &maps))
+                .map(|shard| ShardCell::new(shard, &rules, &maps, &filter))
                 .collect(),
             workers: ThreadLocal::new(),
             limits: GlobalLimits::new(&rules.limits, Limiter::new(maps.seed, maps.rates)),
@@ -131,6 +135,7 @@ impl<R: Send> Resolver<R> {
             rules_version: 0,
             counters: QueryCounters::new(self.sample_rate.clone()),
             actions: Vec::new(),
+            redirected: Vec::new(),
             last_arrival: Arrival::default(),
         };
         let mut worker = self.workers.get_or(|| new().into()).lock();
@@ -253,7 +258,11 @@ impl<R: Send> Resolver<R> {
 
     /// Drains the actions queued by the calling thread's own calls.
     pub fn take_actions(&self) -> Vec<Action<R>> {
-        std::mem::take(&mut self.worker().actions)
+        let worker = &mut *self.worker();
+        while let Some((now, waiter)) = worker.redirected.pop() {
+            self.redirect(worker, now, waiter);
+        }
+        std::mem::take(&mut worker.actions)
     }
 
     /// The figures that policy keeps, summed over threads and shards.

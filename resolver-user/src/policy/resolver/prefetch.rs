@@ -23,6 +23,7 @@ impl<R: Send> LockedShard<'_, R> {
         let is_crowded = self.load() * 10 >= self.rules.limits.recursive_clients as usize * 8;
         let is_begun = !is_crowded
             && self.fetches.find(key).is_none()
+            && !self.filter.local.has(key)
             && self.start_fetch(now, key, Some(reason)).is_some();
         self.cache.prefetches.begun[reason as usize] += u64::from(is_begun);
         is_begun

@@ -14,7 +14,7 @@ use crate::{
 };
 
 impl<R: Send> Resolver<R> {
-    fn scan(
+    pub(super) fn scan(
         &self,
         cursor: Cursor,
         step: impl FnOnce(&mut ShardState<R>) -> Option<Cursor>,

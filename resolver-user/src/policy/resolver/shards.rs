@@ -11,7 +11,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use resolver_common::time::Moment;
+use resolver_common::{filter::Coverage, time::Moment};
 
 use super::{
     Action, Resolver,
@@ -22,7 +22,8 @@ use crate::{
     policy::{
         FetchId, Maps, Rules,
         cache::Cache,
-        fetches::{Arrival, Fetches},
+        fetches::{Arrival, Fetches, Waiter},
+        filter::Filter,
         predict::Predictor,
         shard::Shard,
         table::Table,
@@ -32,6 +33,7 @@ use crate::{
 
 #[derive(Debug)]
 pub struct ShardState<R> {
+    pub filter: Arc<Filter>,
     pub cache: Cache,
     pub fetches: Fetches<R>,
     /// Created at the first tick, if prediction is on.
@@ -69,10 +71,11 @@ pub struct ShardCell<R> {
 }
 
 impl<R> ShardCell<R> {
-    pub fn new(shard: Shard, rules: &Rules, maps: &Maps) -> Self {
+    pub fn new(shard: Shard, rules: &Rules, maps: &Maps, filter: &Arc<Filter>) -> Self {
         let table = maps.table.clone().map(|table| Table::new(table, shard));
         let state = ShardState {
-            cache: Cache::new(maps.seed, shard, rules.cache, table),
+            filter: filter.clone(),
+            cache: Cache::new(filter.clone(), shard, rules.cache, table),
             fetches: Fetches::new(maps.waits.clone()),
             predictor: None,
             stale_deadlines: VecDeque::new(),
@@ -95,12 +98,14 @@ pub struct Worker<R> {
     pub rules_version: u64,
     pub counters: QueryCounters,
     pub actions: Vec<Action<R>>,
+    pub redirected: Vec<(Moment, Waiter<R>)>,
     pub last_arrival: Arrival,
 }
 
 /// A shard while one thread holds its lock.
 pub struct LockedShard<'a, R> {
     pub shard: Shard,
+    pub filter: &'a Filter,
     pub cache: &'a mut Cache,
     pub fetches: &'a mut Fetches<R>,
     pub predictor: &'a mut Option<Predictor>,
@@ -109,12 +114,21 @@ pub struct LockedShard<'a, R> {
     pub limits: &'a GlobalLimits,
     pub counters: &'a mut QueryCounters,
     pub actions: &'a mut Vec<Action<R>>,
+    /// Waiters whose answer a rule has replaced by an alias. Its target is in any shard, so they are
+    /// resolved once this one is unlocked.
+    pub redirected: &'a mut Vec<(Moment, Waiter<R>)>,
     last_arrival: &'a mut Arrival,
     /// The shard's load when it was locked. Any change is added to the global load at the unlock.
     counted_load: usize,
 }
 
-impl<R> LockedShard<'_, R> {
+impl<'a, R> LockedShard<'a, R> {
+    /// The filter, unless it is paused or has no rules.
+    pub fn active_filter(&self, now: Moment) -> Option<&'a Filter> {
+        (self.filter.coverage() != Coverage::None && now >= self.limits.filter_paused_until())
+            .then_some(self.filter)
+    }
+
     /// The load of all shards, including this shard's changes since it was locked.
     pub fn load(&self) -> usize {
         (self.limits.load.get(self.rules.limits.recursive_clients) + self.fetches.load())
@@ -145,6 +159,7 @@ impl<R: Send> Resolver<R> {
     ) -> T {
         let cell = &self.shards[index];
         let ShardState {
+            filter,
             cache,
             fetches,
             predictor,
@@ -153,6 +168,8 @@ impl<R: Send> Resolver<R> {
         let counted_load = fetches.load();
         let result = step(&mut LockedShard {
             shard: cell.shard,
+            filter,
+            redirected: &mut worker.redirected,
             cache,
             fetches,
             predictor,

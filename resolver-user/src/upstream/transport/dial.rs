@@ -76,6 +76,11 @@ impl Trust {
             roots,
         })
     }
+
+    /// Offers no ALPN protocol, so an HTTPS server speaks HTTP/1.1.
+    pub fn connector(&self) -> TlsConnector {
+        self.dot.clone().into()
+    }
 }
 
 #[derive(Clone)]

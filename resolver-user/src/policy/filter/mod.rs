@@ -1,0 +1,218 @@
+//! The filter: which rule a query meets, and what it gets then.
+
+mod classes;
+mod labels;
+mod matching;
+mod rule_set;
+mod ruling;
+mod table;
+
+use std::{io, sync::Arc};
+
+use hickory_proto::rr::RecordType;
+use resolver_common::{
+    dns::{ExtendedError, Flags, Rcode},
+    filter::{Action, BlockAnswer, BlockedReply, Coverage, ListIndex, MAX_LISTS},
+    key::Seed,
+    record::Page,
+    rules::{PrefixOf, Scope, header},
+};
+
+use self::table::Table;
+pub use self::{
+    labels::Labels,
+    matching::{Match, Trigger},
+    rule_set::{Effect, Reach, RuleSet},
+    ruling::{EntryClass, Ruling},
+    table::{BuildError, ListInput, ListRules, MAX_RULES},
+};
+use super::local::LocalNames;
+use crate::{
+    config::{Config, FilterConfig, OWN_LISTS},
+    memory::Memory,
+    wire::{Answer, Name, RecordData},
+};
+
+/// Firefox asks for it to learn whether the network filters.
+const CANARY: Name<'_> = Name(b"\x13use-application-dns\x03net\0");
+/// The list of `[filter]`'s own rules.
+const CONFIGURED: ListIndex = ListIndex(0);
+
+/// The rules and local names in force. A change makes a new one.
+#[derive(Debug)]
+pub struct Filter {
+    seed: Seed,
+    pub local: Arc<LocalNames>,
+    /// By [`ListIndex`].
+    pub names: Vec<String>,
+    /// `None` if nothing can be blocked.
+    table: Option<Table>,
+    coverage: Coverage,
+    prefixes: Vec<(PrefixOf, bool, u8)>,
+    answer: BlockAnswer,
+    ttl: u32,
+    rebinding: bool,
+    /// By [`BlockedReply`].
+    replies: [Answer<'static>; BlockedReply::ALL.len()],
+}
+
+fn blocked_reply(reply: BlockedReply, ttl: u32) -> Answer<'static> {
+    // The answer's owner is a pointer to the question's name, so it fits any other name too.
+    let with = |rcode, data| {
+        Answer::local(
+            CANARY,
+            (rcode, ExtendedError::BLOCKED),
+            Vec::new(),
+            data,
+            ttl,
+        )
+    };
+    let zeroes = |record_type, len| {
+        vec![
+            RecordData {
+                record_type,
+                data: vec![0; len].into(),
+                ttl,
+            }
+            .owned_by(CANARY),
+        ]
+    };
+    match reply {
+        BlockedReply::NxDomain => with(Rcode::NX_DOMAIN, Vec::new()),
+        BlockedReply::NoData => with(Rcode::NO_ERROR, Vec::new()),
+        BlockedReply::NullA => with(Rcode::NO_ERROR, zeroes(RecordType::A, 4)),
+        BlockedReply::NullAaaa => with(Rcode::NO_ERROR, zeroes(RecordType::AAAA, 16)),
+        BlockedReply::Refused => Answer::bare(Rcode::REFUSED.flags(), ExtendedError::BLOCKED),
+        BlockedReply::Truncated => Answer::bare(Flags::TRUNCATED, ExtendedError::NONE),
+    }
+}
+
+impl Filter {
+    /// Has only the reserved names.
+    pub fn empty(seed: Seed) -> Self {
+        let config = Config::default();
+        Self::without_rules(seed, &config.filter, LocalNames::new(&config, &[]).into())
+    }
+
+    fn without_rules(seed: Seed, config: &FilterConfig, local: Arc<LocalNames>) -> Self {
+        let ttl = config.ttl.as_secs() as u32;
+        Self {
+            seed,
+            local,
+            names: OWN_LISTS.map(String::from).into(),
+            table: None,
+            coverage: Coverage::None,
+            prefixes: Vec::new(),
+            answer: config.answer,
+            ttl,
+            rebinding: config.rebinding,
+            replies: BlockedReply::ALL.map(|reply| blocked_reply(reply, ttl)),
+        }
+    }
+
+    /// The filter that follows this one. `rules_of` gives a list's new rules, or `None` to keep those that
+    /// it has here. `allocate` gives zeroed pages, and is not called if nothing can be blocked.
+    pub fn next(
+        &self,
+        config: &Config,
+        local: Arc<LocalNames>,
+        mut rules_of: impl FnMut(&str) -> Option<RuleSet>,
+        allocate: impl FnOnce(usize) -> io::Result<Memory<Page>>,
+    ) -> Result<Self, BuildError> {
+        let mut next = Self::without_rules(self.seed, &config.filter, local);
+        if config.lists.is_empty() && config.filter.block.is_empty() && !config.filter.rebinding {
+            return Ok(next);
+        }
+        let mut lists = Vec::from(next.own_rules(&config.filter).map(|rules| ListInput {
+            clients: Vec::new(),
+            rules: ListRules::New(rules.into()),
+        }));
+        for list in &config.lists {
+            let name = list.name.as_str();
+            let rules = match (rules_of(name), self.index_of(name)) {
+                (None, Some(index)) => ListRules::Kept(index),
+                (rules, _) => {
+                    ListRules::New(rules.unwrap_or_else(|| RuleSet::new(self.seed)).into())
+                }
+            };
+            lists.push(ListInput {
+                clients: list.clients.clone(),
+                rules,
+            });
+            next.names.push(name.to_owned());
+        }
+        let table = Table::build(&self.seed, lists, self.table.as_ref(), allocate)?;
+        next.write_replies(&table);
+        (next.coverage, next.prefixes) = (table.coverage(), table.prefixes());
+        next.table = Some(table);
+        Ok(next)
+    }
+
+    /// The rules of [`OWN_LISTS`].
+    fn own_rules(&self, config: &FilterConfig) -> [RuleSet; OWN_LISTS.len()] {
+        let [mut configured, mut local] = [(); 2].map(|()| RuleSet::new(self.seed));
+        for (names, action) in [
+            (&config.block, Action::Block),
+            (&config.allow, Action::Allow),
+        ] {
+            for name in names {
+                configured.add_name(
+                    &Labels::of(Name(&Name::encode(name.as_name()))),
+                    Reach::Subtree,
+                    action,
+                );
+            }
+        }
+        for (name, scope) in self.local.exceptions() {
+            let reach = if scope == Scope::Exact {
+                Reach::Name
+            } else {
+                Reach::Below
+            };
+            local.add_name(&Labels::of(name), reach, Action::Allow);
+        }
+        [configured, local]
+    }
+
+    fn write_replies(&self, table: &Table) {
+        table.set_header(header::CANARY, Labels::of(CANARY).hash(&self.seed).0);
+        table.set_header(header::BLOCK_ANSWER, self.answer as u64);
+        for (first, reply) in (header::REPLIES..)
+            .step_by(header::REPLY_WORDS)
+            .zip(&self.replies)
+        {
+            let head = [
+                bytemuck::cast(reply.status()),
+                reply.summary.flags.0.into(),
+                reply.sections.len() as u64,
+            ];
+            let words = head.into_iter().chain(Name(&reply.sections).words());
+            (first..)
+                .zip(words)
+                .for_each(|(index, word)| table.set_header(index, word));
+        }
+    }
+
+    pub fn seed(&self) -> &Seed {
+        &self.seed
+    }
+
+    pub fn index_of(&self, name: &str) -> Option<ListIndex> {
+        (0..)
+            .zip(&self.names)
+            .find_map(|(index, own)| (own == name).then_some(ListIndex(index)))
+    }
+
+    pub fn coverage(&self) -> Coverage {
+        self.coverage
+    }
+
+    /// By [`ListIndex`]: the names and prefixes that the list has a rule for.
+    pub fn rule_counts(&self) -> [u64; MAX_LISTS] {
+        self.table.as_ref().map_or([0; _], Table::rule_counts)
+    }
+
+    pub fn table_bytes(&self) -> u64 {
+        self.table.as_ref().map_or(0, Table::bytes)
+    }
+}

@@ -1,0 +1,164 @@
+//! One list's rules, between its parser and the table. Only the hashes of its names are kept.
+
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    sync::Arc,
+};
+
+use ipnet::IpNet;
+use resolver_common::{
+    filter::Action,
+    key::Seed,
+    rules::{PrefixOf, RuleHash, Scope},
+};
+
+use super::Labels;
+use crate::wire::RecordData;
+
+/// Which names a rule covers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Reach {
+    Name,
+    Below,
+    /// The name and all below it.
+    Subtree,
+}
+
+impl Reach {
+    pub fn scopes(self) -> &'static [Scope] {
+        match self {
+            Self::Name => &[Scope::Exact],
+            Self::Below => &[Scope::Below],
+            Self::Subtree => &[Scope::Exact, Scope::Below],
+        }
+    }
+}
+
+/// What a list says of a name or a prefix. If it says several things, the first in this order counts.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Effect {
+    /// Any but [`Action::LocalData`].
+    Act(Action),
+    /// One record of an RPZ zone's local data.
+    Data(Arc<RecordData>),
+    /// An RPZ zone has names below this one. That is no rule, but hides a wildcard above it (RFC 4592).
+    Exists,
+    /// The list applies to clients with this prefix.
+    AppliesTo,
+}
+
+/// What a look-up must try so as to find all of a list's rules.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Extent {
+    /// The most labels that a name has.
+    pub depth: usize,
+    /// Each kind of prefix, as what it is of, whether it is IPv6, and its length.
+    pub prefixes: BTreeSet<(PrefixOf, bool, u8)>,
+}
+
+#[derive(Debug)]
+pub struct RuleSet {
+    seed: Seed,
+    pub(super) groups: Vec<(Reach, Effect, Vec<RuleHash>)>,
+    /// Each group's place.
+    places: HashMap<(Reach, Effect), usize>,
+    pub(super) extent: Extent,
+    /// The names between an RPZ rule's and the root, each after its parent.
+    ancestors: Vec<[RuleHash; 2]>,
+    len: usize,
+}
+
+impl RuleSet {
+    pub fn new(seed: Seed) -> Self {
+        Self {
+            seed,
+            groups: Vec::new(),
+            places: HashMap::new(),
+            extent: Extent::default(),
+            ancestors: Vec::new(),
+            len: 0,
+        }
+    }
+
+    /// How many rules were added, repeats included.
+    pub fn added(&self) -> usize {
+        self.len
+    }
+
+    fn add(&mut self, hash: RuleHash, reach: Reach, effect: Effect) {
+        // Most lists have one or two groups, and comparing with those is faster than hashing.
+        let mut usual = self.groups.iter().take(4);
+        let place = usual
+            .position(|group| (group.0, &group.1) == (reach, &effect))
+            .unwrap_or_else(|| {
+                *self
+                    .places
+                    .entry((reach, effect.clone()))
+                    .or_insert_with(|| {
+                        self.groups.push((reach, effect, Vec::new()));
+                        self.groups.len() - 1
+                    })
+            });
+        self.groups[place].2.push(hash);
+        self.len += 1;
+    }
+
+    pub fn add_name(&mut self, name: &Labels, reach: Reach, action: Action) {
+        self.extent.depth = self.extent.depth.max(name.count());
+        self.add(name.hash(&self.seed), reach, Effect::Act(action));
+    }
+
+    /// For an RPZ zone. Call [`hide_wildcards`](Self::hide_wildcards) after the last one.
+    pub fn add_zone_name(&mut self, name: &Labels, reach: Reach, effect: Effect) {
+        self.extent.depth = self.extent.depth.max(name.count());
+        let (mut parent, mut own) = (None, RuleHash::root(&self.seed));
+        for hash in name.hashes(&self.seed) {
+            // A zone's names are mostly sorted, so a pair mostly repeats one of the last few.
+            if let Some(pair) = parent.map(|parent| [parent, own])
+                && !self
+                    .ancestors
+                    .iter()
+                    .rev()
+                    .take(4)
+                    .any(|known| *known == pair)
+            {
+                self.ancestors.push(pair);
+            }
+            (parent, own) = (Some(own), hash);
+        }
+        self.add(own, reach, effect);
+    }
+
+    /// Adds the names without rules that stand directly below a wildcard, and above another rule.
+    pub fn hide_wildcards(&mut self) {
+        let ancestors = std::mem::take(&mut self.ancestors);
+        let parents: HashSet<_> = ancestors.iter().map(|&[parent, _]| parent).collect();
+        let wildcards = self
+            .groups
+            .iter()
+            .filter(|group| group.0 == Reach::Below)
+            .flat_map(|group| &group.2);
+        let hiding: HashSet<_> = wildcards
+            .copied()
+            .filter(|name| parents.contains(name))
+            .collect();
+        for [_, name] in ancestors
+            .into_iter()
+            .filter(|[parent, _]| hiding.contains(parent))
+        {
+            self.add(name, Reach::Name, Effect::Exists);
+        }
+    }
+
+    pub fn add_prefix(&mut self, of: PrefixOf, prefix: IpNet, effect: Effect) {
+        let (address, len) = (prefix.network(), prefix.prefix_len());
+        self.extent
+            .prefixes
+            .insert((of, address.to_canonical().is_ipv6(), len));
+        self.add(
+            RuleHash::of_prefix(&self.seed, of, address.into(), len.into()),
+            Reach::Name,
+            effect,
+        );
+    }
+}

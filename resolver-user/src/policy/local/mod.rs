@@ -1,0 +1,312 @@
+//! The names that the daemon answers itself, and never forwards.
+
+mod reserved;
+
+use std::{
+    collections::{HashMap, HashSet},
+    net::IpAddr,
+};
+
+use hickory_proto::rr::{self, RecordType};
+use resolver_common::{
+    dns::{CLASS_CH, CLASS_IN, ExtendedError, Rcode},
+    rules::Scope,
+};
+
+use self::reserved::Reserved;
+use super::alias::Alias;
+use crate::{
+    config::{Config, Identity, LocalRecord},
+    wire::{Answer, DomainName, Key, Name, RecordData, UncompressedRecord},
+};
+
+/// The most local aliases in a row. More are a loop.
+const MAX_ALIASES: usize = 11;
+const TTL: u32 = LocalRecord::DEFAULT_TTL;
+
+type OwnedName = Box<[u8]>;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum LocalAnswer {
+    Whole(Answer<'static>),
+    /// It leads to a name that is not local.
+    Alias(Box<Alias>),
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct LocalNames {
+    exact: HashMap<OwnedName, Vec<RecordData>>,
+    /// By the name that follows the `*`.
+    wildcards: HashMap<OwnedName, Vec<RecordData>>,
+    reserved: HashMap<OwnedName, Reserved>,
+    /// The `[[zone]]`s other than the root.
+    zones: HashSet<OwnedName>,
+    /// The last label of each local name, so that most queries need one look-up.
+    top_labels: HashSet<OwnedName>,
+    identity: Option<Identity>,
+}
+
+/// What there is for one name.
+enum Found<'a> {
+    Records(&'a [RecordData]),
+    NoSuchName,
+}
+
+fn address_record(ip: IpAddr) -> RecordData {
+    let (record_type, data) = match ip {
+        IpAddr::V4(ip) => (RecordType::A, ip.octets().into()),
+        IpAddr::V6(ip) => (RecordType::AAAA, ip.octets().into()),
+    };
+    RecordData {
+        record_type,
+        data,
+        ttl: TTL,
+    }
+}
+
+fn address_in(record: &RecordData) -> Option<IpAddr> {
+    match record.record_type {
+        RecordType::A => <[u8; 4]>::try_from(&*record.data).ok().map(IpAddr::from),
+        RecordType::AAAA => <[u8; 16]>::try_from(&*record.data).ok().map(IpAddr::from),
+        _ => None,
+    }
+}
+
+fn top_label(name: Name<'_>) -> &[u8] {
+    name.labels().last().unwrap_or_default()
+}
+
+impl LocalNames {
+    /// `hosts` are the entries of `local.hosts-files`. A name in `local.records` takes none of them.
+    pub fn new(config: &Config, hosts: &[(IpAddr, DomainName)]) -> Self {
+        let encode = |name: &DomainName| Name::encode(name.as_name());
+        let zones = config
+            .zones
+            .iter()
+            .filter(|zone| !zone.name.as_name().is_root());
+        let mut local = Self {
+            reserved: reserved::zones(config.local.private_reverse).collect(),
+            zones: zones.map(|zone| encode(&zone.name)).collect(),
+            identity: config.local.identity.clone(),
+            ..Self::default()
+        };
+        let mut all = Vec::from_iter(
+            config
+                .local
+                .records
+                .iter()
+                .map(|record| (encode(&record.owner), record.data.clone())),
+        );
+        let configured: HashSet<_> = all.iter().map(|(owner, _)| owner.clone()).collect();
+        let from_files = hosts
+            .iter()
+            .map(|(ip, name)| (encode(name), address_record(*ip)));
+        all.extend(from_files.filter(|(owner, _)| !configured.contains(owner)));
+        for (owner, record) in &all {
+            let set = match owner.strip_prefix(b"\x01*") {
+                Some(parent) => local.wildcards.entry(parent.into()).or_default(),
+                None => local.exact.entry(owner.clone()).or_default(),
+            };
+            if set
+                .iter()
+                .all(|other| (other.record_type, &other.data) != (record.record_type, &record.data))
+            {
+                set.push(record.clone());
+            }
+        }
+        // An address's reverse name points to the first name that has it.
+        for (owner, record) in all
+            .into_iter()
+            .filter(|(owner, _)| !owner.starts_with(b"\x01*"))
+        {
+            if let Some(ip) = address_in(&record).filter(|ip| !ip.is_unspecified()) {
+                let pointer = RecordData {
+                    record_type: RecordType::PTR,
+                    data: owner,
+                    ttl: record.ttl,
+                };
+                local
+                    .exact
+                    .entry(Name::encode(&rr::Name::from(ip)))
+                    .or_insert(vec![pointer]);
+            }
+        }
+        for set in local.exact.values_mut().chain(local.wildcards.values_mut()) {
+            // Each RRset stays together, and has one TTL (RFC 2181 §5.2).
+            set.sort_by_key(|record| record.record_type);
+            for rrset in set.chunk_by_mut(|one, other| one.record_type == other.record_type) {
+                let least = rrset.iter().map(|record| record.ttl).min().unwrap_or(TTL);
+                rrset.iter_mut().for_each(|record| record.ttl = least);
+            }
+        }
+        let names = local
+            .exact
+            .keys()
+            .chain(local.wildcards.keys())
+            .chain(local.reserved.keys());
+        local.top_labels = names.map(|name| top_label(Name(name)).into()).collect();
+        local
+    }
+
+    /// Whether a `[[zone]]` serves `name`.
+    pub fn is_in_zone(&self, name: Name<'_>) -> bool {
+        name.suffixes().any(|suffix| self.zones.contains(suffix.0))
+    }
+
+    /// Names for which no rule of the filter may apply. The kernel would otherwise block a local name
+    /// that is not in its table yet.
+    pub fn exceptions(&self) -> impl Iterator<Item = (Name<'_>, Scope)> {
+        let reserved = self
+            .reserved
+            .keys()
+            .filter(|zone| self.is_reserved(Name(zone)).is_some());
+        let exact = self
+            .exact
+            .keys()
+            .chain(reserved.clone())
+            .map(|name| (Name(name), Scope::Exact));
+        exact.chain(
+            self.wildcards
+                .keys()
+                .chain(reserved)
+                .map(|name| (Name(name), Scope::Below)),
+        )
+    }
+
+    fn is_reserved(&self, name: Name<'_>) -> Option<Reserved> {
+        let (zone, &reserved) = name
+            .suffixes()
+            .find_map(|suffix| self.reserved.get_key_value(suffix.0))?;
+        // A zone for all of `arpa` serves private addresses' names, but does not name `resolver.arpa`.
+        let named = name.suffixes().take_while(|suffix| {
+            reserved == Reserved::PrivateReverse || suffix.0.len() >= zone.len()
+        });
+        named
+            .into_iter()
+            .all(|suffix| !self.zones.contains(suffix.0))
+            .then_some(reserved)
+    }
+
+    fn find(&self, name: Name<'_>) -> Option<Found<'_>> {
+        let is_any_name_local = self.top_labels.contains(&[][..]);
+        if !is_any_name_local && !self.top_labels.contains(top_label(name)) {
+            return None;
+        }
+        let wildcard = || {
+            name.suffixes()
+                .skip(1)
+                .find_map(|parent| self.wildcards.get(parent.0))
+        };
+        if let Some(records) = self.exact.get(name.0).or_else(wildcard) {
+            return Some(Found::Records(records));
+        }
+        Some(match self.is_reserved(name)? {
+            Reserved::Loopback => Found::Records(&*reserved::LOOPBACK),
+            Reserved::Empty => Found::Records(&[]),
+            // The zone itself exists, and may have local names below it (RFC 8020).
+            Reserved::PrivateReverse if self.reserved.contains_key(name.0) => Found::Records(&[]),
+            Reserved::Absent | Reserved::PrivateReverse => Found::NoSuchName,
+        })
+    }
+
+    pub fn has(&self, key: &Key) -> bool {
+        match key.kind().class() {
+            CLASS_CH => self.about_server(key).is_some(),
+            _ => self.find(key.name()).is_some(),
+        }
+    }
+
+    fn about_server(&self, key: &Key) -> Option<Answer<'static>> {
+        let is_text = matches!(
+            key.kind().record_type().into(),
+            RecordType::TXT | RecordType::ANY
+        );
+        let identity = match key.name().0 {
+            b"\x02id\x06server\0" | b"\x08hostname\x04bind\0" => {
+                self.identity.as_ref().filter(|_| is_text)
+            }
+            b"\x07version\x04bind\0" | b"\x07version\x06server\0" | b"\x07authors\x04bind\0" => {
+                None
+            }
+            _ if self.is_reserved(key.name()).is_some() => None,
+            _ => return None,
+        };
+        let Some(text) = identity.map(Identity::as_bytes) else {
+            return Some(Answer::bare(Rcode::REFUSED.flags(), ExtendedError::NONE));
+        };
+        let record = UncompressedRecord {
+            owner: key.name().0.into(),
+            record_type: RecordType::TXT,
+            class: CLASS_CH,
+            ttl: 0,
+            data: [&[text.len() as u8], text].concat().into(),
+        };
+        Some(Answer::local(
+            key.name(),
+            (Rcode::NO_ERROR, ExtendedError::NONE),
+            Vec::new(),
+            vec![record],
+            TTL,
+        ))
+    }
+
+    pub fn answer(&self, key: &Key) -> Option<LocalAnswer> {
+        if key.kind().class() == CLASS_CH {
+            return self.about_server(key).map(LocalAnswer::Whole);
+        }
+        let (mut name, mut aliases) = (key.name(), Vec::new());
+        let (rcode, data) = loop {
+            let records = match self.find(name) {
+                None if aliases.is_empty() => return None,
+                None => {
+                    return Some(LocalAnswer::Alias(Box::new(Alias {
+                        records: aliases,
+                        target: name.0.into(),
+                        list: None,
+                    })));
+                }
+                Some(_) if aliases.len() > MAX_ALIASES => {
+                    return Some(LocalAnswer::Whole(Answer::failure(ExtendedError::OTHER)));
+                }
+                Some(Found::NoSuchName) => break (Rcode::NX_DOMAIN, Vec::new()),
+                Some(Found::Records(records)) => records,
+            };
+            match select(records.iter(), key, name) {
+                Ok(data) => break (Rcode::NO_ERROR, data),
+                Err(alias) => {
+                    aliases.push(alias.owned_by(name));
+                    name = Name(&alias.data);
+                }
+            }
+        };
+        Some(LocalAnswer::Whole(Answer::local(
+            key.name(),
+            (rcode, ExtendedError::NONE),
+            aliases,
+            data,
+            TTL,
+        )))
+    }
+}
+
+/// Those of `owner`'s records that `key` asks for, or else the CNAME that it must follow.
+pub(super) fn select<'a>(
+    records: impl Iterator<Item = &'a RecordData> + Clone,
+    key: &Key,
+    owner: Name<'_>,
+) -> Result<Vec<UncompressedRecord>, &'a RecordData> {
+    const CLASS_ANY: u16 = 255;
+    let asked = RecordType::from(key.kind().record_type());
+    let is_asked = |record: &&RecordData| record.record_type == asked || asked == RecordType::ANY;
+    let records = records.filter(|_| matches!(key.kind().class(), CLASS_IN | CLASS_ANY));
+    match records
+        .clone()
+        .find(|record| record.record_type == RecordType::CNAME && !is_asked(record))
+    {
+        Some(alias) => Err(alias),
+        None => Ok(records
+            .filter(is_asked)
+            .map(|record| record.owned_by(owner))
+            .collect()),
+    }
+}
