@@ -97,3 +97,13 @@ tests:
         exp_alerts:
           - exp_labels: { job: xdpdns, severity: warning }
             exp_annotations: { summary: "The kernel refused the XDP program, so only sockets serve." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_list_failing{job="xdpdns",list="ads"}', values: 0x20 1x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsListFailing, eval_time: 30m, exp_alerts: [] }
+      - alertname: XdpdnsListFailing
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, list: ads, severity: warning }
+            exp_annotations: { summary: "A list cannot be loaded, and its old rules stay in force." }

@@ -52,3 +52,8 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "Over 90% of clients.max is in use." }
+      - alert: XdpdnsListFailing
+        expr: xdpdns_list_failing == 1
+        for: 20m
+        labels: { severity: warning }
+        annotations: { summary: "A list cannot be loaded, and its old rules stay in force." }

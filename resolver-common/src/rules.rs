@@ -221,7 +221,11 @@ pub trait RuleTable {
                 break;
             }
             let len = self.header(first + 1 + index) as u32;
-            self.add_rules(RuleHash::of_prefix(seed, PrefixOf::Client, client, len), Scope::Exact, matches);
+            self.add_rules(
+                RuleHash::of_prefix(seed, PrefixOf::Client, client, len),
+                Scope::Exact,
+                matches,
+            );
         }
         count <= MOST
     }

@@ -144,16 +144,27 @@ impl RuleTable for Table {
 
 /// Global, as a [`stage`](crate::stage) is, so that the verifier checks it once and not for each label.
 /// It cannot be given a map, and takes the current table.
-#[expect(unsafe_code, reason = "a global function takes only integers and raw pointers")]
+#[expect(
+    unsafe_code,
+    reason = "a global function takes only integers and raw pointers"
+)]
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn add_rules(matches: *mut [u64; size_of::<Matches>() / 8], hash: u64, scope: u64) -> u32 {
+extern "C" fn add_rules(
+    matches: *mut [u64; size_of::<Matches>() / 8],
+    hash: u64,
+    scope: u64,
+) -> u32 {
     // SAFETY: the only caller made the pointer from a reference. Only the verifier thinks it may be null.
     if let Some(matches) = unsafe { matches.cast::<Matches>().as_mut() }
         && let Some(table) = Table::current()
         && let Some(class) = table.find(RuleHash(hash))
     {
-        let scope = if scope == Scope::Exact as u64 { Scope::Exact } else { Scope::Below };
+        let scope = if scope == Scope::Exact as u64 {
+            Scope::Exact
+        } else {
+            Scope::Below
+        };
         table.add_class(class, scope, matches);
     }
     opaque(0) as u32
@@ -163,7 +174,10 @@ impl Table {
     #[inline(always)]
     fn current() -> Option<Self> {
         let pages = maps::rule_pages()?;
-        Some(Self { pages, header: maps::rule_page(pages, 0)? })
+        Some(Self {
+            pages,
+            header: maps::rule_page(pages, 0)?,
+        })
     }
 
     /// The daemon waits for running programs after each switch, so none meets more than one.
@@ -175,7 +189,12 @@ impl Table {
     #[inline(always)]
     fn apply(&self, scratch: &mut Scratch, host: &Host) -> Ruling {
         for index in 0..MAX_LOOK_UPS {
-            if opaque(index) >= scratch.filtering.labels.min(self.header(header::DEPTH) as usize) {
+            if opaque(index)
+                >= scratch
+                    .filtering
+                    .labels
+                    .min(self.header(header::DEPTH) as usize)
+            {
                 break;
             }
             hash_suffix(scratch, host);
@@ -193,7 +212,9 @@ impl Table {
         }
         compiler_barrier();
         let (seed, client) = (&maps::geometry().seed, scratch.datagram.source);
-        if !self.match_client::<MAX_LOOK_UPS>(seed, client, &mut scratch.filtering.client) || !self.is_current() {
+        if !self.match_client::<MAX_LOOK_UPS>(seed, client, &mut scratch.filtering.client)
+            || !self.is_current()
+        {
             return Ruling::Pass;
         }
         compiler_barrier();

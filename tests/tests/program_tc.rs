@@ -4,6 +4,8 @@
 mod addresses;
 #[path = "program/answers.rs"]
 mod answers;
+#[path = "program/filtering.rs"]
+mod filtering;
 #[path = "program/frames.rs"]
 mod frames;
 #[path = "program/packet.rs"]

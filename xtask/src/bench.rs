@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use anyhow::Result;
 
 use crate::cargo::{Profile, run_in_lab};
-use crate::setup::{self, Purpose};
+use crate::setup::{self, Part, Purpose};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -16,5 +16,10 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     setup::ensure(&[Purpose::Bench])?;
-    run_in_lab("bench", Profile::Release, &options.arguments)
+    let peers = ["--peers".into(), Part::Peers.path()?.into()];
+    run_in_lab(
+        "bench",
+        Profile::Release,
+        &[&peers, &options.arguments[..]].concat(),
+    )
 }

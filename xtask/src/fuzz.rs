@@ -19,6 +19,8 @@ enum Target {
     Reply,
     Control,
     Snapshot,
+    List,
+    Transfer,
     /// Generated frames for the XDP program, compared with the daemon
     Frames,
 }
@@ -40,6 +42,8 @@ pub fn run(options: &Options) -> Result<()> {
             Target::Reply => parser("reply", options.seconds),
             Target::Control => parser("control", options.seconds),
             Target::Snapshot => parser("snapshot", options.seconds),
+            Target::List => parser("list", options.seconds),
+            Target::Transfer => parser("transfer", options.seconds),
             Target::Frames => frames(options.seconds),
         }?;
     }

@@ -177,7 +177,10 @@ impl<'a> Writer<'a> {
         {
             self.message.extend(rest.split_off(..names.start)?);
             for _ in 0..names.count {
-                let (end, _) = records::name_end(rest, 0)?;
+                // Data that was typed in hex may have a pointer, which means nothing here.
+                let (end, false) = records::name_end(rest, 0)? else {
+                    return None;
+                };
                 self.name(Name(rest.split_off(..end)?));
             }
         }

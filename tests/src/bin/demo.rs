@@ -16,6 +16,7 @@ const TTL: u32 = 300;
 /// Like a resolver that has to ask around, and long enough to tell a miss from a hit.
 const UPSTREAM_DELAY: Duration = Duration::from_millis(30);
 const HITS: u64 = 3;
+const BLOCKED: &str = "ads.example.com";
 /// The upstream holds back its answer for this name until the storm has passed.
 const STORM_NAME: &str = "storm.example.com";
 const STORM_CLIENTS: u16 = 10_000;
@@ -42,6 +43,7 @@ fn main() -> Result<()> {
     let mut daemon = Daemon::launch(&link.server.netns, upstream.address())
         .binary(&options.daemon)
         .interface(&link.server.interface)
+        .set("filter.block", BLOCKED)
         .start()?;
     println!(
         "xdpdns serves {} on a veth in a private network. Its upstream takes {UPSTREAM_DELAY:?}.",
@@ -62,10 +64,21 @@ fn main() -> Result<()> {
     ask(&client)?;
     daemon.process.signal(Signal::SIGCONT)?;
 
-    println!("\n4. A storm: {STORM_CLIENTS} queries for one name, while the upstream is slow.");
+    println!("\n4. {BLOCKED} is blocked. The kernel answers a name below it that is new to all.");
+    let name = format!("banner.eu.{BLOCKED}");
+    println!(
+        "   {name}: {}. `xdpdns explain` says why:\n",
+        client.ask(&Query::a(&name))?.code()
+    );
+    daemon.expect_queries("xdp", "blocked", 1)?;
+    for line in daemon.cli(&format!("explain {name}"))?.success()?.lines() {
+        println!("   {line}");
+    }
+
+    println!("\n5. A storm: {STORM_CLIENTS} queries for one name, while the upstream is slow.");
     storm(&link, &upstream, &daemon, &client)?;
 
-    println!("\n5. The counters, from `xdpdns stats`.\n");
+    println!("\n6. The counters, from `xdpdns stats`.\n");
     print!("{}", daemon.cli("stats")?.success()?);
     println!(
         "\nQueries that reached the upstream: {}",

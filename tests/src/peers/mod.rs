@@ -2,13 +2,15 @@
 
 mod bind;
 mod dnsdist;
+mod dnsmasq;
 mod knot;
 mod unbound;
 
 use std::fs;
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -18,12 +20,27 @@ use crate::{Client, Netns, Output, Process, Query, wait_until};
 
 pub use bind::BIND;
 pub use dnsdist::{DNSDIST, DNSDIST_FAILOVER};
+pub use dnsmasq::DNSMASQ;
 pub use knot::KNOT;
 pub use unbound::{UNBOUND, UNBOUND_FAILOVER};
 
 /// Room for a burst, as each peer's tuning guide advises. The kernel's `net.core.rmem_max` may
 /// allow less.
 const SOCKET_BUFFER_BYTES: u32 = 4 << 20;
+
+/// If set, every peer is the one in this root's `usr`, and not the machine's own.
+pub static ROOT: OnceLock<PathBuf> = OnceLock::new();
+
+/// Adds `program` to a `command` that runs its arguments, such as `env`.
+fn add_program<'a>(command: &'a mut Command, program: &str) -> &'a mut Command {
+    if let Some(root) = ROOT.get() {
+        let script = r#"mount --bind "$0/usr" /usr && exec "$@""#;
+        command
+            .args(["unshare", "--mount", "sh", "-c", script])
+            .arg(root);
+    }
+    command.arg(program)
+}
 
 /// What a peer's configuration is made from.
 #[derive(Debug, Clone, Copy)]
@@ -81,7 +98,9 @@ pub struct RunningPeer {
 
 impl Peer {
     pub fn version(&self) -> Result<String> {
-        let text = Output::of(Command::new(self.program).arg(self.version_flag))?.success()?;
+        let text =
+            Output::of(add_program(&mut Command::new("env"), self.program).arg(self.version_flag))?
+                .success()?;
         text.split_whitespace()
             .find(|word| word.starts_with(|c: char| c.is_ascii_digit()))
             .and_then(|version| version.split('-').next())
@@ -119,7 +138,7 @@ impl Peer {
         let file = folder.path().join("peer.conf");
         fs::write(&file, configuration(folder.path()))?;
         let mut command = netns.command("env");
-        command.args(wrapper.split_whitespace()).arg(self.program);
+        add_program(command.args(wrapper.split_whitespace()), self.program);
         command.args(self.arguments).arg(file);
         command.current_dir(folder.path());
         let mut process = Process::spawn(self.name, command)?;

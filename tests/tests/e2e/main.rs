@@ -9,6 +9,7 @@ mod connections;
 mod control;
 mod doctor;
 mod fetches;
+mod filter;
 mod interfaces;
 mod kernel_table;
 mod lifecycle;

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod answers;
+mod filtering;
 mod frames;
 mod interfaces;
 mod kernels;

@@ -14,7 +14,9 @@ use xdpdns::config::Config;
 use xdpdns::host::LinkIndex;
 use xdpdns::policy::{Action, Client, ClientRules, FetchRequest, Resolver, Rules, Scope, Step};
 use xdpdns::wire::{Request, Response, Transport};
-use xdpdns::xdp::{self, EntryPoint, Interface, Program, SampleReader, SettingsWriter, Signals};
+use xdpdns::xdp::{
+    self, EntryPoint, Interface, Program, RulesWriter, SampleReader, SettingsWriter, Signals,
+};
 
 use crate::ENTRY_POINT;
 use crate::packet::{Checksum, DONT_FRAGMENT, Packet, UDP};
@@ -118,6 +120,8 @@ pub enum Fate {
 pub struct Rig {
     pub program: Program,
     pub settings: SettingsWriter,
+    pub rules: RulesWriter,
+    pub seed: Seed,
     pub signals: Signals,
     pub sample_reader: SampleReader,
     pub clients: ClientRules,
@@ -175,6 +179,8 @@ impl Rig {
         let mut rig = Self {
             program: loaded.program,
             settings: loaded.settings,
+            rules: loaded.rules,
+            seed,
             signals: loaded.signals,
             sample_reader: loaded.sample_reader,
             clients: rules.clients.clone(),

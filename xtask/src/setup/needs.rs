@@ -43,7 +43,9 @@ const UNBOUND: Need = tool("unbound", "unbound");
 const DNSDIST: Need = tool("dnsdist", "dnsdist");
 const NAMED: Need = tool("named", "bind9");
 const NFT: Need = tool("nft", "nftables");
-const KRESD: Need = tool("kresd", "knot-resolver");
+const HAPROXY: Need = tool("haproxy", "haproxy");
+const FSTRM_CAPTURE: Need = tool("fstrm_capture", "fstrm-bin");
+const DNSTAP_READ: Need = tool("dnstap-read", "bind9-dnsutils");
 const SQUID: Need = tool("squid", "squid");
 const OPENSSL: Need = tool("openssl", "openssl");
 const DNSPERF: Need = tool("dnsperf", "dnsperf");
@@ -99,6 +101,9 @@ impl Purpose {
                 NAMED,
                 DNSDIST,
                 SQUID,
+                HAPROXY,
+                FSTRM_CAPTURE,
+                DNSTAP_READ,
                 OPENSSL,
                 NFT,
                 PROMTOOL,
@@ -146,7 +151,14 @@ impl Purpose {
             Self::Package => vec![STRIP, DPKG_DEB, CA_CERTIFICATES],
             Self::Demo => vec![IP, NSENTER, ETHTOOL, DIG],
             Self::Bench => vec![
-                IP, NSENTER, ETHTOOL, UNBOUND, DNSDIST, NAMED, KRESD, NFT, DNSPERF,
+                IP,
+                NSENTER,
+                ETHTOOL,
+                NFT,
+                DNSPERF,
+                OPENSSL,
+                MMDEBSTRAP,
+                Need::Guest(Part::Peers),
             ],
             Self::Soak => vec![IP, NSENTER, ETHTOOL],
             Self::Fuzz => vec![CXX, Need::CargoFuzz],
@@ -230,7 +242,7 @@ mod tests {
     #[test]
     fn a_need_that_two_tasks_share_is_listed_once() {
         let needs = of(&[Purpose::Test, Purpose::Bench]);
-        assert_eq!(needs.iter().filter(|&&need| need == UNBOUND).count(), 1);
+        assert_eq!(needs.iter().filter(|&&need| need == DNSPERF).count(), 1);
         assert!(needs.contains(&DNSDIST));
     }
 }

@@ -88,7 +88,7 @@ impl Contender {
         self.start_with(bench, "", script)
     }
 
-    /// The same, with `extra` among a peer's options.
+    /// The same, with `extra` among a peer's options, or as the configuration of xdpdns.
     pub fn start_with(
         self,
         bench: &Bench,
@@ -112,7 +112,7 @@ impl Contender {
         let listen = link.server.dns(Family::V4);
         let wrapper = bench.cores.server.wrapper();
         Ok(match self {
-            Self::Xdpdns => Server::Xdpdns(xdpdns(bench, link, upstream).start()?),
+            Self::Xdpdns => Server::Xdpdns(xdpdns(bench, link, upstream).config(extra).start()?),
             Self::InMode(mode) => {
                 let launch = on_sockets(bench, link, upstream).interface(&link.server.interface);
                 Server::Xdpdns(match mode {
@@ -124,7 +124,9 @@ impl Contender {
                 let binary = bench.baseline.as_ref().context("there is no --baseline")?;
                 Server::Xdpdns(xdpdns(bench, link, upstream).binary(binary).start()?)
             }
-            Self::Sockets => Server::Xdpdns(on_sockets(bench, link, upstream).start()?),
+            Self::Sockets => {
+                Server::Xdpdns(on_sockets(bench, link, upstream).config(extra).start()?)
+            }
             Self::Peer(peer) => {
                 let settings = Settings { listen, upstream };
                 Server::Peer(peer.start_with(netns, &wrapper, &settings, extra)?)
@@ -189,6 +191,14 @@ impl Rig {
         client.add_address(address.into())?;
         fix_neighbour(server, address.into(), client)?;
         Client::udp_from(&client.netns, address.into(), self.address())
+    }
+
+    pub fn process(&self) -> Result<u32> {
+        match &self.server {
+            Server::Xdpdns(daemon) => Ok(daemon.process.id()),
+            Server::Peer(peer) => Ok(peer.process.id()),
+            Server::Program { .. } => anyhow::bail!("a program has no process"),
+        }
     }
 
     /// Fails with the server's log if it has ended.

@@ -58,6 +58,9 @@ struct Options {
     #[arg(long, hide = true, default_value_t = 1_000_000)]
     #[arg(value_parser = clap::value_parser!(u32).range(20_000..=1_000_000))]
     many_names: u32,
+    /// A root whose `usr` has the peers; the machine's own by default
+    #[arg(long, hide = true)]
+    peers: Option<PathBuf>,
     /// The xdpdns binary
     #[arg(long, hide = true)]
     daemon: PathBuf,
@@ -106,6 +109,9 @@ fn main() -> Result<()> {
         options.baseline.is_some() == chosen(scenario::baseline::SCENARIO.name),
         "--baseline and the scenario `baseline` go together"
     );
+    if let Some(root) = &options.peers {
+        lab::peers::ROOT.get_or_init(|| root.clone());
+    }
     lab::interrupt::catch()?;
     let cores = Cores::choose()?;
     // Threads and processes inherit this, so nothing but the contender runs on the server's core.

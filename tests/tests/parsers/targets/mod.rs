@@ -1,9 +1,11 @@
 //! What must hold for any input to a parser. The crate in `tests/fuzz` compiles this module too.
 
 mod control;
+mod list;
 mod query;
 mod reply;
 mod snapshot;
+mod transfer;
 
 use resolver_common::key::{Seed, scramble};
 
@@ -20,6 +22,8 @@ pub const ALL: &[Target] = &[
     reply::TARGET,
     control::TARGET,
     snapshot::TARGET,
+    list::TARGET,
+    transfer::TARGET,
 ];
 
 fn hash_seed() -> Seed {

@@ -1,4 +1,4 @@
-//! What guests boot from. It is kept in the user's cache, so that each checkout shares it.
+//! What guests boot from, and the benchmark's peers. It is kept in the user's cache, so that each checkout shares it.
 
 mod archive;
 
@@ -47,6 +47,8 @@ pub enum Part {
     Arm64Rust,
     /// A disk with Debian 12 and systemd.
     Debian,
+    /// The `/usr` of a Debian 13 with the servers that the benchmark compares.
+    Peers,
 }
 
 pub fn folder() -> Result<PathBuf> {
@@ -65,6 +67,7 @@ impl Part {
             Self::Userland(arch) => format!("userland-{arch}"),
             Self::Arm64Rust => "rust-arm64".to_owned(),
             Self::Debian => "debian-12".to_owned(),
+            Self::Peers => "peers".to_owned(),
         }))
     }
 
@@ -79,6 +82,7 @@ impl Part {
                 .printed()
                 .unwrap_or_default(),
             Self::Debian => "systemd,systemd-sysv,systemd-resolved,dbus,iproute2,procps".to_owned(),
+            Self::Peers => "bind9,dnsdist,dnsmasq-base,knot-resolver,unbound".to_owned(),
         }
     }
 
@@ -98,6 +102,7 @@ impl fmt::Display for Part {
             Self::Userland(arch) => write!(f, "BusyBox for {arch}"),
             Self::Arm64Rust => write!(f, "Debian's Rust library for arm64"),
             Self::Debian => write!(f, "a disk with Debian 12"),
+            Self::Peers => write!(f, "Debian 13's DNS servers"),
         }?;
         write!(f, " (kept in {})", folder().unwrap_or_default().display())
     }
@@ -117,7 +122,8 @@ pub fn prepare(parts: &[Part], apt: &mut Apt) -> Result<()> {
             Part::Qemu(_) => qemu(archives.of(Arch::Amd64)?, &part.recipe(), apt, made.path()),
             Part::Userland(arch) => userland(archives.of(arch)?, made.path()),
             Part::Arm64Rust => rust(archives.of(Arch::Arm64)?, made.path()),
-            Part::Debian => debian(&part.recipe(), made.path()),
+            Part::Debian => debian("bookworm", &part.recipe(), MAKE_DISK, made.path()),
+            Part::Peers => debian("trixie", &part.recipe(), KEEP_USR, made.path()),
         }
         .with_context(|| format!("cannot prepare {part}"))?;
         fs::write(made.path().join("recipe"), part.recipe())?;
@@ -203,24 +209,33 @@ fn rust(archive: &Archive, into: &Path) -> Result<()> {
     archive.unpack("libstd-rust-web-dev", into)
 }
 
-/// From this machine's own sources, since the compiled-in mirror may be out of reach.
-fn debian(packages: &str, into: &Path) -> Result<()> {
+const MAKE_DISK: &str =
+    r#"truncate --size=1G "$into/disk"; mke2fs -q -F -t ext4 -d "$root" "$into/disk""#;
+const KEEP_USR: &str = r#"mv "$root/usr" "$into"; chown -R --reference="$into" "$into""#;
+
+/// Makes a `$root` from this machine's own mirror, since the compiled-in one may be out of reach. The
+/// script `keep` takes from it what belongs in `$into`.
+fn debian(suite: &str, packages: &str, keep: &str, into: &Path) -> Result<()> {
     const SCRIPT: &str = r#"
-        root=$(mktemp -d)
+        root=$(mktemp -d) into=$4
         trap 'rm -rf --one-file-system "$root"' EXIT
         chmod 755 "$root"
-        mmdebstrap --quiet --variant=apt --include="$1" bookworm "$root" "$3"
-        truncate --size=1G "$2"
-        mke2fs -q -F -t ext4 -d "$root" "$2"
+        mmdebstrap --quiet --variant=apt --include="$2" "$1" "$root" "deb $3 $1 main"
     "#;
     let mut sources = Command::new("apt-get");
-    sources.args(["indextargets", "--format", "deb $(REPO_URI) bookworm main"]);
+    sources.args(["indextargets", "--format", "$(REPO_URI)"]);
     let sources = sources.args(["Origin: Debian", "Codename: bookworm"]);
     let sources = sources.printed().unwrap_or_default();
     let source = (sources.lines().next()).context("this machine's apt sources lack Debian 12")?;
     as_root("sh", &[])?
-        .args(["-ec", SCRIPT, "sh", packages])
-        .arg(into.join("disk"))
-        .arg(source)
+        .args([
+            "-ec",
+            &format!("{SCRIPT}\n{keep}"),
+            "sh",
+            suite,
+            packages,
+            source,
+        ])
+        .arg(into)
         .run()
 }

@@ -26,8 +26,9 @@ impl Memory {
                 Some((field("map_id:")?, field("memlock:")?))
             })
             .collect();
+        let smaps = fs::read_to_string(format!("/proc/{process}/smaps"))?;
         Ok(Self {
-            process: pss_beside_maps(&fs::read_to_string(format!("/proc/{process}/smaps"))?),
+            process: pss_beside_maps(&smaps),
             maps: maps.values().sum(),
         })
     }

@@ -30,7 +30,7 @@ const MOST_MISSES: f64 = 0.002;
 pub const TABLE_BYTES_A_NAME: usize = 88;
 
 pub struct Measurement {
-    rates: Rates,
+    pub rates: Rates,
     pace: Pace,
     /// The share of the time that the server's core was at work.
     busy: f64,
@@ -81,14 +81,24 @@ pub struct Warm<'a> {
     workload: &'a Workload,
     load: Load,
     fetches: Arc<AtomicU64>,
-    rig: Rig,
+    pub rig: Rig,
 }
 
 impl<'a> Warm<'a> {
     pub fn start(bench: &'a Bench, contender: Contender, workload: &'a Workload) -> Result<Self> {
+        Self::start_with(bench, contender, workload, "")
+    }
+
+    /// `extra` is as for [`Contender::start_with`].
+    pub fn start_with(
+        bench: &'a Bench,
+        contender: Contender,
+        workload: &'a Workload,
+        extra: &str,
+    ) -> Result<Self> {
         let fetches = Arc::new(AtomicU64::new(0));
         let (counter, answer) = (fetches.clone(), workload.answer);
-        let rig = start_rig(bench, contender, workload, move |request| {
+        let rig = start_rig(bench, contender, workload, extra, move |request| {
             counter.fetch_add(1, Ordering::Relaxed);
             if let Ok(reply) = compressed(&answer(&request.query), &request.query) {
                 request.reply_bytes(&reply);
@@ -115,11 +125,7 @@ impl<'a> Warm<'a> {
     }
 
     pub fn memory(&self) -> Result<Memory> {
-        match &self.rig.server {
-            Server::Xdpdns(daemon) => Memory::of(daemon.process.id()),
-            Server::Peer(peer) => Memory::of(peer.process.id()),
-            Server::Program { .. } => Ok(Memory::default()),
-        }
+        Memory::of(self.rig.process()?)
     }
 
     fn at_best(&self, known: Option<Pace>) -> Result<Measurement> {
@@ -173,7 +179,10 @@ impl<'a> Warm<'a> {
         };
         let metrics = daemon.metrics()?;
         let passed = metrics.sum("xdpdns_xdp_passed_total", &[]);
-        Ok([metrics.queries("xdp", "hit"), passed])
+        Ok([
+            metrics.queries("xdp", "hit") + metrics.queries("xdp", "blocked"),
+            passed,
+        ])
     }
 
     fn check(&self, reply: &Reply) -> Result<()> {
@@ -189,6 +198,7 @@ fn start_rig(
     bench: &Bench,
     contender: Contender,
     workload: &Workload,
+    extra: &str,
     script: impl Fn(&Request) + Send + Sync + 'static,
 ) -> Result<Rig> {
     let link = contender::link()?;
@@ -198,7 +208,7 @@ fn start_rig(
     let room = workload.fitted.then_some(workload.distinct.len());
     let server = match contender {
         Contender::Xdpdns => {
-            let mut launch = contender::xdpdns(bench, &link, upstream.address());
+            let mut launch = contender::xdpdns(bench, &link, upstream.address()).config(extra);
             if let Some(address) = v6 {
                 launch = launch.listen(address);
             }
@@ -211,11 +221,15 @@ fn start_rig(
             Server::Xdpdns(launch.start()?)
         }
         Contender::Peer(peer) => {
-            let extra = [v6.map(peer.also_listen), room.map(peer.room_for)];
+            let extra = [
+                v6.map(peer.also_listen),
+                room.map(peer.room_for),
+                Some(extra.into()),
+            ];
             let extra = extra.map(Option::unwrap_or_default).join("\n");
             contender.serve(bench, &link, upstream.address(), &extra)?
         }
-        _ => contender.serve(bench, &link, upstream.address(), "")?,
+        _ => contender.serve(bench, &link, upstream.address(), extra)?,
     };
     Rig::new(bench, link, upstream, server)
 }

@@ -3,6 +3,7 @@
 pub mod baseline;
 mod bulk;
 mod failover;
+mod filter;
 mod growth;
 pub mod hits;
 mod idle;
@@ -38,6 +39,7 @@ pub const ALL: &[Scenario] = &[
     bulk::SCENARIO,
     mix::SCENARIO,
     million::SCENARIO,
+    filter::SCENARIO,
     storm::SCENARIO,
     replay::SCENARIO,
     failover::SCENARIO,

@@ -1,0 +1,142 @@
+//! Names that no upstream is asked about.
+
+use anyhow::Result;
+use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
+use lab::{Family, Query, RecordType, wait_until};
+
+use super::{Files, question, summary};
+use crate::site::Site;
+
+/// Checks each reply twice, the second time from the kernel, and that nothing was forwarded.
+fn expect_local(site: &Site, cases: &[(&str, RecordType, &str)]) -> Result<()> {
+    let client = site.udp(Family::V4)?;
+    for &(name, kind, expected) in cases {
+        for way in ["daemon local", "xdp local"] {
+            let (reply, counted) = site.counted(&client, &Query::new(name, kind))?;
+            assert_eq!(
+                (summary(&reply).as_str(), counted.as_str()),
+                (expected, way),
+                "{name} {kind}"
+            );
+        }
+        assert!(site.upstream.seen_for(name).is_empty());
+    }
+    Ok(())
+}
+
+#[test]
+fn records_and_hosts_files_are_answered_and_followed() -> Result<()> {
+    use RecordType::{A, AAAA, MX, PTR, TXT};
+    let files = Files::new(&[(
+        "hosts",
+        "192.0.2.20 printer.lan Printer # upstairs\r\n2001:db8::20 printer.lan\n",
+    )])?;
+    let site = files.site(
+        r#"filter.block = ["lan"]
+        [local]
+        hosts-files = ["DIR/hosts"]
+        records = ["nas.lan. 300 IN A 192.0.2.10", "*.dev.lan A 192.0.2.11", "files.lan. CNAME nas.lan.", 'nas.lan. TXT "a;b"', "out.lan. CNAME www.test."]"#,
+    )?;
+    expect_local(
+        &site,
+        &[
+            ("NAS.lan", A, "NoError 192.0.2.10"),
+            ("nas.lan", TXT, "NoError a;b"),
+            ("nas.lan", MX, "NoError"),
+            ("10.2.0.192.in-addr.arpa", PTR, "NoError nas.lan."),
+            ("a.b.dev.lan", A, "NoError 192.0.2.11"),
+            ("files.lan", A, "NoError nas.lan. 192.0.2.10"),
+            ("printer.lan", AAAA, "NoError 2001:db8::20"),
+            ("printer", A, "NoError 192.0.2.20"),
+            ("20.2.0.192.in-addr.arpa", PTR, "NoError printer.lan."),
+        ],
+    )?;
+    for _ in 0..2 {
+        assert_eq!(
+            summary(&site.ask(&question("out.lan"))?),
+            "NoError www.test. 192.0.2.1"
+        );
+    }
+    assert_eq!(
+        (site.way_of("other.lan")?, site.way_of("new.test")?),
+        ("xdp blocked".into(), "daemon miss".into())
+    );
+    files.write("hosts", "192.0.2.21 printer new.test")?;
+    wait_until("the hosts file to be read", || {
+        Ok(site
+            .daemon
+            .process
+            .log()
+            .contains("again, which has changed"))
+    })?;
+    for (name, expected) in [
+        ("printer", "NoError 192.0.2.21"),
+        ("new.test", "NoError 192.0.2.21"),
+        ("printer.lan", "NXDomain"),
+    ] {
+        assert_eq!(summary(&site.ask(&question(name))?), expected, "{name}");
+    }
+    Ok(())
+}
+
+#[test]
+fn special_names_are_not_forwarded_unless_a_zone_names_them() -> Result<()> {
+    use RecordType::{A, AAAA, PTR, SVCB};
+    let site =
+        Files::new(&[])?.site("[[zone]]\nname = 'tor.onion'\nservers = ['127.0.0.1:5300']")?;
+    expect_local(
+        &site,
+        &[
+            ("localhost", A, "NoError 127.0.0.1"),
+            ("app.localhost", AAAA, "NoError ::1"),
+            ("x.invalid", A, "NXDomain"),
+            ("x.onion", A, "NXDomain"),
+            ("_dns.resolver.arpa", SVCB, "NoError"),
+        ],
+    )?;
+    assert_eq!(site.way_of("x.tor.onion")?, "daemon miss");
+    assert_eq!(site.way_of("1.1.168.192.in-addr.arpa")?, "daemon miss");
+    site.cli("config set local.private-reverse=nxdomain")?;
+    assert_eq!(site.way_of("1.1.168.192.in-addr.arpa")?, "xdp local");
+    expect_local(&site, &[("1.0.20.172.in-addr.arpa", PTR, "NXDomain")])?;
+    assert_eq!(site.way_of("1.0.32.172.in-addr.arpa")?, "daemon miss");
+    Ok(())
+}
+
+#[test]
+fn the_servers_identity_is_its_own_to_give_or_refuse() -> Result<()> {
+    let site = Files::new(&[])?.site("")?;
+    let chaos = || {
+        let ask = |name| {
+            site.ask(&Query {
+                class: 3,
+                ..Query::new(name, RecordType::TXT)
+            })
+        };
+        ["id.server", "hostname.bind", "version.bind"].map(|name| summary(&ask(name).unwrap()))
+    };
+    let nsid = || {
+        let reply = site.ask(&question("www.test").option(3, &[]))?;
+        anyhow::Ok(
+            reply
+                .message
+                .edns
+                .and_then(|edns| edns.option(EdnsCode::NSID).cloned()),
+        )
+    };
+    assert_eq!((chaos(), nsid()?), (["Refused"; 3].map(String::from), None));
+    site.cli("config set local.identity=ams-1")?;
+    assert_eq!(chaos(), ["NoError ams-1", "NoError ams-1", "Refused"]);
+    let Some(EdnsOption::NSID(identity)) = nsid()? else {
+        panic!("no NSID")
+    };
+    assert_eq!(identity.as_ref(), b"ams-1");
+    assert_eq!(
+        (
+            site.way_of("www.test")?.as_str(),
+            site.upstream.seen().len()
+        ),
+        ("xdp hit", 1)
+    );
+    Ok(())
+}
