@@ -328,7 +328,7 @@ fn check(rig: &mut Rig, chain: &Chain, client: u8, expected: Gets) -> usize {
 
 #[test]
 fn both_paths_follow_the_model_as_lists_change_under_a_warm_cache() {
-    let chains = btree_map(name(), (vec(name(), 0..3), 0..16u8), 24);
+    let chains = btree_map(name(), (vec(name(), 0..3), 0..16u8), 1..32);
     // Each step keeps some of the same lists, starting at another one.
     let steps = vec((0..4usize, 0..5usize), 3);
     let (rig, seen) = (
