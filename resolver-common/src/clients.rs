@@ -17,7 +17,9 @@ pub struct Rights(u16);
 
 impl Rights {
     pub const QUERY: Self = Self(1);
-    const ALL: Self = Self(7);
+    /// The sender names the client in a PROXY header.
+    pub const PROXY: Self = Self(8);
+    const ALL: Self = Self(15);
 
     #[inline(always)]
     pub const fn exempt_from(limit: RateLimit) -> Self {

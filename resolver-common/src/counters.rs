@@ -85,6 +85,8 @@ labelled! {
         Busy = "busy",
         /// A rule or a pause of the filter needs the daemon.
         Filter = "filter",
+        /// From `proxy-protocol.from`, but without a PROXY header that names an IP client.
+        Proxy = "proxy",
     }
 }
 

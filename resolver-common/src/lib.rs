@@ -24,6 +24,7 @@ pub mod settings;
 pub mod shard;
 pub mod shared;
 pub mod signal;
+pub mod tap;
 pub mod time;
 pub mod waits;
 

@@ -45,6 +45,8 @@ pub struct Settings {
     /// Each shard's [`Span`](crate::index::Span) of the index, by [`KeyHash::shard`](crate::key::KeyHash::shard).
     pub spans: [Shared<u64>; MAX_SHARDS],
     pub sampling: Sampling,
+    /// One query in this many is recorded for dnstap. Zero records none.
+    pub tap_every: Shared<u64>,
     pub filter: FilterSwitches,
     pub banks: [Bank; 2],
 }

@@ -33,6 +33,8 @@ pub struct Datagram {
     pub v6: bool,
     /// Whether the IP header can be reused for a reply: valid, unfragmented, without options or extensions.
     pub plain: bool,
+    /// Whether `source`, `source_port` and `len` are those behind a PROXY header.
+    pub is_proxied: bool,
 }
 
 impl Datagram {

@@ -16,6 +16,7 @@ mod headers;
 mod host;
 mod link;
 mod maps;
+mod proxy;
 mod query;
 mod rate;
 mod reply;
@@ -24,6 +25,7 @@ mod route;
 mod scratch;
 mod stage;
 mod storm;
+mod tap;
 mod tc;
 mod verifier;
 mod watch;
@@ -44,6 +46,7 @@ use crate::frame::Frame;
 use crate::host::Host;
 use crate::scratch::Scratch;
 use crate::storm::Miss;
+use crate::tap::TapState;
 use crate::tc::TcFrame;
 use crate::verifier::{compiler_barrier, opaque};
 use crate::xdp::XdpFrame;
@@ -104,6 +107,7 @@ fn run<F: Frame>(frame: &F) -> u32 {
     };
     let scratch = &mut *claim;
     scratch.datagram = datagram;
+    scratch.tap.state = TapState::NotSampled;
     compiler_barrier();
     let verdict = if frame.make_readable() {
         serve(frame, scratch, &host)
@@ -131,6 +135,7 @@ fn run<F: Frame>(frame: &F) -> u32 {
         maps::count_blocked(scratch.filtering.list);
     }
     watch::report(scratch, &host, outcome, rcode);
+    tap::end(scratch, &host, rcode != RawSample::DROPPED);
     debug!(
         frame,
         "ended with outcome {} and action {}", outcome as u8, action
@@ -150,7 +155,14 @@ fn ours(frame: &impl Frame) -> Option<(Datagram, Host)> {
 fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, PassReason> {
     link::accept(frame, scratch, host)?;
     datagram::load(frame, scratch)?;
-    query::parse_query(scratch, host)?;
+    match query::parse_query(scratch, host) {
+        Err(PassReason::Proxy) => {
+            proxy::strip_proxy_header(scratch, host)?;
+            query::parse_query(scratch, host)
+        }
+        parsed => parsed,
+    }?;
+    tap::begin(scratch, host);
 
     if !scratch.rights.has(Rights::QUERY) {
         reply::bare(

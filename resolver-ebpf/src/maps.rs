@@ -6,9 +6,9 @@
 
 use core::ops::{Deref, DerefMut};
 
-use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE};
+use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_RB_AVAIL_DATA};
 use aya_ebpf::btf_maps;
-use aya_ebpf::helpers::bpf_ktime_get_boot_ns;
+use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_boot_ns};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use resolver_common::counters::{Counters, PassReason};
@@ -58,8 +58,17 @@ static RULES: btf_maps::ArrayOfMaps<RulePages, 1> = btf_maps::ArrayOfMaps::new()
 static BLOCKED: PerCpuArray<[u64; MAX_LISTS]> = PerCpuArray::with_max_entries(1, 0);
 
 /// Holds 8,192 signals.
+const SIGNAL_RING_BYTES: u32 = 256 * 1024;
+
 #[map]
-static SIGNALS: RingBuf = RingBuf::with_byte_size(256 * 1024, 0);
+static SIGNALS: RingBuf = RingBuf::with_byte_size(SIGNAL_RING_BYTES, 0);
+
+#[map]
+pub static TAP: RingBuf = RingBuf::with_byte_size(resolver_common::tap::RING_BYTES, 0);
+
+/// The dnstap messages that found their ring full.
+#[map]
+static TAP_LOST: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 pub static SAMPLES: RingBuf = RingBuf::with_byte_size(resolver_common::sample::RING_BYTES, 0);
@@ -153,6 +162,15 @@ pub fn count_blocked(list: ListIndex) {
     }
 }
 
+/// Only the holder of the [`ScratchGuard`] may call this.
+#[inline(always)]
+pub fn count_tap_lost(messages: u64) {
+    if let Some(count) = TAP_LOST.get_ptr_mut(0) {
+        // SAFETY: as in `counters`.
+        unsafe { *count += messages };
+    }
+}
+
 #[inline(always)]
 pub fn rule_pages() -> Option<&'static RulePages> {
     RULES.get(0)
@@ -170,8 +188,23 @@ pub fn now() -> Moment {
     Moment::from_nanos(unsafe { bpf_ktime_get_boot_ns() })
 }
 
+#[inline(always)]
+pub fn random() -> u32 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_get_prandom_u32() }
+}
+
+/// Whether a ring of `ring_bytes` can take a record of `len` bytes. Trying to write one takes a lock that
+/// all CPUs share, even when the ring is full. This only reads.
+#[inline(always)]
+pub fn has_room(ring: &RingBuf, ring_bytes: u32, len: usize) -> bool {
+    const RECORD_HEADER_LEN: u64 = 8;
+    ring.query(BPF_RB_AVAIL_DATA.into()) + RECORD_HEADER_LEN + (len as u64) < ring_bytes.into()
+}
+
 /// Returns whether the ring had room.
 #[inline(always)]
 pub fn signal(signal: Signal) -> bool {
-    SIGNALS.output::<RawSignal>(signal.raw(), 0).is_ok()
+    has_room(&SIGNALS, SIGNAL_RING_BYTES, size_of::<RawSignal>())
+        && SIGNALS.output::<RawSignal>(signal.raw(), 0).is_ok()
 }

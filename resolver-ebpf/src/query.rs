@@ -1,5 +1,6 @@
 //! Parses a DNS query into its cache key. Anything but a plain query is passed to the daemon.
 
+use resolver_common::clients::Rights;
 use resolver_common::counters::PassReason;
 use resolver_common::dns::{
     Flags, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT, OPT_LEN, OPTION_NSID,
@@ -30,8 +31,13 @@ pub struct Query {
 }
 
 stage! {
-    /// Parses the query, hashes its key, and looks up the client's rights.
+    /// Looks up the client's rights, parses the query, and hashes its key.
     pub fn parse_query(scratch, host) -> Result<(), PassReason> {
+        host.look_up_client(scratch);
+        compiler_barrier();
+        if scratch.rights.has(Rights::PROXY) && !scratch.datagram.is_proxied {
+            return Err(PassReason::Proxy);
+        }
         header(scratch)?;
         compiler_barrier();
         question(scratch)?;
@@ -39,8 +45,6 @@ stage! {
         opt(scratch, host)?;
         compiler_barrier();
         key(scratch);
-        compiler_barrier();
-        host.look_up_client(scratch);
         Ok(())
     }
 }

@@ -17,6 +17,7 @@ use crate::link::Ingress;
 use crate::query::Query;
 use crate::rotation::Addresses;
 use crate::storm::Miss;
+use crate::tap::Tap;
 use crate::verifier::opaque;
 
 #[repr(C)]
@@ -48,6 +49,7 @@ pub struct Scratch {
     pub message: Message,
     pub addresses: Addresses,
     pub filtering: Filtering,
+    pub tap: Tap,
 }
 
 /// Where the index has the query's key.

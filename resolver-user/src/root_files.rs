@@ -1,7 +1,7 @@
 //! The few files that the daemon needs and `process.user` may not open.
 //!
 //! Before the daemon changes user, it starts a second process that stays root. That process reads
-//! the configuration file and the PEM files that were named at start, replaces the configuration
+//! the configuration file and the certificates and keys that were named at start, replaces the configuration
 //! file with its owner kept, and does nothing else. It never sees a packet, and ends with the daemon.
 
 use std::{
@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::atomic_file;
+use crate::{atomic_file, wire::TsigKey};
 
 /// The hidden command that runs [`serve`].
 pub const COMMAND: &str = "root-files";
@@ -172,8 +172,9 @@ fn read_pem(path: &Path) -> Result<Vec<u8>> {
     let text = crate::config::decode_text(path, &bytes).unwrap_or_default();
     ensure!(
         CertificateDer::from_pem_slice(text.as_bytes()).is_ok()
-            || PrivateKeyDer::from_pem_slice(text.as_bytes()).is_ok(),
-        "it has no certificate or unencrypted private key in PEM form"
+            || PrivateKeyDer::from_pem_slice(text.as_bytes()).is_ok()
+            || text.parse::<TsigKey>().is_ok(),
+        "it has no certificate, unencrypted private key or TSIG key"
     );
     Ok(bytes)
 }

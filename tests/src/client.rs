@@ -1,7 +1,9 @@
-//! DNS clients over UDP and TCP.
+//! DNS clients over each transport.
 
+use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -9,7 +11,8 @@ use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use socket2::{Domain, Type};
 
-use crate::{Netns, PATIENCE, Query};
+use crate::http2::{Http2, OPEN_WINDOW};
+use crate::{Certificate, Netns, PATIENCE, Query, Quic, TlsStream, proxy_header, tls_over};
 
 /// A reply as it came, and as hickory reads it.
 #[derive(Debug, Clone)]
@@ -54,8 +57,13 @@ impl Reply {
 
 #[derive(Debug)]
 enum Socket {
-    Udp(UdpSocket),
+    /// With what comes before each message.
+    Udp(UdpSocket, Vec<u8>),
     Tcp(TcpStream),
+    Tls(Box<Mutex<TlsStream>>),
+    Https(Box<Mutex<Http2>>),
+    /// With the streams that await their replies, the oldest first.
+    Quic(Quic, Mutex<VecDeque<quinn::RecvStream>>),
 }
 
 /// A connected socket, so a reply from any other address or port is never seen. It does not
@@ -71,7 +79,37 @@ impl Client {
     pub fn udp_from(netns: &Netns, source: IpAddr, server: SocketAddr) -> Result<Self> {
         let socket = netns.run(|| Ok(UdpSocket::bind((source, 0))?))?;
         socket.connect(server)?;
-        Ok(Self(Socket::Udp(socket)))
+        Ok(Self(Socket::Udp(socket, Vec::new())))
+    }
+
+    /// Makes a new UDP or TCP client a load balancer that speaks for `client`.
+    pub fn speaking_for(mut self, client: SocketAddr) -> Result<Self> {
+        match &mut self.0 {
+            Socket::Udp(_, header) => *header = proxy_header(client, &[]),
+            Socket::Tcp(stream) => stream.write_all(&proxy_header(client, &[]))?,
+            other => anyhow::bail!("{other:?} has begun its handshake"),
+        }
+        Ok(self)
+    }
+
+    pub fn tls(stream: TcpStream, authority: &Certificate) -> Result<Self> {
+        Ok(Self(Socket::Tls(Box::new(
+            tls_over(stream, authority, "dot")?.into(),
+        ))))
+    }
+
+    pub fn https(stream: TcpStream, authority: &Certificate) -> Result<Self> {
+        Ok(Self(Socket::Https(Box::new(
+            Http2::over(stream, authority, OPEN_WINDOW)?.into(),
+        ))))
+    }
+
+    /// Its queries need the ID zero.
+    pub fn quic(netns: &Netns, server: SocketAddr, authority: &Certificate) -> Result<Self> {
+        Ok(Self(Socket::Quic(
+            Quic::connect(netns, server, authority, 1 << 20)?,
+            Mutex::default(),
+        )))
     }
 
     pub fn tcp(netns: &Netns, server: SocketAddr) -> Result<Self> {
@@ -103,7 +141,14 @@ impl Client {
     /// Sends one message, whatever it holds.
     pub fn send_bytes(&self, message: &[u8]) -> Result<()> {
         match &self.0 {
-            Socket::Udp(socket) => socket.send(message).map(drop)?,
+            Socket::Udp(socket, header) => socket.send(&[header, message].concat()).map(drop)?,
+            Socket::Tls(stream) => write_frame(&mut *locked(stream), message)?,
+            Socket::Https(http) => {
+                let mut http = locked(http);
+                http.get(message);
+                http.flush()?;
+            }
+            Socket::Quic(quic, streams) => locked(streams).push_back(quic.send(message)?),
             Socket::Tcp(stream) => write_frame(stream, message)?,
         }
         Ok(())
@@ -115,7 +160,24 @@ impl Client {
 
     pub fn receive_within(&self, limit: Duration) -> Result<Option<Reply>> {
         let received = match &self.0 {
-            Socket::Udp(socket) => {
+            Socket::Tls(stream) => {
+                let stream = &mut *locked(stream);
+                stream.sock.set_read_timeout(Some(limit))?;
+                read_frame(stream)
+            }
+            Socket::Https(http) => {
+                let mut http = locked(http);
+                http.socket().set_read_timeout(Some(limit))?;
+                http.next_body()
+            }
+            Socket::Quic(quic, streams) => {
+                let mut stream = locked(streams).pop_front().context("nothing was asked")?;
+                return quic
+                    .receive(&mut stream, limit)?
+                    .map(Reply::parse)
+                    .transpose();
+            }
+            Socket::Udp(socket, _) => {
                 socket.set_read_timeout(Some(limit))?;
                 let mut buffer = [0; 8192];
                 socket.recv(&mut buffer).map(|n| buffer[..n].to_vec())
@@ -130,6 +192,10 @@ impl Client {
             other => Reply::parse(other?).map(Some),
         }
     }
+}
+
+fn locked<T>(value: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    value.lock().expect("no test goes on after a panic")
 }
 
 fn any_source(server: SocketAddr) -> IpAddr {

@@ -12,6 +12,8 @@ mod frames;
 mod packet;
 #[path = "program/parity.rs"]
 mod parity;
+#[path = "program/proxies.rs"]
+mod proxies;
 #[path = "program/queries.rs"]
 mod queries;
 #[path = "program/rates.rs"]
@@ -26,5 +28,7 @@ mod sharing;
 mod signals;
 #[path = "program/storms.rs"]
 mod storms;
+#[path = "program/tap.rs"]
+mod tap;
 
 const ENTRY_POINT: xdpdns::xdp::EntryPoint = xdpdns::xdp::EntryPoint::Tc;

@@ -21,6 +21,8 @@ enum Target {
     Snapshot,
     List,
     Transfer,
+    /// A PROXY header
+    Proxy,
     /// Generated frames for the XDP program, compared with the daemon
     Frames,
 }
@@ -43,6 +45,7 @@ pub fn run(options: &Options) -> Result<()> {
             Target::Control => parser("control", options.seconds),
             Target::Snapshot => parser("snapshot", options.seconds),
             Target::List => parser("list", options.seconds),
+            Target::Proxy => parser("proxy", options.seconds),
             Target::Transfer => parser("transfer", options.seconds),
             Target::Frames => frames(options.seconds),
         }?;

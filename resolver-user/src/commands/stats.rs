@@ -233,13 +233,15 @@ UPSTREAM       ATTEMPTS     MEDIAN        99%  TIMEOUTS  ERRORS
 CLOSED FOR  CONNECTIONS
 idle                 37
 
-ACTIVITY           NOW  TOTAL
-fetches             15     16
-waiting clients     21      -
-clients-per-query   25      -
-unsent replies       -     38
-lost XDP signals     -     34
-TCP connections     19     20
+ACTIVITY              NOW  TOTAL
+fetches                15     16
+waiting clients        21      -
+clients-per-query      25      -
+unsent replies          -     38
+lost XDP signals        -     34
+TCP connections        19     20
+dnstap messages sent    -     46
+dnstap messages lost    -     47
 ";
         assert_eq!(render(&Stats::sample()), expected);
     }

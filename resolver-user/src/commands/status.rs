@@ -14,8 +14,14 @@ pub(super) fn render(status: &Status) -> String {
     for address in &status.network.listen {
         table.row([&"listen", address]);
     }
-    for address in &status.network.tls_listen {
-        table.row([&"listen", &format!("{address} (TLS)")]);
+    for (addresses, transport) in [
+        (&status.network.tls_listen, "TLS"),
+        (&status.network.https_listen, "HTTPS"),
+        (&status.network.quic_listen, "QUIC"),
+    ] {
+        for address in addresses {
+            table.row([&"listen", &format!("{address} ({transport})")]);
+        }
     }
     for address in &status.network.awaited {
         table.row([

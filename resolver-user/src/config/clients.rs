@@ -1,7 +1,5 @@
 //! The settings for connections, with their defaults.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use super::ByteSize;
@@ -53,12 +51,4 @@ impl Default for ClientsConfig {
             subscriber_output: output(32 * 1024, 8 * 1024, 60),
         }
     }
-}
-
-/// DNS over TLS for clients.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct TlsConfig {
-    pub listen: Vec<SocketAddr>,
-    pub certificate: Option<PathBuf>,
-    pub key: Option<PathBuf>,
 }

@@ -15,7 +15,7 @@ use super::{Config, MetricsListen, Setting};
 const MOST_LISTENERS: usize = 256;
 
 /// `sun_path` has 108 bytes, the last one for the terminator (unix(7)).
-const LONGEST_SOCKET_PATH: usize = 107;
+pub(super) const LONGEST_SOCKET_PATH: usize = 107;
 
 /// A configuration that is not yet checked as a whole, and where each setting came from.
 #[derive(Clone, Default)]
@@ -50,7 +50,10 @@ impl Draft {
         }
         self.check("zone", zones)?;
         self.check("local.records", aliases)?;
-        self.check("tls.listen", tls)?;
+        self.check("tls.listen", unused_certificate)?;
+        for (key, addresses) in self.config.encrypted_listeners() {
+            self.check(key, |config| encrypted_listener(config, key, addresses))?;
+        }
         self.check("control.socket", control_socket)?;
         self.check("metrics.listen", metrics)?;
         if self.origins.contains_key("cache.max-negative-ttl") {
@@ -75,7 +78,11 @@ impl Draft {
     }
 
     /// Runs `fault`, and reports any problem against `key` and the place where it was set.
-    fn check(&self, key: &str, fault: fn(&Config) -> Option<String>) -> Result<(), ConfigError> {
+    fn check(
+        &self,
+        key: &str,
+        fault: impl Fn(&Config) -> Option<String>,
+    ) -> Result<(), ConfigError> {
         match (fault(&self.config), self.origins.get(key)) {
             (None, _) => Ok(()),
             (Some(why), Some(origin)) => Err(ConfigError::at(origin, format_args!("{key}: {why}"))),
@@ -140,17 +147,37 @@ fn aliases(config: &Config) -> Option<String> {
     ))
 }
 
-fn tls(config: &Config) -> Option<String> {
-    let tls = &config.tls;
-    match (
-        tls.listen.is_empty(),
-        tls.certificate.is_some(),
-        tls.key.is_some(),
-    ) {
-        (true, false, false) | (false, true, true) => None,
-        (true, ..) => Some("it is empty, so the certificate or key would not be used".into()),
-        (false, ..) => Some("it needs both tls.certificate and tls.key".into()),
+fn unused_certificate(config: &Config) -> Option<String> {
+    let has_listener = config
+        .encrypted_listeners()
+        .iter()
+        .any(|(_, addresses)| !addresses.is_empty());
+    (!has_listener && (config.tls.certificate.is_some() || config.tls.key.is_some())).then(|| {
+        "it is empty, as are https.listen and quic.listen, so the certificate or key would not be used".into()
+    })
+}
+
+fn encrypted_listener(config: &Config, key: &str, addresses: &[SocketAddr]) -> Option<String> {
+    if !addresses.is_empty() && (config.tls.certificate.is_none() || config.tls.key.is_none()) {
+        return Some("it needs both tls.certificate and tls.key".into());
     }
+    // `listen` takes a port for both UDP and TCP. QUIC takes it for UDP, and the others for TCP.
+    let plain = config
+        .listen
+        .iter()
+        .flatten()
+        .map(|&address| ("listen", address));
+    let tls = config.tls.listen.iter().filter(|_| key == "https.listen");
+    plain
+        .chain(tls.map(|&address| ("tls.listen", address)))
+        .find_map(|(other_key, other)| {
+            let own = addresses
+                .iter()
+                .find(|&&own| covers(own, other) || covers(other, own))?;
+            Some(format!(
+                "\"{own}\" clashes with \"{other}\" in `{other_key}`; choose another port"
+            ))
+        })
 }
 
 fn control_socket(config: &Config) -> Option<String> {

@@ -264,6 +264,13 @@ pub(super) const TLS_LISTENER: Text<SocketAddr> = Text(
     |text| parse_listener(text, 853),
     "an IP address, with a port if that is not 853",
 );
+pub(super) const HTTPS_LISTENER: Text<SocketAddr> = Text(
+    |text| parse_listener(text, 443),
+    "an IP address, with a port if that is not 443",
+);
+pub(super) const URL_PATH: Text<super::UrlPath> = Text(str::parse, "the path of a URL");
+pub(super) const COLLECTOR: Text<super::Collector> =
+    Text(str::parse, "unix:PATH, tcp://ADDR:PORT or file:PATH");
 pub(super) const LIST_SOURCE: Text<super::ListSource> =
     Text(str::parse, "a file, or an https:// or axfr:// URL");
 pub(super) const SUBTREE: Text<crate::wire::DomainName> =

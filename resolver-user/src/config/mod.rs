@@ -7,12 +7,14 @@ mod address;
 mod assignment;
 mod clients;
 mod conflicts;
+mod dnstap;
 mod error;
 mod file;
 mod filter;
 mod interface;
 mod kinds;
 mod limits;
+mod listeners;
 mod lists;
 mod live;
 mod model;
@@ -29,15 +31,18 @@ mod tests;
 mod text;
 mod units;
 mod upstreams;
+mod weights;
 mod zones;
 
 pub use address::ListenAddress;
 pub use assignment::Assignment;
-pub use clients::{ClientsConfig, OutputLimit, TlsConfig};
+pub use clients::{ClientsConfig, OutputLimit};
+pub use dnstap::{Collector, DnstapConfig};
 pub use error::{ConfigError, InvalidValue};
 pub use filter::{FilterConfig, Identity, LocalConfig, LocalRecord, PrivateReverse};
 pub use interface::InterfaceName;
 pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
+pub use listeners::{HttpsConfig, ProxyProtocolConfig, QuicConfig, TlsConfig, UrlPath};
 pub use lists::{ListAction, ListConfig, ListFormat, ListName, ListSource, OWN_LISTS};
 pub use live::LiveConfig;
 pub use model::{
@@ -52,6 +57,7 @@ pub use settings::{SETTINGS, Setting};
 pub use sources::Sources;
 pub use units::{ByteSize, parse_duration};
 pub use upstreams::{upstreams, with_upstreams};
+pub use weights::Weights;
 pub use zones::{IpFamily, LoadBalance, UpstreamConfig, Zone};
 
 /// Reads a text file, in the encoding that its byte-order mark gives, or else UTF-8.

@@ -10,8 +10,9 @@ use ipnet::IpNet;
 use nix::unistd::Uid;
 
 use super::{
-    ByteSize, ClientsConfig, FilterConfig, InterfaceName, LimitsConfig, ListConfig, LocalConfig,
-    Prediction, ProcessConfig, RateLimitConfig, TlsConfig, UpstreamConfig, Zone,
+    ByteSize, ClientsConfig, DnstapConfig, FilterConfig, HttpsConfig, InterfaceName, LimitsConfig,
+    ListConfig, LocalConfig, Prediction, ProcessConfig, ProxyProtocolConfig, QuicConfig,
+    RateLimitConfig, TlsConfig, UpstreamConfig, Zone,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -31,6 +32,10 @@ pub struct Config {
     pub lists: Vec<ListConfig>,
     pub clients: ClientsConfig,
     pub tls: TlsConfig,
+    pub https: HttpsConfig,
+    pub quic: QuicConfig,
+    pub proxy_protocol: ProxyProtocolConfig,
+    pub dnstap: DnstapConfig,
     pub control: ControlConfig,
     pub metrics: MetricsConfig,
     pub log: LogConfig,
@@ -40,8 +45,8 @@ pub struct Config {
 impl Config {
     /// Takes from `running` each setting that [needs a restart](super::Setting::needs_restart).
     pub(super) fn keep_restart_settings(&mut self, running: &Self) {
-        // If the TLS listeners cannot change yet, keep their certificate and key too.
-        if self.tls.listen != running.tls.listen {
+        // If the encrypted listeners cannot change yet, keep their certificate and key too.
+        if self.encrypted_listeners() != running.encrypted_listeners() {
             self.tls = running.tls.clone();
         }
         for setting in super::SETTINGS
@@ -50,6 +55,15 @@ impl Config {
         {
             setting.copy(running, self);
         }
+    }
+
+    /// The addresses for TLS, HTTPS and QUIC, each with its setting.
+    pub(super) fn encrypted_listeners(&self) -> [(&'static str, &[SocketAddr]); 3] {
+        [
+            ("tls.listen", &self.tls.listen),
+            ("https.listen", &self.https.listen),
+            ("quic.listen", &self.quic.listen),
+        ]
     }
 
     /// The certificates and keys that it names.

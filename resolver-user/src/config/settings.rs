@@ -7,12 +7,14 @@ use resolver_common::rate::{MAX_BURST, MAX_RATE, MAX_SLIP};
 use toml_edit::Value;
 
 use super::kinds::{
-    Choice, FilePath, IDENTITY, INTERFACE, Kind, LISTENER, List, MetricsAddress, Optional,
-    PLAIN_SERVER, PREFIX, PROXY, RECORD, SERVER, SUBTREE, Size, TLS_LISTENER, Ttl, USER,
+    COLLECTOR, Choice, FilePath, HTTPS_LISTENER, IDENTITY, INTERFACE, Kind, LISTENER, List,
+    MetricsAddress, Optional, PLAIN_SERVER, PREFIX, PROXY, RECORD, SERVER, SUBTREE, Size,
+    TLS_LISTENER, Ttl, URL_PATH, USER,
 };
 use super::lists::Lists;
 use super::prediction::PredictionKind;
 use super::scalars::{Number, OrFalse, Span, Switch};
+use super::weights::WeightsKind;
 use super::zones::{IpFamilyKind, Zones};
 use super::{
     ByteSize, Config, InvalidValue, LoadBalance, LogFormat, LogLevel, PrivateReverse, XdpMode,
@@ -149,8 +151,10 @@ pub static SETTINGS: &[Setting] = settings! {
     "upstream.backup-proxies" => upstream.backup_proxies: List(PROXY), Live,
         "Proxies to use when the others fail, in place of going direct";
     "upstream.load-balance" => upstream.load_balance:
-        Choice(&[("off", LoadBalance::Off), ("servers", LoadBalance::Servers), ("proxies", LoadBalance::Proxies)]), Live,
+        Choice(&[("off", LoadBalance::Off), ("servers", LoadBalance::Servers), ("least-outstanding", LoadBalance::LeastOutstanding), ("proxies", LoadBalance::Proxies)]), Live,
         "What to spread queries over, rather than try in order";
+    "upstream.weights" => upstream.weights: WeightsKind, Live,
+        "Each server's share of the queries; one that is not named has 1";
     "upstream.prefer-ip-family" => upstream.prefer_ip_family: IpFamilyKind, Live,
         "Which of a name's addresses come first: 4, 6, or 0 for the family returned first";
     "upstream.failover-to-server" => upstream.failover_to_server: Switch, Live,
@@ -200,7 +204,7 @@ pub static SETTINGS: &[Setting] = settings! {
     "list" => lists: Lists, Live,
         "Blocklists, allowlists and RPZ zones";
     "clients.max" => clients.max: Number(1..=1_000_000), Live,
-        "TCP and TLS connections from clients; one more is closed at once";
+        "Connections from clients, over any transport; one more is closed at once";
     "clients.max-per-address" => clients.max_per_address: COUNT, Live,
         "The same for each client address; 0 is no limit";
     "clients.max-control" => clients.max_control: Number(1..=1024), Live,
@@ -237,6 +241,18 @@ pub static SETTINGS: &[Setting] = settings! {
         "A PEM file with the server's certificate and its chain";
     "tls.key" => tls.key: Optional(FilePath), Live,
         "A PEM file with its private key";
+    "https.listen" => https.listen: List(HTTPS_LISTENER), Restart,
+        "Addresses to serve DNS over HTTPS on, by default on port 443";
+    "https.path" => https.path: URL_PATH, Restart,
+        "The path that takes its queries";
+    "quic.listen" => quic.listen: List(TLS_LISTENER), Restart,
+        "Addresses to serve DNS over QUIC on, by default on port 853";
+    "proxy-protocol.from" => proxy_protocol.from: List(PREFIX), Live,
+        "Senders whose every datagram and connection starts with a PROXY v2 header";
+    "dnstap.to" => dnstap.to: OrFalse(COLLECTOR, "\"unix:/run/dnstap.sock\""), Live,
+        "Where to send queries and responses";
+    "dnstap.sample" => dnstap.sample: Number(1..=1_000_000), Live,
+        "One query in this many is sent there";
     "control.socket" => control.socket: FilePath, Restart,
         "The Unix socket through which commands reach the daemon";
 

@@ -8,7 +8,7 @@ use toml_edit::{InlineTable, Value};
 
 use super::error::InvalidValue;
 use super::kinds::{Kind, blame};
-use super::{Config, Host, SETTINGS, Scheme, Server, Setting};
+use super::{Config, Host, SETTINGS, Scheme, Server, Setting, Weights};
 use crate::wire::DomainName;
 
 const SECTION: &str = "upstream.";
@@ -23,6 +23,7 @@ pub struct UpstreamConfig {
     pub proxies: Vec<Server>,
     pub backup_proxies: Vec<Server>,
     pub load_balance: LoadBalance,
+    pub weights: Weights,
     pub prefer_ip_family: IpFamily,
     pub failover_to_server: bool,
     pub path_reset: Duration,
@@ -45,6 +46,7 @@ impl Default for UpstreamConfig {
             proxies: Vec::new(),
             backup_proxies: Vec::new(),
             load_balance: LoadBalance::Off,
+            weights: Weights::default(),
             prefer_ip_family: IpFamily::V4,
             failover_to_server: true,
             path_reset: Duration::from_mins(5),
@@ -134,7 +136,18 @@ impl UpstreamConfig {
                 format!("\"{server}\" is among the servers too; remove one"),
             )
         });
+        let weights = self.weights.servers().filter_map(|server| {
+            let why = if !self.servers.contains(server) {
+                format!("\"{server}\" is not among the servers; write it as it is written there")
+            } else if !self.load_balance.spreads_over_servers() {
+                "weights need load-balance = \"servers\" or \"least-outstanding\"".to_owned()
+            } else {
+                return None;
+            };
+            Some(("weights", why))
+        });
         too_long
+            .chain(weights)
             .chain(unencrypted)
             .chain(unused)
             .chain(twice)
@@ -145,8 +158,17 @@ impl UpstreamConfig {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LoadBalance {
     Off,
+    /// In turn, by weight.
     Servers,
+    /// To the server with the fewest unanswered queries for its weight.
+    LeastOutstanding,
     Proxies,
+}
+
+impl LoadBalance {
+    pub fn spreads_over_servers(self) -> bool {
+        matches!(self, Self::Servers | Self::LeastOutstanding)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -206,7 +228,7 @@ impl Zone {
             .filter_map(move |&setting| Some((setting, setting.to_toml(&config)?)))
     }
 
-    /// Takes from `[upstream]` what it does not set itself, other than servers and proxies.
+    /// Takes from `[upstream]` what it does not set itself, other than servers, their weights and proxies.
     pub(super) fn inherit(&mut self, from: &UpstreamConfig) -> Result<(), InvalidValue> {
         let mut config = Config {
             upstream: from.clone(),
@@ -222,6 +244,7 @@ impl Zone {
         [servers, backups, proxies, backup_proxies]
             .into_iter()
             .for_each(Vec::clear);
+        config.upstream.weights = Weights::default();
         self.own_values()
             .try_for_each(|(setting, value)| setting.store(&mut config, &value))?;
         self.upstream = config.upstream;

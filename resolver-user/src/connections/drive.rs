@@ -6,19 +6,18 @@ use std::{
     future::poll_fn,
     io,
     mem::MaybeUninit,
-    pin::{Pin, pin},
-    sync::atomic::Ordering::Relaxed,
+    pin::Pin,
     task::{Context, Poll},
     time::Duration,
 };
 
 use resolver_common::time::Moment;
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    time::{Instant, Sleep, sleep},
-};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::Registration;
+use super::{
+    Registration,
+    guard::{Ended, Guard},
+};
 use crate::{
     clock,
     policy::connections::{CloseReason, Load},
@@ -55,112 +54,22 @@ pub trait Service {
     fn is_full(&self) -> bool;
 }
 
-/// Serves until the client or a limit ends the connection. The connection counts as idle until
-/// `opening` (such as a TLS handshake) yields the stream.
+/// Serves until the client or a limit ends the connection.
 pub async fn drive<Io: AsyncRead + AsyncWrite + Unpin>(
     registration: &Registration,
-    opening: impl Future<Output = io::Result<Io>>,
+    io: Io,
     service: impl Service,
 ) {
-    let mut guard = Guard {
-        registration,
-        timer: pin!(sleep(Duration::ZERO)),
-        armed: Moment::BOOT,
-    };
-    let mut opening = pin!(opening);
-    let opened = poll_fn(|context| {
-        registration.entry.waker.register(context.waker());
-        if guard
-            .check(context, Load::default(), 0, false, Moment::NEVER)
-            .is_err()
-        {
-            return Poll::Ready(None);
-        }
-        match opening.as_mut().poll(context) {
-            Poll::Pending if registration.connections.is_draining.load(Relaxed) => {
-                Poll::Ready(None)
-            }
-            opened => opened.map(Result::ok),
-        }
-    });
-    let Some(io) = opened.await else {
-        return;
-    };
     let mut connection = Connection {
         io,
         service,
-        guard,
+        guard: Guard::new(registration),
         input: Vec::new(),
         output: Output::new(),
         is_reading: true,
     };
     while poll_fn(|context| connection.turn(context)).await.is_ok() {
         tokio::task::yield_now().await;
-    }
-}
-
-/// The connection has ended. I/O errors are not reported, since the client sees them itself.
-struct Ended;
-
-impl From<io::Error> for Ended {
-    fn from(_: io::Error) -> Self {
-        Self
-    }
-}
-
-/// Enforces a connection's limits, and updates its entry in the connection list.
-struct Guard<'a> {
-    registration: &'a Registration,
-    timer: Pin<&'a mut Sleep>,
-    /// When the timer fires. A pending timer is only ever moved earlier, so activity costs no timer update.
-    armed: Moment,
-}
-
-impl Guard<'_> {
-    fn check(
-        &mut self,
-        context: &mut Context<'_>,
-        load: Load,
-        memory: usize,
-        is_active: bool,
-        latest: Moment,
-    ) -> Result<(), Ended> {
-        let Registration { connections, entry } = self.registration;
-        let (now, rules, mut state) = (clock::now(), connections.rules(), entry.state.lock());
-        if is_active {
-            state.watchdog.last_active = now;
-        }
-        state.load = load;
-        let growth = memory.wrapping_sub(std::mem::replace(&mut state.memory, memory));
-        let total = if growth == 0 {
-            0
-        } else {
-            connections
-                .memory
-                .fetch_add(growth, Relaxed)
-                .wrapping_add(growth)
-        };
-        let verdict = state
-            .close_reason
-            .map_or_else(|| state.watchdog.check(now, load, &rules), Err);
-        state.close_reason = verdict.err();
-        drop(state);
-        let deadline = verdict.map_err(|_| Ended)?.min(latest);
-        if growth.cast_signed() > 0 && total as u64 > rules.max_memory.bytes() {
-            connections.shed();
-        }
-        if deadline != Moment::NEVER {
-            if deadline < self.armed || self.timer.is_elapsed() || self.armed == Moment::BOOT {
-                self.armed = deadline;
-                self.timer
-                    .as_mut()
-                    .reset(Instant::now() + deadline.since(now));
-            }
-            if self.timer.as_mut().poll(context).is_ready() {
-                context.waker().wake_by_ref();
-            }
-        }
-        Ok(())
     }
 }
 
@@ -181,8 +90,7 @@ impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
         entry.waker.register(context.waker());
         let watchdog = entry.state.lock().watchdog;
         let room = watchdog.room(&connections.rules.read());
-        self.is_reading &=
-            !(watchdog.class == ClientClass::Dns && connections.is_draining.load(Relaxed));
+        self.is_reading &= !(watchdog.class == ClientClass::Dns && connections.is_draining());
 
         // Handle the requests that were buffered for lack of room before reading new ones.
         let mut has_taken = self.take(&[], room);
@@ -257,7 +165,7 @@ impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
                 taken > 0
             }
             Err(why) => {
-                self.guard.registration.entry.close_reason(why);
+                self.guard.registration.close(why);
                 // The connection closes after this turn, with one attempt to send the reason.
                 self.input = Vec::new();
                 false

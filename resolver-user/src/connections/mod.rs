@@ -1,7 +1,11 @@
-//! Every connection to the daemon, by TCP, TLS or the control socket: one list, one set of limits,
+//! Every connection to the daemon, by any transport or the control socket: one list, one set of limits,
 //! and one way of taking turns.
 
 mod drive;
+mod guard;
+mod metered;
+mod streams;
+mod usage;
 
 use std::{
     collections::{BTreeMap, BinaryHeap},
@@ -18,14 +22,20 @@ use parking_lot::{Mutex, RwLock};
 use resolver_common::time::Moment;
 use tracing::{debug, warn};
 
-pub use self::drive::{Output, Service, drive};
+pub use self::{
+    drive::{Output, Service, drive},
+    guard::supervise,
+    metered::Metered,
+    streams::{MAX_STREAMS, StreamError, serve_streams},
+    usage::{Charge, ChargedReply, Resource, TLS_OUTPUT_LIMIT, Usage},
+};
 use crate::{
     clock,
     config::ClientsConfig,
     logging::Throttle,
     policy::connections::{CloseReason, ConnectionCounts, Load, Watchdog},
     report::{self, ClientClass, ClientEntry, ClientId, ClientListing, ClientTransport, Counts},
-    wire,
+    wire::{self, MAX_QUESTION_END, Transport},
 };
 
 /// Where a connection comes from.
@@ -34,6 +44,8 @@ pub struct Origin {
     pub transport: ClientTransport,
     /// `None` on the control socket.
     pub address: Option<SocketAddr>,
+    /// Whether `address` is a load balancer's, which has yet to name the client.
+    pub is_proxy: bool,
     pub fd: RawFd,
 }
 
@@ -51,14 +63,15 @@ pub enum Last {
 #[derive(Debug)]
 struct ConnectionEntry {
     id: ClientId,
-    origin: Origin,
     opened: Moment,
-    state: Mutex<CardState>,
+    usage: Arc<Usage>,
+    state: Mutex<EntryState>,
     waker: AtomicWaker,
 }
 
 #[derive(Debug)]
-struct CardState {
+struct EntryState {
+    origin: Origin,
     name: String,
     last: Last,
     watchdog: Watchdog,
@@ -68,7 +81,7 @@ struct CardState {
 }
 
 impl ConnectionEntry {
-    fn close_reason(&self, why: CloseReason) {
+    fn close(&self, why: CloseReason) {
         self.state.lock().close_reason.get_or_insert(why);
         self.waker.wake();
     }
@@ -90,6 +103,8 @@ struct Registry {
     entries: BTreeMap<ClientId, Arc<ConnectionEntry>>,
     last_id: u64,
     accepted: u64,
+    /// By [`ClientTransport`].
+    open: [u64; ClientTransport::Unix as usize + 1],
     closings: [(u64, Throttle); CloseReason::ALL.len()],
 }
 
@@ -128,6 +143,10 @@ impl Connections {
         self.wake_all();
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.is_draining.load(Relaxed)
+    }
+
     fn wake_all(&self) {
         let registry = self.registry.lock();
         self.advertise(&registry);
@@ -138,7 +157,7 @@ impl Connections {
     }
 
     fn advertise(&self, registry: &Registry) {
-        let keepalive = if self.is_draining.load(Relaxed) {
+        let keepalive = if self.is_draining() {
             0
         } else {
             registry.counts.keepalive(&self.rules())
@@ -153,18 +172,23 @@ impl Connections {
 
     pub fn admit(self: &Arc<Self>, origin: Origin) -> Result<Registration, CloseReason> {
         let (now, mut registry) = (clock::now(), self.registry.lock());
-        let entered = registry
-            .counts
-            .enter(origin.address.map(|address| address.ip()), &self.rules());
+        let entered = match origin.address.map(|address| address.ip()) {
+            Some(proxy) if origin.is_proxy => {
+                registry.counts.enter_from_proxy(proxy, &self.rules())
+            }
+            address => registry.counts.enter(address, &self.rules()),
+        };
         entered.inspect_err(|&why| registry.note(origin, why))?;
         registry.last_id += 1;
+        registry.open[origin.transport as usize] += 1;
         registry.accepted += u64::from(origin.address.is_some());
         let class = if origin.address.is_some() {
             ClientClass::Dns
         } else {
             ClientClass::Control
         };
-        let state = CardState {
+        let state = EntryState {
+            origin,
             name: String::new(),
             last: Last::Nothing,
             watchdog: Watchdog::new(now, class),
@@ -174,8 +198,8 @@ impl Connections {
         };
         let entry = Arc::new(ConnectionEntry {
             id: ClientId(registry.last_id),
-            origin,
             opened: now,
+            usage: Arc::default(),
             state: Mutex::new(state),
             waker: AtomicWaker::new(),
         });
@@ -204,7 +228,7 @@ impl Connections {
         while total > limit
             && let Some((memory, id)) = sizes.pop()
         {
-            registry.entries[&id].close_reason(CloseReason::Memory);
+            registry.entries[&id].close(CloseReason::Memory);
             total -= memory;
         }
     }
@@ -215,14 +239,15 @@ impl Connections {
         let plain = |address: SocketAddr| (address.ip().to_canonical(), address.port());
         let is_meant = |entry: &&Arc<ConnectionEntry>| {
             Some(entry.id) == id
-                || address
-                    .is_some_and(|address| entry.origin.address.map(plain) == Some(plain(address)))
+                || address.is_some_and(|address| {
+                    entry.state.lock().origin.address.map(plain) == Some(plain(address))
+                })
         };
         registry
             .entries
             .values()
             .filter(is_meant)
-            .map(|entry| entry.close_reason(CloseReason::Killed))
+            .map(|entry| entry.close(CloseReason::Killed))
             .count() as u64
     }
 
@@ -233,11 +258,11 @@ impl Connections {
             let state = entry.state.lock();
             state.close_reason.is_none().then(|| ClientEntry {
                 id: entry.id,
-                addr: entry.origin.address,
-                fd: entry.origin.fd,
+                addr: state.origin.address,
+                fd: state.origin.fd,
                 name: state.name.clone(),
                 class: state.watchdog.class,
-                transport: entry.origin.transport,
+                transport: state.origin.transport,
                 age_seconds: now.since(entry.opened).as_secs(),
                 idle_seconds: now.since(state.watchdog.last_active).as_secs(),
                 in_flight: state.load.in_flight as u64,
@@ -262,6 +287,16 @@ impl Connections {
             total: registry.accepted,
             max: self.rules.read().max.into(),
             buffer_bytes: self.memory.load(Relaxed) as u64,
+            open_by_transport: Counts::from_iter(
+                (Transport::ALL.into_iter())
+                    .filter(|&transport| transport != Transport::Udp)
+                    .map(|transport| {
+                        (
+                            transport.label(),
+                            registry.open[ClientTransport::from(transport) as usize],
+                        )
+                    }),
+            ),
             closed: Counts::from_iter(
                 CloseReason::ALL.map(|(why, label)| (label, registry.closings[why as usize].0)),
             ),
@@ -300,6 +335,38 @@ impl Registration {
         &self.connections
     }
 
+    pub fn usage(&self) -> &Arc<Usage> {
+        &self.entry.usage
+    }
+
+    /// Has the connection closed when its limits are next checked. The first reason counts.
+    pub fn close(&self, why: CloseReason) {
+        self.entry.close(why);
+    }
+
+    pub fn close_reason(&self) -> Option<CloseReason> {
+        self.entry.state.lock().close_reason
+    }
+
+    /// Makes it the connection of the client that a PROXY header has named.
+    pub fn set_client(&self, client: SocketAddr) -> Result<(), CloseReason> {
+        let (mut registry, rules) = (self.connections.registry.lock(), self.connections.rules());
+        let origin = &mut self.entry.state.lock().origin;
+        if let Some(proxy) = origin.address {
+            registry
+                .counts
+                .move_to_client(proxy.ip(), client.ip(), &rules)?;
+            (origin.address, origin.is_proxy) = (Some(client), false);
+        }
+        Ok(())
+    }
+
+    pub fn set_last_query(&self, message: &[u8]) {
+        self.set_last(Last::Query(
+            message[..message.len().min(MAX_QUESTION_END)].to_vec(),
+        ));
+    }
+
     pub fn name(&self) -> String {
         self.entry.state.lock().name.clone()
     }
@@ -331,19 +398,21 @@ impl Drop for Registration {
     fn drop(&mut self) {
         let connections = &self.connections;
         let mut registry = connections.registry.lock();
-        let CardState {
+        let EntryState {
+            origin,
             memory,
             close_reason,
             ..
         } = *self.entry.state.lock();
         connections.memory.fetch_sub(memory, Relaxed);
         registry.entries.remove(&self.entry.id);
+        registry.open[origin.transport as usize] -= 1;
         registry
             .counts
-            .leave(self.entry.origin.address.map(|address| address.ip()));
+            .leave(origin.address.map(|address| address.ip()));
         connections.advertise(&registry);
         if let Some(why) = close_reason {
-            registry.note(self.entry.origin, why);
+            registry.note(origin, why);
         }
     }
 }

@@ -74,6 +74,7 @@ impl Listener {
             match connections.admit(Origin {
                 transport: ClientTransport::Unix,
                 address: None,
+                is_proxy: false,
                 fd: stream.as_raw_fd(),
             }) {
                 Ok(registration) => {
@@ -85,7 +86,7 @@ impl Listener {
                             pending: None,
                             lines: None,
                         };
-                        drive(&registration, ready(Ok(stream)), session).await;
+                        drive(&registration, stream, session).await;
                     });
                 }
                 Err(why) => drop(refuse(stream, why)),

@@ -21,6 +21,8 @@ pub fn wanted(config: &Config, host: &Host) -> Vec<Listener> {
     let plain = Service::Dns.at(plain_addresses(config, host));
     plain
         .chain(Service::Tls.at(config.tls.listen.clone()))
+        .chain(Service::Https.at(config.https.listen.clone()))
+        .chain(Service::Quic.at(config.quic.listen.clone()))
         .collect()
 }
 

@@ -26,6 +26,7 @@ use crate::{
     clock,
     config::{Config, SETTINGS, Setting},
     control::{FlushScope, Handler, Request, Response, Watch},
+    dnstap,
     host::{Host, Watcher},
     metrics::Source,
     policy::{Cursor, Scope},
@@ -34,7 +35,7 @@ use crate::{
         Network, Reconfigured, Rewritten, SettingValues, State, Stats, Status, UnattachedCause,
         UpstreamListing, VERSION,
     },
-    wire::{DomainName, Key, Name},
+    wire::{DomainName, Key, Name, Transport},
     xdp::{Pins, Program, SampleReader},
 };
 
@@ -245,6 +246,14 @@ impl Admin {
             None => bytemuck::Zeroable::zeroed(),
         };
         stats.queries.xdp = Counts::outcomes(&counters.outcomes);
+        stats
+            .transport_queries
+            .add(Transport::Udp.label(), counters.outcomes.iter().sum());
+        stats.dnstap = dnstap::stats();
+        stats.dnstap.lost += self
+            .program
+            .as_ref()
+            .map_or(Ok(0), |program| program.tap_lost())?;
         stats.xdp_passed = Counts::pass_reasons(&counters.passed);
         stats.over_rate.xdp = Counts::rate_limits(&counters.over_rate);
         stats.replies_unsent = self.engine.unsent_replies();

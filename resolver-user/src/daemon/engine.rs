@@ -1,13 +1,13 @@
 //! Runs the resolver: gives it the time, and carries out its actions.
 
-use std::{io, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc};
 
 use arc_swap::ArcSwap;
 use futures_util::future::Abortable;
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
 use tokio::{
-    sync::mpsc::UnboundedSender,
+    sync::{mpsc::UnboundedSender, oneshot},
     task::{JoinError, yield_now},
     time::MissedTickBehavior,
 };
@@ -17,6 +17,7 @@ use tracing::warn;
 use crate::{
     clock,
     connections::Connections,
+    dnstap::Tapped,
     logging::Throttle,
     policy::{Action, FetchRequest, Resolver, Scope},
     socket::{Peer, UdpSocket},
@@ -25,10 +26,18 @@ use crate::{
 
 /// Where to send a waiting client's reply.
 #[derive(Debug)]
-pub enum ReplyTo {
+pub struct ReplyTo {
+    pub channel: ReplyChannel,
+    pub tapped: Option<Tapped>,
+}
+
+#[derive(Debug)]
+pub enum ReplyChannel {
     Datagram(Arc<UdpSocket>, Peer),
     /// The connection limits its queries in flight, which also bounds this queue.
-    Stream(UnboundedSender<Vec<u8>>),
+    Pipeline(UnboundedSender<Vec<u8>>),
+    /// A stream of HTTP or QUIC.
+    Stream(oneshot::Sender<Vec<u8>>),
 }
 
 pub struct Engine {
@@ -107,15 +116,32 @@ impl Engine {
                     }
                 });
             }
-            Action::Reply(ReplyTo::Datagram(..), reply) if reply.is_empty() => {}
-            Action::Reply(ReplyTo::Datagram(socket, peer), reply) => {
+            Action::Reply(ReplyTo { channel, tapped }, reply) => {
+                if let Some(tapped) = tapped {
+                    tapped.response(&reply);
+                }
+                self.send(channel, reply);
+            }
+        }
+    }
+
+    fn send(&self, channel: ReplyChannel, reply: Vec<u8>) {
+        match channel {
+            ReplyChannel::Datagram(..) if reply.is_empty() => {}
+            ReplyChannel::Datagram(socket, peer) => {
                 if let Err(error) = socket.send_one(peer, &reply) {
                     self.note_unsent(&socket, 1, &error);
                 }
             }
-            // A client that has closed its connection wants no reply.
-            Action::Reply(ReplyTo::Stream(connection), reply) => drop(connection.send(reply)),
+            // A client that has closed its connection or stream wants no reply.
+            ReplyChannel::Pipeline(connection) => drop(connection.send(reply)),
+            ReplyChannel::Stream(stream) => drop(stream.send(reply)),
         }
+    }
+
+    /// Whether `sender` is in `proxy-protocol.from`.
+    pub fn is_proxy(&self, sender: IpAddr) -> bool {
+        self.resolver.rules().clients.is_proxy(sender)
     }
 
     pub fn note_unsent(&self, socket: &UdpSocket, replies: usize, error: &io::Error) {

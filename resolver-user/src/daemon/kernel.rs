@@ -13,6 +13,7 @@ use super::{
 use crate::{
     clock,
     config::{Config, LogLevel, XdpConfig, XdpMode},
+    dnstap,
     host::Host,
     policy::{AnswerSources, ClientRules, Maps, OldTable, Resolver},
     socket::register_reader,
@@ -97,6 +98,7 @@ impl Kernel {
             maps,
             signals,
             sample_reader,
+            tap_reader,
             diagnostics,
         } = match xdp::load(
             xdp.cache_size.bytes(),
@@ -117,6 +119,7 @@ impl Kernel {
         if let Some(diagnostics) = diagnostics {
             tokio::spawn(relay(diagnostics));
         }
+        dnstap::add_kernel(tap_reader);
         let program = Arc::new(program);
         let interfaces = Interfaces::new(xdp, program.clone(), pins, host);
         let kernel = Self {

@@ -18,8 +18,7 @@ mod running;
 mod saver;
 mod systemd;
 mod takeover;
-mod tcp;
-mod udp;
+mod transport;
 
 use std::{sync::Arc, time::Duration};
 
@@ -32,7 +31,7 @@ use self::{admin::Admin, certificate::ServerCertificate, files::Files, running::
 use crate::{
     clock,
     config::{Config, LiveConfig, MetricsListen},
-    control,
+    control, dnstap,
     host::Watcher,
     metrics,
     policy::Rules,
@@ -78,12 +77,16 @@ pub fn run(live: LiveConfig) -> Result<()> {
         privileges::become_user(&user, config, pins.as_ref())?;
     }
     let cpus = || std::thread::available_parallelism().map_or(1, usize::from);
-    tokio::runtime::Builder::new_multi_thread()
+    let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(config.process.threads.map_or_else(cpus, usize::from))
         .enable_all()
         .build()
-        .context("cannot start the runtime")?
-        .block_on(serve(live, control, pins))
+        .context("cannot start the runtime")?;
+    let result = runtime.block_on(serve(live, control, pins));
+    // Unless it is pinned, the program goes with the runtime, and so answers nothing that is not logged.
+    drop(runtime);
+    dnstap::finish();
+    result
 }
 
 async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>) -> Result<()> {

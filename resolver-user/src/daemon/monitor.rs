@@ -14,8 +14,8 @@ use crate::{
     clock,
     control::{MonitorLine, Watch},
     policy::Sample,
-    report::{ClientTransport, Path, QueryEvent, Question, rcode_label},
-    wire::{Name, Transport},
+    report::{Path, QueryEvent, Question, rcode_label},
+    wire::Name,
     xdp::SampleReader,
 };
 
@@ -146,11 +146,7 @@ fn event(sample: &Sample, time: Duration) -> QueryEvent {
     QueryEvent {
         time_seconds: time.as_micros() as f64 / 1e6,
         client: sample.client.address,
-        transport: match sample.client.transport {
-            Transport::Udp => ClientTransport::Udp,
-            Transport::Tcp => ClientTransport::Tcp,
-            Transport::Tls => ClientTransport::Tls,
-        },
+        transport: sample.client.transport.into(),
         question: sample
             .question
             .as_ref()

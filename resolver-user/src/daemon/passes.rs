@@ -70,6 +70,9 @@ fn advice(reason: PassReason) -> &'static str {
              and on a tap use generic mode"
         }
         PassReason::Filter => "a rule or a pause of the filter needs the daemon",
+        PassReason::Proxy => {
+            "they come from proxy-protocol.from, and have no header that names a client"
+        }
         PassReason::Busy => {
             "packets preempt each other on one CPU; pin each queue's thread to a CPU of its own"
         }

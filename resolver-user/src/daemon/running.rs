@@ -24,6 +24,7 @@ use super::{
 use crate::{
     config::{self, Assignment, Config, LiveConfig, Setting},
     connections::Connections,
+    dnstap,
     host::Host,
     logging,
     policy::{ClientRules, Maps, Resolver, Rules, Scope, SourceChange},
@@ -58,10 +59,10 @@ async fn upstreams(
     host: &Host,
     previous: Option<&Upstreams>,
 ) -> Result<Upstreams> {
-    let (listening, host) = (
-        addresses::of(&addresses::wanted(config, host)),
-        host.clone(),
-    );
+    // No upstream is asked over QUIC, so one on the same port is another program.
+    let mut listeners = addresses::wanted(config, host);
+    listeners.retain(|listener| listener.service != Service::Quic);
+    let (listening, host) = (addresses::of(&listeners), host.clone());
     let is_self: IsSelf = Arc::new(move |server| addresses::reaches(&listening, &host, server));
     let routed = config::with_upstreams(config, Path::new(RESOLV_CONF), &*is_self)?;
     Ok(Upstreams::new(&routed, previous)?.start(is_self).await)
@@ -115,8 +116,10 @@ impl Running {
         let engine = Engine::start(resolver, upstreams, connections);
         // Before any socket is open or the program attached, so that no query meets a daemon without rules.
         let filtering = Filtering::new(engine.clone(), seed, rules_writer);
+        filtering.advertise_as(certificate.as_ref().and_then(ServerCertificate::name));
         filtering.configure(Some(config)).await?;
-        let mut listeners = Listeners::new(engine.clone(), certificate);
+        dnstap::configure(&config.dnstap)?;
+        let mut listeners = Listeners::new(engine.clone(), certificate, config.https.path.clone());
         wanted
             .into_iter()
             .try_for_each(|listener| listeners.open(listener))?;
@@ -197,6 +200,8 @@ impl Running {
         Network {
             listen: present(self.listeners.addresses(Service::Dns)),
             tls_listen: present(self.listeners.addresses(Service::Tls)),
+            https_listen: present(self.listeners.addresses(Service::Https)),
+            quic_listen: present(self.listeners.addresses(Service::Quic)),
             metrics_listen: self.metrics,
             awaited: self.awaited.clone(),
             patterns: (self.live.config().xdp.interfaces.iter())
@@ -261,13 +266,20 @@ impl Running {
     pub async fn reread_files(&self) -> Result<()> {
         let config = self.live.config();
         let upstreams = self.renew_upstreams(config).await;
-        if let (Some(current), Some(next)) = (
-            &self.listeners.certificate,
-            ServerCertificate::load(&config.tls)?,
-        ) {
-            current.replace(next);
-        }
+        self.renew_certificate(ServerCertificate::load(&config.tls)?)
+            .await?;
         upstreams
+    }
+
+    /// Switches to `next`, if there is one, and advertises the encrypted listeners under its name.
+    async fn renew_certificate(&self, next: Option<ServerCertificate>) -> Result<()> {
+        if let (Some(current), Some(next)) = (&self.listeners.certificate, next) {
+            current.replace(next);
+            if self.filtering.advertise_as(current.name()) {
+                self.filtering.configure(None).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Rebuilds the upstreams. Returns once the answers that this outdates are flushed, from the kernel too.
@@ -322,6 +334,7 @@ impl Running {
             )
         };
         let filters = is_reload
+            || old.proxy_protocol != config.proxy_protocol
             || (&old.local, &old.filter, &old.lists, &old.zones)
                 != (&config.local, &config.filter, &config.lists, &config.zones);
         if filters {
@@ -333,10 +346,9 @@ impl Running {
         if filters {
             self.filtering.configure(Some(config)).await?;
         }
+        self.renew_certificate(certificate).await?;
+        dnstap::configure(&config.dnstap)?;
 
-        if let (Some(current), Some(next)) = (&self.listeners.certificate, certificate) {
-            current.replace(next);
-        }
         let listening = Listeners::descriptors(&self.listeners.all());
         self.engine
             .connections

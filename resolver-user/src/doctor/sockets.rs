@@ -10,7 +10,7 @@ use super::{Check, Finding, Severity, gather::rows};
 use crate::{
     config::{Config, MetricsListen},
     report::Status,
-    socket::{FREE_RESOLVED_PORT, Listener, Service, bind_tcp, bind_udp, is_missing},
+    socket::{FREE_RESOLVED_PORT, Listener, Service, bind_quic, bind_tcp, bind_udp, is_missing},
 };
 
 #[derive(Clone, Copy)]
@@ -53,7 +53,7 @@ pub(super) fn findings(
                 let fix = format!("if that is a typing error, correct {}", service.setting());
                 return Check::Port.found(Warning, message, fix);
             }
-            match daemon.filter(|status| holds(status, address)) {
+            match daemon.filter(|status| holds(status, address, service)) {
                 Some(status) => held_by_xdpdns(address, status.pid),
                 None => port(address, service, if_busy),
             }
@@ -61,9 +61,19 @@ pub(super) fn findings(
     nowhere.into_iter().chain(ports).collect()
 }
 
-fn holds(Status { network, .. }: &Status, address: SocketAddr) -> bool {
-    let mut all = (network.listen.iter().chain(&network.tls_listen)).chain(&network.metrics_listen);
-    all.any(|&bound| overlaps(bound, address))
+fn holds(Status { network, .. }: &Status, address: SocketAddr, service: Service) -> bool {
+    let tcp =
+        (network.tls_listen.iter().chain(&network.https_listen)).chain(&network.metrics_listen);
+    let same_protocol: Vec<_> = match service {
+        Service::Dns => tcp.chain(&network.quic_listen).collect(),
+        Service::Quic => network.quic_listen.iter().collect(),
+        Service::Tls | Service::Https | Service::Metrics => tcp.collect(),
+    };
+    network
+        .listen
+        .iter()
+        .chain(same_protocol)
+        .any(|&bound| overlaps(bound, address))
 }
 
 fn held_by_xdpdns(address: SocketAddr, pid: u32) -> Finding {
@@ -73,9 +83,15 @@ fn held_by_xdpdns(address: SocketAddr, pid: u32) -> Finding {
 
 /// Briefly binds the address as the daemon would, since that is the only reliable test for a conflict.
 fn port(address: SocketAddr, service: Service, severity: Severity) -> Finding {
-    let udp = (service == Service::Dns).then(|| bind_udp(address, 1).err());
-    let refusal = (udp.flatten().map(|error| (error, Protocol::Udp)))
-        .or_else(|| Some((bind_tcp(address, service).err()?, Protocol::Tcp)));
+    let tcp = || Some((bind_tcp(address, service).err()?, Protocol::Tcp));
+    let refusal = match service {
+        Service::Dns => bind_udp(address, 1)
+            .err()
+            .map(|error| (error, Protocol::Udp))
+            .or_else(tcp),
+        Service::Quic => bind_quic(address).err().map(|error| (error, Protocol::Udp)),
+        Service::Tls | Service::Https | Service::Metrics => tcp(),
+    };
     let Some((error, protocol)) = refusal else {
         return Check::Port.ok(format!("{address} is free"));
     };

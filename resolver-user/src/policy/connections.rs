@@ -24,10 +24,13 @@ pub enum CloseReason {
     OutputSoft,
     Memory,
     Killed,
+    Cancelled,
+    Protocol,
+    ProxyHeader,
 }
 
 impl CloseReason {
-    pub const ALL: [(Self, &str); 9] = [
+    pub const ALL: [(Self, &str); 12] = [
         (Self::Max, "max"),
         (Self::MaxPerAddress, "max_per_address"),
         (Self::MaxControl, "max_control"),
@@ -37,6 +40,9 @@ impl CloseReason {
         (Self::OutputSoft, "output_soft"),
         (Self::Memory, "max_memory"),
         (Self::Killed, "killed"),
+        (Self::Cancelled, "cancelled_streams"),
+        (Self::Protocol, "protocol"),
+        (Self::ProxyHeader, "proxy_header"),
     ];
 
     pub fn explanation(self) -> &'static str {
@@ -50,6 +56,11 @@ impl CloseReason {
             Self::OutputSoft => "its unread output stayed over the soft limit",
             Self::Memory => "it is the largest, and clients.max-memory is reached",
             Self::Killed => "it was killed",
+            Self::Cancelled => "it cancelled too many streams",
+            Self::Protocol => "it broke a rule of DNS over QUIC",
+            Self::ProxyHeader => {
+                "it is in proxy-protocol.from, and sent no PROXY v2 header that names a client"
+            }
         }
     }
 }
@@ -84,6 +95,41 @@ impl ConnectionCounts {
         Ok(())
     }
 
+    /// Counts a load balancer's connection, which carries one of its many clients.
+    pub fn enter_from_proxy(
+        &mut self,
+        proxy: IpAddr,
+        rules: &ClientsConfig,
+    ) -> Result<(), CloseReason> {
+        self.enter(
+            Some(proxy),
+            &ClientsConfig {
+                max_per_address: 0,
+                ..rules.clone()
+            },
+        )
+    }
+
+    /// Counts that connection for the client that its PROXY header names. If it fails, nothing changes.
+    pub fn move_to_client(
+        &mut self,
+        proxy: IpAddr,
+        client: IpAddr,
+        rules: &ClientsConfig,
+    ) -> Result<(), CloseReason> {
+        if client != proxy {
+            self.enter(
+                Some(client),
+                &ClientsConfig {
+                    max: u32::MAX,
+                    ..rules.clone()
+                },
+            )?;
+            self.leave(Some(proxy));
+        }
+        Ok(())
+    }
+
     pub fn leave(&mut self, address: Option<IpAddr>) {
         let Some(address) = address else {
             return self.control -= 1;
@@ -102,6 +148,28 @@ impl ConnectionCounts {
             _ if u64::from(self.dns) * 10 >= u64::from(rules.max) * 9 => 0,
             Duration::ZERO => u16::MAX,
             timeout => (timeout.as_millis() / 100).try_into().unwrap_or(u16::MAX),
+        }
+    }
+}
+
+/// Bounds the rate at which a client cancels streams. A cancelled stream makes room for another at once,
+/// while its fetch goes on, so the limit on open streams alone would bound nothing (CVE-2023-44487).
+#[derive(Debug, Default)]
+pub struct CancelBudget {
+    /// When the budget is whole again.
+    restored: Moment,
+}
+
+impl CancelBudget {
+    /// Enough to give up on every open stream twice, as a browser does when its network changes.
+    pub const BURST: u32 = 256;
+    const INTERVAL: Duration = Duration::from_millis(20);
+
+    pub fn spend(&mut self, now: Moment) -> Result<(), CloseReason> {
+        self.restored = self.restored.max(now) + Self::INTERVAL;
+        match self.restored.since(now) > Self::INTERVAL * Self::BURST {
+            true => Err(CloseReason::Cancelled),
+            false => Ok(()),
         }
     }
 }
@@ -233,6 +301,33 @@ mod tests {
             (roster.keepalive(&rules), roster.by_address.len()),
             (100, 0)
         );
+    }
+
+    #[test]
+    fn behind_a_load_balancer_each_client_has_its_own_limit() {
+        let rules = ClientsConfig {
+            max: 3,
+            max_per_address: 1,
+            ..ClientsConfig::default()
+        };
+        let [proxy, a, b] = [1, 2, 3].map(|host| IpAddr::from([10, 0, 0, host]));
+        let mut counts = ConnectionCounts::default();
+        let entered = [(); 4].map(|()| counts.enter_from_proxy(proxy, &rules).err());
+        assert_eq!(entered, [None, None, None, Some(CloseReason::Max)]);
+        let moved = [a, a, b].map(|client| counts.move_to_client(proxy, client, &rules).err());
+        assert_eq!(moved, [None, Some(CloseReason::MaxPerAddress), None]);
+        [proxy, a, b]
+            .into_iter()
+            .for_each(|address| counts.leave(Some(address)));
+        assert_eq!((counts.dns, counts.by_address.len()), (0, 0));
+    }
+
+    #[test]
+    fn a_client_may_cancel_a_burst_of_streams_and_then_fifty_a_second() {
+        let mut budget = CancelBudget::default();
+        assert!((0..256).all(|_| budget.spend(at(100)).is_ok()));
+        assert!((101..1000).all(|second| (0..50).all(|_| budget.spend(at(second)).is_ok())));
+        assert_eq!(budget.spend(at(999)), Err(CloseReason::Cancelled));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! The settings that policy follows, in the form it uses them.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use resolver_common::{clients::Rights, counters::RateLimit, rate::RateRule};
 
@@ -29,6 +29,8 @@ pub struct Rules {
 #[derive(Debug, Clone)]
 pub struct ClientRules {
     pub access: Access,
+    /// Whether any sender has [`Rights::PROXY`].
+    pub has_proxies: bool,
     /// Indexed by [`RateLimit`].
     pub rates: [RateRule; RateLimit::ALL.len()],
     /// Whether the XDP program reports hits for prediction.
@@ -81,10 +83,16 @@ impl Rules {
 }
 
 impl ClientRules {
+    /// Whether `sender` is in `proxy-protocol.from`.
+    pub fn is_proxy(&self, sender: IpAddr) -> bool {
+        self.has_proxies && self.access.rights(sender).has(Rights::PROXY)
+    }
+
     fn new(config: &Config) -> Result<Self, TooManyPrefixes> {
         let (queries, misses) = (&config.rate_limit.queries, &config.rate_limit.misses);
         let lists = [
             (&config.access.allow, Rights::QUERY),
+            (&config.proxy_protocol.from, Rights::PROXY),
             (&queries.exempt, Rights::exempt_from(RateLimit::Queries)),
             (&misses.exempt, Rights::exempt_from(RateLimit::Misses)),
         ];
@@ -93,6 +101,7 @@ impl ClientRules {
             .flat_map(|(list, rights)| list.iter().map(move |&prefix| (prefix, rights)));
         Ok(Self {
             access: Access::new(grants)?,
+            has_proxies: !config.proxy_protocol.from.is_empty(),
             rates: [queries, misses].map(rate_rule),
             rotates: config.cache.rotate,
             identity: config

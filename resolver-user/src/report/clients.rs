@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::wire::Transport;
+
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ClientListing {
     /// Oldest first.
@@ -47,7 +49,21 @@ pub enum ClientTransport {
     Udp,
     Tcp,
     Tls,
+    Https,
+    Quic,
     Unix,
+}
+
+impl From<Transport> for ClientTransport {
+    fn from(transport: Transport) -> Self {
+        match transport {
+            Transport::Udp => Self::Udp,
+            Transport::Tcp => Self::Tcp,
+            Transport::Tls => Self::Tls,
+            Transport::Https => Self::Https,
+            Transport::Quic => Self::Quic,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,6 +12,8 @@ figures! {
         pub uptime_seconds: u64 => Gauge "uptime_seconds",
         /// Each query once, where it ended.
         pub queries: ByPath => Counter "queries" by "outcome",
+        /// Each query once, by what it came over.
+        pub transport_queries: Counts => Counter "transport_queries" by "transport",
         /// Queries that XDP passed up to the daemon.
         pub xdp_passed: Counts => Counter "xdp_passed" by "reason",
         /// Replies to clients.
@@ -36,6 +38,17 @@ figures! {
         pub upstreams: Vec<UpstreamStats> => Group "",
         pub tcp_connections: Connections => Group "",
         pub filter: FilterStats => Group "",
+        pub dnstap: DnstapStats => Group "dnstap_",
+    }
+
+    #[derive(Copy, Eq)]
+    pub struct DnstapStats {
+        /// 1 while the dnstap collector is connected, or its file is open.
+        pub connected: bool => Gauge "connected",
+        /// Messages written to the dnstap collector.
+        pub sent: u64 => Counter "sent" in "dnstap messages sent",
+        /// Messages left out because the dnstap collector was slow or absent.
+        pub lost: u64 => Counter "lost" in "dnstap messages lost",
     }
 
     pub struct Build {
@@ -97,16 +110,18 @@ figures! {
     }
 
     pub struct Connections {
-        /// The most TCP and TLS connections that may be open, as far as the open-file limit allows.
+        /// The most connections from clients that may be open, as far as the open-file limit allows.
         pub max: u64 => Gauge "tcp_connections_max",
         /// The buffers of all connections, those to the control socket too.
         pub buffer_bytes: u64 => Gauge "connection_buffer_bytes",
         /// Connections that the daemon refused or closed, those to the control socket too.
         pub closed: Counts => Counter "connections_closed" by "reason",
-        /// TCP and TLS connections from clients that are open.
+        /// Connections from clients that are open, over any transport.
         pub open: u64 => Gauge "tcp_connections_open" in "TCP connections",
-        /// TCP and TLS connections accepted from clients.
+        /// Connections accepted from clients, over any transport.
         pub total: u64 => Counter "tcp_connections" in "TCP connections",
+        /// Connections from clients that are open.
+        pub open_by_transport: Counts => Gauge "transport_connections_open" by "transport",
     }
 }
 
@@ -152,6 +167,12 @@ impl Stats {
                 daemon: Counts::default(),
             },
             replies_unsent: 38,
+            transport_queries: Counts::from_iter([("quic", 45)]),
+            dnstap: DnstapStats {
+                connected: true,
+                sent: 46,
+                lost: 47,
+            },
             clients_per_query: 25,
             prefetches: PrefetchStats {
                 total: Counts::from_iter([("expiring", 26)]),
@@ -202,6 +223,7 @@ impl Stats {
                 max: 35,
                 buffer_bytes: 36,
                 closed: Counts::from_iter([("idle", 37)]),
+                open_by_transport: Counts::from_iter([("https", 48)]),
             },
         }
     }
@@ -234,7 +256,9 @@ mod tests {
             "xdp_signals_lost": 34,
             "xdp_refused": true,
             "upstreams": [],
-            "tcp_connections": {"open": 19, "total": 20, "max": 35, "buffer_bytes": 36, "closed": {"idle": 37}},
+            "tcp_connections": {"open": 19, "total": 20, "max": 35, "buffer_bytes": 36, "closed": {"idle": 37}, "open_by_transport": {"https": 48}},
+            "transport_queries": {"quic": 45},
+            "dnstap": {"connected": true, "sent": 46, "lost": 47},
             "filter": {"paused_seconds": 39, "table_bytes": 40, "lists": [{
                 "name": "ads", "source": "", "format": null, "rules": 41, "skipped_lines": 42, "skipped": [],
                 "name_server_triggers": 0, "age_seconds": 43, "failing": false, "last_error": null, "blocked": 44,

@@ -28,6 +28,8 @@ pub struct Status {
 pub struct Network {
     pub listen: Vec<SocketAddr>,
     pub tls_listen: Vec<SocketAddr>,
+    pub https_listen: Vec<SocketAddr>,
+    pub quic_listen: Vec<SocketAddr>,
     pub metrics_listen: Option<SocketAddr>,
     /// Addresses that this host does not have now. They are served when they come.
     pub awaited: Vec<SocketAddr>,

@@ -26,6 +26,9 @@ pub enum Service {
     /// Over UDP and TCP.
     Dns,
     Tls,
+    Https,
+    /// Over UDP alone.
+    Quic,
     Metrics,
 }
 
@@ -40,6 +43,8 @@ impl fmt::Display for Listener {
         match self.service {
             Service::Dns => write!(f, "on {}", self.address),
             Service::Tls => write!(f, "for TLS on {}", self.address),
+            Service::Https => write!(f, "for HTTPS on {}", self.address),
+            Service::Quic => write!(f, "for QUIC on {}", self.address),
             Service::Metrics => write!(f, "for metrics on {}", self.address),
         }
     }
@@ -61,6 +66,8 @@ impl Service {
         match self {
             Self::Dns => "--listen",
             Self::Tls => "tls.listen",
+            Self::Https => "https.listen",
+            Self::Quic => "quic.listen",
             Self::Metrics => "metrics.listen",
         }
     }
@@ -74,6 +81,15 @@ pub const FREE_RESOLVED_PORT: &str = "set DNSStubListener=no in /etc/systemd/res
 /// the current tokio runtime.
 pub fn bind_udp(address: SocketAddr, copies: usize) -> Result<Vec<UdpSocket>> {
     udp_group(address, copies).map_err(|error| explain(address, Service::Dns, "UDP", &error))
+}
+
+pub fn bind_quic(address: SocketAddr) -> Result<std::net::UdpSocket> {
+    let bind = || {
+        let socket = open_udp(address)?;
+        socket.bind(&address.into())?;
+        Ok(socket.into())
+    };
+    bind().map_err(|error| explain(address, Service::Quic, "UDP", &error))
 }
 
 pub fn bind_tcp(address: SocketAddr, service: Service) -> Result<TcpListener> {

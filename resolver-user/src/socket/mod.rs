@@ -14,7 +14,10 @@ mod udp;
 pub(crate) use self::sys::{register_reader, set_option};
 pub use self::{
     batch::{BATCH, Inbox, MAX_DATAGRAM, Outbox},
-    bind::{FREE_RESOLVED_PORT, Listener, Service, allow_missing, bind_tcp, bind_udp, is_missing},
+    bind::{
+        FREE_RESOLVED_PORT, Listener, Service, allow_missing, bind_quic, bind_tcp, bind_udp,
+        is_missing,
+    },
     udp::{Peer, UdpSocket},
 };
 

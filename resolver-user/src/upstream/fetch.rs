@@ -117,8 +117,11 @@ pub async fn run_until(
                 match fetch.poll(now, health, &mut permits) {
                     Step::Send(id, attempt) => {
                         let (set, key) = (set.clone(), key.clone());
-                        attempts
-                            .push(async move { (id, attempt::make(&set, &key, attempt).await) });
+                        let outstanding = health.note_sent(&set.topology, attempt.destination);
+                        attempts.push(async move {
+                            let _outstanding = outstanding;
+                            (id, attempt::make(&set, &key, attempt).await)
+                        });
                     }
                     Step::TimedOut(destination) => {
                         note(&mut permits.held, destination.hop, true);

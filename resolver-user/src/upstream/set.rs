@@ -4,7 +4,6 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use rand::rngs::SmallRng;
 use resolver_common::time::Moment;
 use tracing::{info, warn};
 
@@ -74,7 +73,7 @@ impl UpstreamSet {
         quota: u32,
         previous: Option<&Self>,
     ) -> Result<Self> {
-        let mut health = Health::new(&topology, config, rand::make_rng::<SmallRng>());
+        let mut health = Health::new(&topology, config);
         let reusable = previous.filter(|set| {
             let timeouts = |config: &UpstreamConfig| (config.connect_timeout, config.read_timeout);
             set.trust.as_ref() == trust && timeouts(&set.config) == timeouts(config)

@@ -27,7 +27,7 @@ pub use domain_name::{DomainName, NameError, write_escaped};
 pub use key::{Key, Name, type_label};
 pub use query::{Edns, MAX_QUESTION_END, Query, describe_question};
 pub use refusal::{Fault, Rejection};
-pub use reply::{Transport, Ttls};
+pub use reply::{Transport, Ttls, smallest_ttl};
 pub use rewrite::{UncompressedRecord, UncompressedSections};
 pub use transfer::{TransferMessage, transfer_request};
 pub use tsig::{TsigError, TsigKey, TsigVerifier};

@@ -1,14 +1,16 @@
 //! Shapes an answer for one client's query.
 
 use hickory_proto::rr::RecordType;
-use resolver_common::dns::{Flags, MIN_UDP_LIMIT, OPT_LEN, OPTION_NSID, reply_opt, udp_limit};
+use resolver_common::dns::{
+    Flags, HEADER_LEN, MIN_UDP_LIMIT, OPT_LEN, OPTION_NSID, QUESTION_TAIL_LEN, reply_opt, udp_limit,
+};
 
 use super::{
-    Answer, Query,
+    Answer, Edns, Query,
     answer::sections_offset,
-    number,
+    has_question, number,
     query::{OPTION_KEEPALIVE, OPTION_PADDING},
-    records::{Record, map_ttls},
+    records::{Record, map_ttls, name_end, records},
     rotation::AddressSet,
 };
 
@@ -22,6 +24,40 @@ pub enum Transport {
     Udp,
     Tcp,
     Tls,
+    Https,
+    Quic,
+}
+
+impl Transport {
+    pub const ALL: [Self; 5] = [Self::Udp, Self::Tcp, Self::Tls, Self::Https, Self::Quic];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+            Self::Tls => "tls",
+            Self::Https => "https",
+            Self::Quic => "quic",
+        }
+    }
+
+    /// Whether the reply to a query with this OPT record is padded (RFC 7830 §4, RFC 9250 §5.4).
+    fn pads(self, edns: Edns) -> bool {
+        match self {
+            Self::Udp | Self::Tcp => false,
+            Self::Tls | Self::Https => edns.is_padded,
+            Self::Quic => true,
+        }
+    }
+}
+
+/// The smallest TTL in a reply, or `None` if it has no records.
+pub fn smallest_ttl(reply: &[u8]) -> Option<u32> {
+    let (name_end, _) = name_end(reply, HEADER_LEN).filter(|_| has_question(reply))?;
+    records(reply, name_end + QUESTION_TAIL_LEN)
+        .filter(|record| record.record_type != RecordType::OPT)
+        .map(|record| record.ttl)
+        .min()
 }
 
 /// How to adjust an answer's TTLs in a reply.
@@ -51,11 +87,13 @@ impl Query<'_> {
             Transport::Udp => self
                 .edns
                 .map_or(MIN_UDP_LIMIT, |edns| udp_limit(edns.udp_size)),
-            Transport::Tcp | Transport::Tls => u16::MAX,
+            _ => u16::MAX,
         };
         let error = answer.summary.error;
         let opt_len = self.edns.map_or(0, |_| OPT_LEN + error.option_len());
-        let keepalive = self.keepalive.filter(|_| transport != Transport::Udp);
+        let keepalive = self
+            .keepalive
+            .filter(|_| matches!(transport, Transport::Tcp | Transport::Tls));
         let keepalive_len = keepalive.map_or(0, |_| OPTION_HEADER_LEN + size_of::<u16>());
         let nsid_len = self
             .nsid
@@ -89,7 +127,7 @@ impl Query<'_> {
         if let Some(tenths) = keepalive {
             add_option(out, options, OPTION_KEEPALIVE, &tenths.to_be_bytes());
         }
-        if transport == Transport::Tls && self.edns.is_some_and(|edns| edns.is_padded) {
+        if self.edns.is_some_and(|edns| transport.pads(edns)) {
             let len = out.len() - first + OPTION_HEADER_LEN;
             if len.next_multiple_of(PADDING_BLOCK) <= limit.into() {
                 add_option(

@@ -6,6 +6,7 @@ mod pins;
 mod rules;
 mod sample_reader;
 mod settings;
+mod tap_reader;
 
 use std::{
     io,
@@ -29,6 +30,7 @@ pub use self::{
     rules::{FilterSwitch, RuleMap, RulesWriter},
     sample_reader::SampleReader,
     settings::{Endpoint, Interface, SettingsWriter},
+    tap_reader::TapReader,
 };
 use crate::{
     memory::Memory,
@@ -50,6 +52,7 @@ pub struct Loaded {
     pub maps: Maps,
     pub signals: Signals,
     pub sample_reader: SampleReader,
+    pub tap_reader: TapReader,
     pub diagnostics: Option<Diagnostics>,
 }
 
@@ -130,6 +133,10 @@ fn try_load(
             ring: ring(&mut object, "SAMPLES")?,
             lost: 0,
         },
+        tap_reader: TapReader {
+            settings: memory(&object, "SETTINGS", 1)?,
+            ring: ring(&mut object, "TAP")?,
+        },
         diagnostics: debug.then(|| EbpfLogger::init(&mut object)).transpose()?,
         program: Program { object, geometry },
     })
@@ -179,6 +186,11 @@ impl Program {
     pub fn counters(&self) -> Result<Counters> {
         self.sums::<{ size_of::<Counters>() / 8 }>("COUNTERS")
             .map(bytemuck::cast)
+    }
+
+    /// The dnstap messages that found the program's ring full.
+    pub fn tap_lost(&self) -> Result<u64> {
+        self.sums("TAP_LOST").map(|[lost]| lost)
     }
 
     /// The queries that the program has blocked, by the index that their list had then.

@@ -1,15 +1,17 @@
-//! One suite over a miss, a daemon hit and a kernel hit, each in both IP families.
+//! One suite over a miss, a daemon hit and a kernel hit, over each transport and in both IP families.
 
 use std::net::Ipv6Addr;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use anyhow::Result;
+use hickory_proto::{op::Message, rr::rdata::opt::EdnsCode};
 use lab::{
     Answer, Family, Launch, Link, Opt, Query, Record, RecordType, Reply, Request, ResponseCode,
     flag, pad_frames, wire_name,
 };
 
+use crate::encrypted::{Keys, Over};
 use crate::site::{Site, Way, answer_of_size, native, on_sockets, tc, with_xdp};
 
 macro_rules! suite {
@@ -41,6 +43,29 @@ macro_rules! suite {
             fn on_a_tc_kernel_hit() -> Result<()> {
                 Subject::new(Way::KernelHit, tc).and_then(|s| $behaviour(&s))
             }
+
+            #[test]
+            fn on_a_kernel_hit_behind_a_load_balancer() -> Result<()> {
+                let subject = Subject::new(Way::KernelHit, behind_a_balancer)?;
+                $behaviour(&Subject { carrier: Carrier::ProxiedUdp, ..subject })
+            }
+
+            #[test]
+            fn over_tcp() -> Result<()> {
+                let subject = Subject::new(Way::DaemonHit, on_sockets)?;
+                $behaviour(&Subject { carrier: Carrier::Tcp, ..subject })
+            }
+
+            #[test]
+            fn over_tls_https_and_quic() -> Result<()> {
+                let keys = Keys::new()?;
+                let mut subject = Subject::new(Way::Miss, |launch, link| keys.listen(on_sockets(launch, link), link))?;
+                for (over, way) in Over::ALL.into_iter().flat_map(|over| [(over, Way::Miss), (over, Way::DaemonHit)]) {
+                    (subject.carrier, subject.way) = (Carrier::Encrypted(keys.clone(), over), way);
+                    $behaviour(&subject)?;
+                }
+                Ok(())
+            }
         }
     )+};
 }
@@ -59,18 +84,34 @@ fn generic(launch: Launch, link: &Link) -> Launch {
     with_xdp(launch, link, "generic")
 }
 
+fn behind_a_balancer(launch: Launch, link: &Link) -> Launch {
+    native(launch, link).set(
+        "proxy-protocol.from",
+        format!("{},{}", link.client.v4, link.client.address(Family::V6)),
+    )
+}
+
+enum Carrier {
+    Udp,
+    ProxiedUdp,
+    Tcp,
+    Encrypted(Keys, Over),
+}
+
 struct Subject {
+    carrier: Carrier,
     site: Site,
     way: Way,
     next_answer: Arc<Mutex<Answer>>,
 }
 
 impl Subject {
-    fn new(way: Way, shape: fn(Launch, &Link) -> Launch) -> Result<Self> {
+    fn new(way: Way, shape: impl FnOnce(Launch, &Link) -> Launch) -> Result<Self> {
         let next_answer = Arc::new(Mutex::new(Answer::default()));
         let answer = next_answer.clone();
         let site = Site::new(move |r: &Request| r.reply(&answer.lock().unwrap()), shape)?;
         Ok(Self {
+            carrier: Carrier::Udp,
             site,
             way,
             next_answer,
@@ -88,15 +129,39 @@ impl Subject {
             if query.opt.as_ref().is_some_and(|o| o.flags & Opt::DO != 0) {
                 first = first.dnssec_ok();
             }
-            self.site.trace(&self.site.tcp(Family::V4)?, &first)?;
+            let mut client = self.site.tcp(Family::V4)?;
+            if matches!(self.carrier, Carrier::ProxiedUdp) {
+                client = client.speaking_for("192.168.0.1:1000".parse()?)?;
+            }
+            self.site.trace(&client, &first)?;
         }
-        let (way, reply) = self.site.trace(&self.site.udp(family)?, query)?;
+        let client = match &self.carrier {
+            Carrier::Udp => self.site.udp(family)?,
+            Carrier::ProxiedUdp => self
+                .site
+                .udp(family)?
+                .speaking_for("[fd00::2]:1000".parse()?)?,
+            Carrier::Tcp => self.site.tcp(family)?,
+            Carrier::Encrypted(keys, over) => keys.client(&self.site, *over, family)?,
+        };
+        let (way, reply) = self.site.trace(&client, query)?;
         assert_eq!(way, self.way, "{family:?} {query:?}");
         Ok(reply)
     }
 
     /// When the upstream says `given`, the client gets the bytes of `expected`, aged.
-    fn turns(&self, query: Query, given: &Answer, expected: &Answer) -> Result<()> {
+    fn turns(&self, mut query: Query, given: &Answer, expected: &Answer) -> Result<()> {
+        let mut expected = expected.clone();
+        if let Carrier::Encrypted(_, over) = self.carrier {
+            query.id *= u16::from(over != Over::Quic);
+            let edns = Message::from_vec(&query.bytes())?.edns;
+            if edns
+                .is_some_and(|edns| over == Over::Quic || edns.option(EdnsCode::Padding).is_some())
+            {
+                let len = expected.to(&query).len() + 4;
+                expected = expected.option(12, &vec![0; len.next_multiple_of(468) - len]);
+            }
+        }
         *self.next_answer.lock().unwrap() = given.clone();
         for family in Family::BOTH {
             let start = Instant::now();

@@ -38,6 +38,7 @@ fn allowing(prefixes: &[&str]) -> ClientRules {
     .unwrap();
     ClientRules {
         identity: None,
+        has_proxies: false,
         access,
         rates: Default::default(),
         predicts: false,

@@ -9,6 +9,7 @@ mod kernels;
 mod links;
 mod packet;
 mod parity;
+mod proxies;
 mod queries;
 mod rates;
 mod rig;
@@ -16,6 +17,7 @@ mod samples;
 mod sharing;
 mod signals;
 mod storms;
+mod tap;
 mod verifier;
 
 const ENTRY_POINT: xdpdns::xdp::EntryPoint = xdpdns::xdp::EntryPoint::Native;

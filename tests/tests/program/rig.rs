@@ -16,6 +16,7 @@ use xdpdns::policy::{Action, Client, ClientRules, FetchRequest, Resolver, Rules,
 use xdpdns::wire::{Request, Response, Transport};
 use xdpdns::xdp::{
     self, EntryPoint, Interface, Program, RulesWriter, SampleReader, SettingsWriter, Signals,
+    TapReader,
 };
 
 use crate::ENTRY_POINT;
@@ -124,6 +125,7 @@ pub struct Rig {
     pub seed: Seed,
     pub signals: Signals,
     pub sample_reader: SampleReader,
+    pub tap_reader: TapReader,
     pub clients: ClientRules,
     pub resolver: Resolver<()>,
     /// When the answers were learned.
@@ -183,6 +185,7 @@ impl Rig {
             seed,
             signals: loaded.signals,
             sample_reader: loaded.sample_reader,
+            tap_reader: loaded.tap_reader,
             clients: rules.clients.clone(),
             resolver: Resolver::new(rules, loaded.maps),
             epoch: clock::now(),

@@ -18,6 +18,51 @@ fn assert_refused(cases: &[(&str, usize, &str)]) {
 }
 
 #[test]
+fn listeners_dnstap_and_weights_that_cannot_work_say_why() {
+    let with_key = |rest| format!("tls = {{ certificate = 'c', key = 'k' }}\n{rest}");
+    let pool = |rest| format!("[upstream]\nservers = ['192.0.2.1']\n{rest}");
+    assert_refused(&[
+        (
+            "quic.listen = ['::1']",
+            1,
+            "needs both tls.certificate and tls.key",
+        ),
+        (
+            &with_key("listen = ['0.0.0.0']\nquic.listen = ['192.0.2.1:53']"),
+            3,
+            "clashes with \"0.0.0.0:53\" in `listen`",
+        ),
+        (
+            "https.path = 'https://dns.test/dns-query'",
+            1,
+            "only the path",
+        ),
+        ("https.path = '/dns-query{?dns}'", 1, "letters, digits"),
+        ("dnstap.to = '/run/dnstap.sock'", 1, "\"unix:PATH\""),
+        ("dnstap.to = 'tcp://192.0.2.1'", 1, "and a port"),
+        ("dnstap.to = 'file:'", 1, "the path is missing"),
+        ("dnstap.sample = 0", 1, "from 1 to"),
+        (
+            &pool("weights = { '192.0.2.1' = 2 }"),
+            3,
+            "weights need load-balance",
+        ),
+        (
+            &pool("weights = { '192.0.2.2' = 2 }"),
+            3,
+            "not among the servers",
+        ),
+        (&pool("weights = { 192.0.2.1 = 2 }"), 3, "in quotes"),
+        (&pool("weights = { '192.0.2.1' = 0 }"), 3, "from 1 to 1000"),
+        (
+            &pool("weights = { '192.0.2.1' = 1, '192.0.2.1:53' = 2 }"),
+            3,
+            "listed twice",
+        ),
+    ]);
+}
+
+#[test]
 fn a_wrong_key_points_to_the_right_one() {
     assert_refused(&[
         (

@@ -43,6 +43,16 @@ socket = "/run/dns.sock"
 listen = ["::1"]
 certificate = "c.pem"
 key = "k.pem"
+[https]
+listen = ["::1"]
+path = "/q"
+[quic]
+listen = ["::1"]
+[proxy-protocol]
+from = ["192.0.2.9"]
+[dnstap]
+to = "unix:///run/tap"
+sample = 100
 [metrics]
 listen = "::1"
 [log]
@@ -159,6 +169,20 @@ fn every_section() -> Config {
             listen: parsed(&["[::1]:853"]),
             certificate: Some("c.pem".into()),
             key: Some("k.pem".into()),
+        },
+        https: HttpsConfig {
+            listen: parsed(&["[::1]:443"]),
+            path: "/q".parse().unwrap(),
+        },
+        quic: QuicConfig {
+            listen: parsed(&["[::1]:853"]),
+        },
+        proxy_protocol: ProxyProtocolConfig {
+            from: parsed(&["192.0.2.9/32"]),
+        },
+        dnstap: DnstapConfig {
+            to: Some(Collector::Unix("/run/tap".into())),
+            sample: 100,
         },
         control: ControlConfig {
             socket: "/run/dns.sock".into(),

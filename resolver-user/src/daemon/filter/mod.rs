@@ -22,6 +22,7 @@ use crate::{
         local::LocalNames,
     },
     report::{FilterStats, ListStats},
+    wire::DomainName,
     xdp::{FilterSwitch, Program, RuleMap, RulesWriter},
 };
 
@@ -44,6 +45,8 @@ struct State {
     rule_counts: [u64; MAX_LISTS],
     lists: Vec<ListState>,
     hosts_files: Files,
+    /// The name under which the encrypted listeners are advertised.
+    server_name: Option<DomainName>,
     /// The queries that each list has blocked, up to when the counters by index stood at `counted`.
     blocked: HashMap<String, u64>,
     counted: [u64; MAX_LISTS],
@@ -87,6 +90,7 @@ impl Filtering {
             rule_counts: [0; _],
             lists: Vec::new(),
             hosts_files: Files::default(),
+            server_name: None,
             blocked: HashMap::new(),
             counted: [0; _],
         };
@@ -97,6 +101,11 @@ impl Filtering {
             changing: writer.into(),
             state: state.into(),
         })
+    }
+
+    /// Returns whether the name has changed. It takes effect at the next [`configure`](Self::configure).
+    pub fn advertise_as(&self, name: Option<DomainName>) -> bool {
+        std::mem::replace(&mut self.state.lock().server_name, name.clone()) != name
     }
 
     /// Returns once the settings are in force, in the kernel and for cached answers too. New lists are
@@ -126,8 +135,12 @@ impl Filtering {
             .hosts_files
             .first_changed(config.local.hosts_files.clone());
         let (seed, settings) = (self.seed, config.clone());
+        let server_name = self.state.lock().server_name.clone();
         let (local, lists, rules) = spawn_blocking(move || {
-            let (local, mut rules) = (local_names(&settings)?, HashMap::new());
+            let (mut local, mut rules) = (local_names(&settings)?, HashMap::new());
+            if let Some(name) = &server_name {
+                local.advertise(&settings, name);
+            }
             let lists = Vec::from_iter(settings.lists.iter().map(|list| {
                 let old = old_lists.iter().find(|old| old.config.name == list.name);
                 let (state, new) = ListState::load(list, old, &store(&settings), seed);

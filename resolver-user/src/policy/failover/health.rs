@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use rand::{RngExt, rngs::SmallRng};
 use resolver_common::time::Moment;
 
-use super::{Destination, HopId, Member, Topology};
+use super::{Destination, HopId, Member, Topology, balance::Share};
 use crate::config::UpstreamConfig;
 
 /// Names that must go unanswered for `read-timeout`, with no reply between, before a member counts
@@ -60,6 +59,7 @@ pub struct MemberHealth {
     /// When the member becomes silent: the end of `read-timeout` for the last of [`SILENT_AFTER`] such
     /// names.
     silent_at: Option<Moment>,
+    pub(super) share: Share,
 }
 
 impl MemberHealth {
@@ -89,19 +89,26 @@ pub struct Health {
     path_reset: Duration,
     server_reset: Duration,
     read_timeout: Duration,
-    rng: SmallRng,
 }
 
 impl Health {
-    pub fn new(topology: &Topology, config: &UpstreamConfig, rng: SmallRng) -> Self {
+    pub fn new(topology: &Topology, config: &UpstreamConfig) -> Self {
         Self {
-            hops: vec![MemberHealth::default(); topology.hops.len()],
-            servers: vec![MemberHealth::default(); topology.servers.len()],
+            // Clones would share one count of queries in flight.
+            hops: topology
+                .hops
+                .iter()
+                .map(|_| MemberHealth::default())
+                .collect(),
+            servers: topology
+                .servers
+                .iter()
+                .map(|_| MemberHealth::default())
+                .collect(),
             rotations: vec![Rotation::default(); topology.groups.len()],
             path_reset: config.path_reset,
             server_reset: config.server_reset,
             read_timeout: config.read_timeout,
-            rng,
         }
     }
 
@@ -290,9 +297,13 @@ impl Health {
         is_connected: &dyn Fn(HopId) -> bool,
     ) -> usize {
         let hops = &topology.groups[group].hops;
+        if topology.balances_servers && topology.groups[group].servers.is_empty() {
+            return self
+                .balance(topology, hops.iter().copied().map(Member::Hop))
+                .unwrap_or(0);
+        }
         let Rotation { member, has_begun } = self.rotations[group];
-        let is_balanced = topology.balances_servers && topology.groups[group].servers.is_empty();
-        let is_over = has_begun && hops.len() > 1 && (is_balanced || !is_connected(hops[member]));
+        let is_over = has_begun && hops.len() > 1 && !is_connected(hops[member]);
         let mut order =
             (0..hops.len()).map(|step| (member + usize::from(is_over) + step) % hops.len());
         let member = order
@@ -303,10 +314,6 @@ impl Health {
             has_begun: true,
         };
         member
-    }
-
-    pub(super) fn draw(&mut self, count: usize) -> usize {
-        self.rng.random_range(..count.max(1))
     }
 
     /// The members whose probe is due, each with the healthiest destination to probe it over. A member stays

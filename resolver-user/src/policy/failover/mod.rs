@@ -6,6 +6,7 @@
 //! it.
 
 mod attempt;
+mod balance;
 mod fetch;
 #[cfg(test)]
 mod fetch_tests;

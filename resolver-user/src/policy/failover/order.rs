@@ -393,11 +393,14 @@ impl<'a> AttemptOrder<'a> {
             let (mut servers, silent) = (having(Condition::Up), having(Condition::Silent));
             let failing = having(Condition::Failing);
             let first = servers.iter().position(|&other| other == server);
-            let drawn = self
-                .topology
-                .balances_servers
-                .then(|| health.draw(servers.len()));
-            servers.rotate_left(first.or(drawn).unwrap_or(0));
+            let balanced = || {
+                let members = servers.iter().flatten().copied().map(Member::Server);
+                self.topology
+                    .balances_servers
+                    .then(|| health.balance(self.topology, members))?
+            };
+            let first = first.or_else(balanced).unwrap_or(0);
+            servers.rotate_left(first);
             servers.extend(silent);
             if !servers.is_empty() && !failing.is_empty() {
                 self.failing

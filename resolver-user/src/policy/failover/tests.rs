@@ -43,7 +43,7 @@ impl Net {
         .upstream;
         let mut rng = SmallRng::seed_from_u64(1);
         let topology = Topology::new(&config, addresses, &mut rng);
-        let health = Health::new(&topology, &config, rng);
+        let health = Health::new(&topology, &config);
         Self {
             config,
             topology,
@@ -464,4 +464,42 @@ fn a_working_destination_is_found_whenever_there_is_one() {
             );
         }
     }
+}
+
+#[test]
+fn weights_spread_the_turns_evenly_and_a_flagged_server_has_none() {
+    let mut net = Net::new(&["servers=a,b,c", "load-balance=servers", "weights={a=4,b=2}"]);
+    assert_eq!([(); 7].map(|()| net.fetch(&[])).concat(), "ABACABA");
+    assert_eq!(net.fetch(&[("A", Connect)]), "A B");
+    assert!(![(); 9].map(|()| net.fetch(&[])).concat().contains('A'));
+}
+
+/// A query each millisecond, to a server that takes 5 ms and one that takes 50 ms.
+#[test]
+fn least_outstanding_gives_a_slow_server_less() {
+    let share_of_slow = |settings: &[&str]| {
+        let (mut net, mut pending, mut slow) = (Net::new(settings), Vec::new(), 0);
+        for now in 0..1000 {
+            pending.retain(|(due, _)| *due > now);
+            let destination = net.attempts(|_, _| None).0[0].destination;
+            let delay = [5, 50][destination.hop.0];
+            pending.push((
+                now + delay,
+                net.health.note_sent(&net.topology, destination),
+            ));
+            slow += destination.hop.0;
+        }
+        slow
+    };
+    assert_eq!(share_of_slow(&["servers=a,b", "load-balance=servers"]), 500);
+    let plain = share_of_slow(&["servers=a,b", "load-balance=least-outstanding"]);
+    let heavy = share_of_slow(&[
+        "servers=a,b",
+        "load-balance=least-outstanding",
+        "weights={b=3}",
+    ]);
+    assert!(
+        (60..120).contains(&plain) && (170..280).contains(&heavy),
+        "{plain} {heavy}"
+    );
 }

@@ -5,7 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 
 use rand::{rngs::SmallRng, seq::SliceRandom};
 
-use crate::config::{Host, HostName, IpFamily, LoadBalance, Scheme, Server, UpstreamConfig};
+use crate::config::{
+    Host, HostName, IpFamily, LoadBalance, Scheme, Server, UpstreamConfig, Weights,
+};
 
 /// The most addresses used for one name and address family. The rest are ignored.
 const MAX_GROUP: usize = 16;
@@ -68,8 +70,10 @@ pub struct Topology {
     /// The DoH servers behind proxies, and whether each is a backup.
     pub servers: Vec<(Server, bool)>,
     pub(super) groups: Vec<Group>,
-    /// Whether each fetch starts with a random server.
+    /// Whether each fetch starts with the server whose turn it is.
     pub(super) balances_servers: bool,
+    pub(super) counts_outstanding: bool,
+    weights: Weights,
 }
 
 impl Topology {
@@ -83,7 +87,9 @@ impl Topology {
             config,
             addresses,
             topology: Self {
-                balances_servers: config.load_balance == LoadBalance::Servers,
+                balances_servers: config.load_balance.spreads_over_servers(),
+                counts_outstanding: config.load_balance == LoadBalance::LeastOutstanding,
+                weights: config.weights.clone(),
                 ..Self::default()
             },
         };
@@ -100,6 +106,14 @@ impl Topology {
         builder.add(&config.servers, &proxies, false);
         builder.add(&config.backups, &proxies, true);
         builder.topology
+    }
+
+    /// Each address of a server has the server's weight.
+    pub(super) fn weight(&self, member: Member) -> u32 {
+        self.weights.of(match member {
+            Member::Hop(hop) => &self.hops[hop.0].owner,
+            Member::Server(server) => &self.servers[server.0].0,
+        })
     }
 
     pub fn is_udp(&self, destination: Destination) -> bool {

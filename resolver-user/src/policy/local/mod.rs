@@ -1,5 +1,6 @@
 //! The names that the daemon answers itself, and never forwards.
 
+mod discovery;
 mod reserved;
 
 use std::{

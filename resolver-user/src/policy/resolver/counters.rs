@@ -15,7 +15,7 @@ use resolver_common::{
 use super::{Client, Step, limits::FetchLimit};
 use crate::{
     report::{Counts, Stats},
-    wire::Query,
+    wire::{Query, Transport},
 };
 
 /// As many as the kernel's ring holds.
@@ -64,6 +64,8 @@ impl Sampler {
 #[derive(Debug, Default)]
 pub struct QueryCounters {
     pub outcomes: [u64; SLOTS],
+    /// By [`Transport`].
+    pub transports: [u64; Transport::ALL.len()],
     /// By response code, up to BADVERS.
     pub responses: [u64; SLOTS + 1],
     pub sampler: Sampler,
@@ -97,6 +99,7 @@ impl QueryCounters {
         rcode: Option<u16>,
     ) -> Step {
         self.outcomes[outcome as usize] += 1;
+        self.transports[client.transport as usize] += 1;
         if self.sampler.is_due() {
             let question =
                 query.map(|query| (query.kind, query.name().0.to_ascii_lowercase().into()));
@@ -120,6 +123,11 @@ impl QueryCounters {
         let mut stats = Stats::default();
         let labels = FetchLimit::ALL.map(|limit| limit.label().replace('-', "_"));
         stats.fetches.limited = labels.into_iter().zip(self.limited).collect();
+        stats.transport_queries = Transport::ALL
+            .map(Transport::label)
+            .into_iter()
+            .zip(self.transports)
+            .collect();
         stats.queries.daemon = Counts::outcomes(&self.outcomes);
         stats.responses.daemon = Counts::rcodes(&self.responses);
         stats.over_rate.daemon = Counts::rate_limits(&self.over_rate);

@@ -212,7 +212,7 @@ impl<R: Send> Resolver<R> {
 
     /// `utc` is the wall clock, which only prediction follows.
     pub fn tick(&self, now: Moment, utc: Utc) {
-        let rules = self.worker().rules.clone();
+        let rules = self.rules();
         self.limits.tune(|tuner| tuner.decay(now, &rules.limits));
         let (first, mut predicted) = (self.ticks.fetch_add(1, Relaxed), 0);
         for step in 0..self.shards.len() {
@@ -253,7 +253,13 @@ impl<R: Send> Resolver<R> {
 
     /// Counts datagrams that were discarded before parsing as malformed.
     pub fn ignored(&self, datagrams: usize) {
-        self.worker().counters.outcomes[Outcome::Malformed as usize] += datagrams as u64;
+        let counters = &mut self.worker().counters;
+        counters.outcomes[Outcome::Malformed as usize] += datagrams as u64;
+        counters.transports[Transport::Udp as usize] += datagrams as u64;
+    }
+
+    pub fn rules(&self) -> Arc<Rules> {
+        self.worker().rules.clone()
     }
 
     /// Drains the actions queued by the calling thread's own calls.

@@ -15,8 +15,9 @@ pub use self::udp::{MAX_SOCKETS, limit_sockets};
 use self::{doh::Endpoint, pooled::Pooled, udp::Ports};
 use crate::{
     config::{Scheme, Server},
+    dnstap::Parties,
     policy::failover::{ErrorClass, Hop, Mode, Reply, TransportError as Error},
-    wire::Request,
+    wire::{self, Request},
 };
 
 impl Error {
@@ -70,9 +71,18 @@ impl Transport {
             .scheme
             .is_doh()
             .then(|| Endpoint::new(server, hop.is_proxy));
+        let transport = match server.scheme {
+            Scheme::Https | Scheme::Http => wire::Transport::Https,
+            Scheme::Tls => wire::Transport::Tls,
+            _ => wire::Transport::Tcp,
+        };
+        let parties = Parties::Upstream {
+            upstream: hop.address,
+            transport,
+        };
         Self {
             udp: (server.scheme == Scheme::Dns).then(|| Ports::new(hop.address)),
-            connections: Pooled::new(dialer, doh, read_timeout),
+            connections: Pooled::new(dialer, doh, parties, read_timeout),
         }
     }
 

@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     clock,
+    dnstap::{self, Parties},
     policy::{
         failover::{ErrorClass, Mode},
         pool::{Pool, Sends, StreamPermit},
@@ -49,6 +50,7 @@ pub struct Pooled {
     dialer: Dialer,
     /// `None` for DNS over TCP or TLS.
     doh: Option<Endpoint>,
+    parties: Parties,
     pool: Mutex<Pool<Connection>>,
     room: Notify,
 }
@@ -84,10 +86,16 @@ fn is_closed(connection: &Connection) -> bool {
 }
 
 impl Pooled {
-    pub fn new(dialer: Dialer, doh: Option<Endpoint>, read_timeout: Duration) -> Self {
+    pub fn new(
+        dialer: Dialer,
+        doh: Option<Endpoint>,
+        parties: Parties,
+        read_timeout: Duration,
+    ) -> Self {
         Self {
             dialer,
             doh,
+            parties,
             pool: Pool::new(stream::CAPACITY, read_timeout).into(),
             room: Notify::new(),
         }
@@ -186,8 +194,15 @@ impl Pooled {
             };
             *latest.lock() = Some(permit);
             let result = match session {
-                Session::Stream(stream) => stream.exchange(request).await,
-                Session::Http(session) => session.exchange(request, mode).await,
+                Session::Stream(stream) => stream.exchange(request, self.parties).await,
+                Session::Http(session) => {
+                    let tapped = dnstap::query(self.parties, &request.with_id(0));
+                    let result = session.exchange(request, mode).await;
+                    if let (Some(tapped), Ok(reply)) = (tapped, &result) {
+                        tapped.response(&reply.message);
+                    }
+                    result
+                }
             };
             return (guard.renewed(permit), result);
         }

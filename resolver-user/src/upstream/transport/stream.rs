@@ -10,7 +10,11 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Error, Reply, dial::Io, pooled::Unanswered};
-use crate::{policy::failover::ErrorClass, wire::Request};
+use crate::{
+    dnstap::{self, Parties},
+    policy::failover::ErrorClass,
+    wire::Request,
+};
 
 /// Queries on one connection: a quarter of the IDs, so that a free one is soon drawn.
 pub const CAPACITY: usize = 16_384;
@@ -73,7 +77,7 @@ impl Stream {
         self.queries.is_closed()
     }
 
-    pub async fn exchange(&self, request: &Request) -> Result<Reply, Unanswered> {
+    pub async fn exchange(&self, request: &Request, parties: Parties) -> Result<Reply, Unanswered> {
         let lost = || {
             let end = self.state.lock().end.clone();
             Unanswered::Lost(
@@ -82,10 +86,14 @@ impl Stream {
         };
         let mut claim = self.claim(request).ok_or_else(lost)?;
         let query = request.with_id(claim.id);
+        let tapped = dnstap::query(parties, &query);
         let frame = [&(query.len() as u16).to_be_bytes()[..], &query].concat();
         // If the connection has ended, the wait below says so once its last replies have been read.
         drop(self.queries.send(frame).await);
         let message = (&mut claim.reply).await.map_err(|_| lost())?;
+        if let Some(tapped) = tapped {
+            tapped.response(&message);
+        }
         Ok(Reply { message, age: 0 })
     }
 

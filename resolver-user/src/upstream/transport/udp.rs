@@ -25,7 +25,10 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use crate::wire::Request;
+use crate::{
+    dnstap::{self, Parties},
+    wire::{Request, Transport},
+};
 
 const SLOTS: usize = 256;
 /// Opening and closing a socket costs about as much as a query does.
@@ -89,13 +92,25 @@ impl Ports {
     /// Sends `request` once, and waits without limit for a reply that matches it.
     pub async fn exchange(&self, request: &Request) -> io::Result<Vec<u8>> {
         let mut claim = self.claim(request)?;
+        let query = request.with_id(claim.id);
+        let tapped = dnstap::query(
+            Parties::Upstream {
+                upstream: self.server,
+                transport: Transport::Udp,
+            },
+            &query,
+        );
         // Bypass tokio: a new socket is writable, but the runtime has not seen that yet.
-        match socket2::SockRef::from(&claim.port.socket).send(&request.with_id(claim.id)) {
+        match socket2::SockRef::from(&claim.port.socket).send(&query) {
             // A full buffer loses the query as a full link would.
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => claim.port.fail(&error),
             _ => {}
         }
-        (&mut claim.reply).await.map_err(io::Error::other)?
+        let reply = (&mut claim.reply).await.map_err(io::Error::other)??;
+        if let Some(tapped) = tapped {
+            tapped.response(&reply);
+        }
+        Ok(reply)
     }
 
     fn claim(&self, request: &Request) -> io::Result<ReservedId> {

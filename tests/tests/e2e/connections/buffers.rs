@@ -21,11 +21,11 @@ use crate::site::{Site, answering, on_sockets};
 /// Their replies take 30 MB, which is more than any socket holds.
 const QUERIES: u16 = 1000;
 
-fn big() -> Query {
+pub fn big() -> Query {
     Query::new("big.test", RecordType::TXT)
 }
 
-fn verbose(request: &Request) {
+pub fn verbose(request: &Request) {
     match request.transport() {
         _ if !request.name().starts_with("big") => answering(request),
         Transport::Udp => request.reply(&Answer::empty(ResponseCode::NoError).with(flag::TC)),

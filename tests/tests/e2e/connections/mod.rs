@@ -1,7 +1,7 @@
 //! No client can exhaust the server.
 
 mod admission;
-mod buffers;
+pub mod buffers;
 mod idle;
 mod peers;
 
@@ -21,11 +21,11 @@ fn site_with(settings: &[(&str, &str)]) -> Result<Site> {
     })
 }
 
-fn gauge(site: &Site, name: &str) -> Result<u64> {
+pub fn gauge(site: &Site, name: &str) -> Result<u64> {
     Ok(site.daemon.metrics()?.sum(name, &[]))
 }
 
-fn buffered(site: &Site) -> Result<u64> {
+pub fn buffered(site: &Site) -> Result<u64> {
     gauge(site, "xdpdns_connection_buffer_bytes")
 }
 
@@ -36,20 +36,20 @@ fn closed(site: &Site, reason: &str) -> Result<u64> {
         .sum("xdpdns_connections_closed_total", &[("reason", reason)]))
 }
 
-fn expect_open(site: &Site, count: u64) -> Result<()> {
+pub fn expect_open(site: &Site, count: u64) -> Result<()> {
     wait_until(&format!("{count} open connections"), || {
         Ok(gauge(site, "xdpdns_tcp_connections_open")? == count)
     })
 }
 
 /// Waits until just so many were closed for `reason`.
-fn expect_closed(site: &Site, reason: &str, count: u64) -> Result<()> {
+pub fn expect_closed(site: &Site, reason: &str, count: u64) -> Result<()> {
     wait_until(&format!("{count} closed for {reason}"), || {
         Ok(closed(site, reason)? == count)
     })
 }
 
-fn expect_logged(site: &Site, words: &str) -> Result<()> {
+pub fn expect_logged(site: &Site, words: &str) -> Result<()> {
     wait_until(&format!("{words:?} in the log"), || {
         Ok(site.daemon.process.log().contains(words))
     })
@@ -62,7 +62,7 @@ fn expect_service(site: &Site) -> Result<()> {
 }
 
 /// Reads until the daemon closes or resets the connection.
-fn expect_end(mut stream: impl Read) -> Result<()> {
+pub fn expect_end(mut stream: impl Read) -> Result<()> {
     match io::copy(&mut stream, &mut io::sink()) {
         Err(error) if error.kind() != ErrorKind::ConnectionReset => Err(error.into()),
         _ => Ok(()),

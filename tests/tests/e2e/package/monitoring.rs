@@ -63,7 +63,16 @@ fn promtool_accepts_the_alerts_and_the_dashboards_queries() -> Result<()> {
 
 #[test]
 fn a_daemon_has_every_series_that_the_alerts_and_the_dashboard_name() -> Result<()> {
-    let site = Site::new(answering, native)?;
+    let folder = tempfile::TempDir::new()?;
+    let list = folder.path().join("list");
+    fs::write(&list, "ads.test\n")?;
+    let config = format!(
+        "filter.state-dir = {:?}\n[[list]]\nname = 'ads'\nsource = {list:?}",
+        folder.path()
+    );
+    let site = Site::new(answering, |launch, link| {
+        native(launch, link).config(&config)
+    })?;
     site.expect_kernel_service(&site.udp(Family::V4)?, "watched.test")?;
     let samples = site.daemon.metrics()?.0;
     let text = ALERTS.to_owned() + &DASHBOARD.replace("\\\"", "\"");

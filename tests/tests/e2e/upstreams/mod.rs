@@ -4,6 +4,7 @@
 mod front;
 
 mod aliases;
+mod balancing;
 mod behind_a_cache;
 mod changes;
 mod clients;

@@ -2,6 +2,7 @@
 
 mod control;
 mod list;
+mod proxy;
 mod query;
 mod reply;
 mod snapshot;
@@ -24,6 +25,7 @@ pub const ALL: &[Target] = &[
     snapshot::TARGET,
     list::TARGET,
     transfer::TARGET,
+    proxy::TARGET,
 ];
 
 fn hash_seed() -> Seed {

@@ -58,7 +58,7 @@ fn check(input: &[u8]) -> bool {
     assert!(forwarded.key(&hash_seed()) == key, "another key is fetched");
 
     let question = HEADER_LEN..HEADER_LEN + query.name().0.len() + QUESTION_TAIL_LEN;
-    for transport in [Transport::Udp, Transport::Tcp, Transport::Tls] {
+    for transport in Transport::ALL {
         let (answer, mut reply) = (Answer::failure(ExtendedError(22)), Vec::new());
         query.reply(&answer, Ttls::UNCHANGED, transport, &mut reply);
         let message = Message::from_vec(&reply).expect("a reply parses");

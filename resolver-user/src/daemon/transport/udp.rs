@@ -5,11 +5,12 @@ use std::sync::Arc;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::warn;
 
-use super::engine::{Engine, ReplyTo};
+use super::{Ends, Engine, ReplyChannel};
 use crate::{
     clock,
     logging::Throttle,
-    policy::{Client, Step},
+    policy::{Client, Step, connections::CloseReason},
+    proxy_protocol,
     socket::{Inbox, Outbox, UdpSocket},
     wire::Transport,
 };
@@ -17,7 +18,7 @@ use crate::{
 pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationToken) {
     let socket = Arc::new(socket);
     let (mut inbox, mut outbox, mut reply) = (Inbox::new(), Outbox::new(), Vec::new());
-    let mut trouble = Throttle::default();
+    let (mut trouble, mut headerless) = (Throttle::default(), Throttle::default());
     let mut closing = std::pin::pin!(closed.cancelled());
     let starting = TaskTracker::new();
     starting.close();
@@ -39,20 +40,42 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
         }
         engine.with_tracker(Some(&starting), |resolver, now| {
             resolver.ignored(inbox.skipped());
+            let rules = resolver.rules();
             let mut batch = inbox
                 .iter()
-                .map(|(message, peer)| (resolver.parse(message), peer))
+                .filter_map(|(datagram, peer)| {
+                    let (address, message) = match rules.clients.is_proxy(peer.remote.ip()) {
+                        false => Some((peer.remote, datagram)),
+                        true => proxy_protocol::split(datagram, peer.remote),
+                    }
+                    .or_else(|| {
+                        resolver.ignored(1);
+                        if let Some(suppressed) = headerless.admit(now) {
+                            warn!(
+                                suppressed,
+                                "dropped a datagram from {}: {}",
+                                peer.remote,
+                                CloseReason::ProxyHeader.explanation()
+                            );
+                        }
+                        None
+                    })?;
+                    let client = Client {
+                        address,
+                        transport: Transport::Udp,
+                    };
+                    let ends = Ends {
+                        client,
+                        server: (peer.local, socket.local_addr().port()).into(),
+                    };
+                    Some((ends, (message, resolver.parse(message)), peer))
+                })
                 .peekable();
-            while let Some((message, peer)) = batch.next() {
+            while let Some((ends, message, peer)) = batch.next() {
                 // Parses the next message early.
                 batch.peek();
-                let client = Client {
-                    address: peer.remote,
-                    transport: Transport::Udp,
-                };
-                let reply_to = || ReplyTo::Datagram(socket.clone(), peer);
-                reply.clear();
-                if resolver.handle(now, client, message, reply_to, &mut reply) == Step::Replied {
+                let channel = || ReplyChannel::Datagram(socket.clone(), peer);
+                if ends.ask((resolver, now), message, channel, &mut reply) == Step::Replied {
                     outbox.push(peer, &reply);
                 }
             }

@@ -1,0 +1,107 @@
+//! Tells clients of the encrypted listeners, at `_dns.resolver.arpa` (RFC 9462).
+
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, SocketAddr},
+};
+
+use hickory_proto::rr::RecordType;
+
+use super::{LocalNames, TTL};
+use crate::{
+    config::Config,
+    wire::{DomainName, Name, RecordData},
+};
+
+const OWNER: Name<'static> = Name(b"\x04_dns\x08resolver\x04arpa\0");
+
+/// The keys of an SVCB record's parameters (RFC 9460 §14.3.2, RFC 9461 §5).
+const ALPN: u16 = 1;
+const PORT: u16 = 3;
+const IPV4_HINT: u16 = 4;
+const IPV6_HINT: u16 = 6;
+const DOH_PATH: u16 = 7;
+
+/// Keeps the answer within a datagram, however many addresses are listened on.
+const MOST_HINTS: usize = 8;
+
+impl LocalNames {
+    /// Adds one SVCB record for each encrypted transport and port, under `server_name`. The operator's
+    /// own records for the name, or a `[[zone]]` that names it, take precedence.
+    pub fn advertise(&mut self, config: &Config, server_name: &DomainName) {
+        if self.is_reserved(OWNER).is_none() || self.exact.contains_key(OWNER.0) {
+            return;
+        }
+        let template = format!("{}{{?dns}}", config.https.path);
+        let transports: [(&[u8], _, _); 3] = [
+            (b"\x02h2", &config.https.listen, template.as_bytes()),
+            (b"\x03dot", &config.tls.listen, &[]),
+            (b"\x03doq", &config.quic.listen, &[]),
+        ];
+        // Behind a load balancer, the listeners' own addresses are not those that clients use.
+        let gives_hints = config.proxy_protocol.from.is_empty();
+        let mut records = Vec::new();
+        for (alpn, listen, path) in transports {
+            for (port, mut hints) in by_port(listen) {
+                hints.truncate(if gives_hints { MOST_HINTS } else { 0 });
+                let (mut v4, mut v6) = (Vec::new(), Vec::new());
+                for hint in hints {
+                    match hint {
+                        IpAddr::V4(ip) => v4.extend(ip.octets()),
+                        IpAddr::V6(ip) => v6.extend(ip.octets()),
+                    }
+                }
+                let parameters = [
+                    (ALPN, alpn),
+                    (PORT, &port.to_be_bytes()),
+                    (IPV4_HINT, &v4),
+                    (IPV6_HINT, &v6),
+                    (DOH_PATH, path),
+                ];
+                records.push(service_binding(
+                    records.len() as u16 + 1,
+                    server_name,
+                    parameters,
+                ));
+            }
+        }
+        self.exact.insert(OWNER.0.into(), records);
+    }
+}
+
+/// The ports of `listen`, each with those of its addresses that a client could be told.
+fn by_port(listen: &[SocketAddr]) -> BTreeMap<u16, Vec<IpAddr>> {
+    let mut ports = BTreeMap::<_, Vec<_>>::new();
+    for address in listen.iter().filter(|address| address.port() != 0) {
+        let is_scoped = matches!(address, SocketAddr::V6(v6) if v6.scope_id() != 0);
+        let hint =
+            Some(address.ip()).filter(|ip| !ip.is_unspecified() && !ip.is_loopback() && !is_scoped);
+        ports.entry(address.port()).or_default().extend(hint);
+    }
+    ports
+}
+
+/// `parameters` are in the order of their keys. Empty ones are left out.
+fn service_binding(
+    priority: u16,
+    target: &DomainName,
+    parameters: [(u16, &[u8]); 5],
+) -> RecordData {
+    let mut data = [&priority.to_be_bytes()[..], &Name::encode(target.as_name())].concat();
+    for (key, value) in parameters
+        .into_iter()
+        .filter(|(_, value)| !value.is_empty())
+    {
+        data.extend(
+            [key, value.len() as u16]
+                .map(u16::to_be_bytes)
+                .as_flattened(),
+        );
+        data.extend(value);
+    }
+    RecordData {
+        record_type: RecordType::SVCB,
+        data: data.into(),
+        ttl: TTL,
+    }
+}
