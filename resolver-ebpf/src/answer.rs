@@ -30,11 +30,25 @@ stage! {
     }
 }
 
+/// Starts to load the key's first bucket, which is seldom in the CPU's cache. BPF has no prefetch
+/// instruction, but the CPU goes on past a load whose value nothing uses.
+#[inline(always)]
+pub fn prefetch_bucket(scratch: &Scratch, host: &Host) {
+    let span = host.span(scratch.query.hash);
+    if let Some(bucket) = INDEX.get(span.first() + first_bucket(scratch.query.hash, span.buckets()))
+    {
+        bucket.slots[0].get();
+    }
+}
+
 #[inline(always)]
 fn match_record(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     locate(scratch, host.span(scratch.query.hash))?;
     order_loads();
     let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
+    // The usual record ends in the next cache line, so start loading that too.
+    record.word(HEAD_WORDS + 4);
+    record.word(0);
     if !record.has_name(scratch) {
         return Err(PassReason::Miss);
     }

@@ -153,6 +153,8 @@ fn ours(frame: &impl Frame) -> Option<(Datagram, Host)> {
 
 #[inline(always)]
 fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, PassReason> {
+    // Reading the clock waits for all earlier loads, so it comes before those that miss the CPU's cache.
+    scratch.now = maps::now();
     link::accept(frame, scratch, host)?;
     datagram::load(frame, scratch)?;
     match query::parse_query(scratch, host) {
@@ -206,7 +208,6 @@ fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdi
 /// Finds an answer that can be sent, or else classifies the miss.
 #[inline(always)]
 fn look_up(scratch: &mut Scratch, host: &Host) {
-    scratch.now = maps::now();
     scratch.reply = answer::find_record(scratch, host);
     scratch.filtering.ruling = filter::rule(scratch, host);
     compiler_barrier();

@@ -8,6 +8,7 @@ use resolver_common::dns::{
 };
 use resolver_common::key::{Hasher, KeyFields, KeyHash, NAME_WORDS, lowercase};
 
+use crate::answer;
 use crate::host::Host;
 use crate::maps;
 use crate::scratch::Scratch;
@@ -45,6 +46,8 @@ stage! {
         opt(scratch, host)?;
         compiler_barrier();
         key(scratch);
+        compiler_barrier();
+        answer::prefetch_bucket(scratch, host);
         Ok(())
     }
 }

@@ -67,11 +67,6 @@ impl Http2 {
         &self.io.get_ref().sock
     }
 
-    /// Whether a read could go on without the socket.
-    pub fn has_buffered(&self) -> bool {
-        !self.io.buffer().is_empty()
-    }
-
     fn queue(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
         self.queued
             .extend(&(payload.len() as u32).to_be_bytes()[1..]);

@@ -24,6 +24,18 @@ impl Mount {
         Self::new("bpf", "mode=0755")
     }
 
+    /// A BPF file system that is also at `/sys/fs/bpf`, for a program that looks nowhere else.
+    pub fn bpf_in_place() -> Result<Self> {
+        let new = Self::bpf()?;
+        let bind = format!(
+            "{} mount --bind {} /sys/fs/bpf",
+            new.wrapper(),
+            new.inside("")
+        );
+        crate::Output::of(std::process::Command::new("env").args(bind.split(' ')))?.success()?;
+        Ok(new)
+    }
+
     pub fn tmpfs(bytes: usize) -> Result<Self> {
         Self::new("tmpfs", &format!("size={bytes}"))
     }

@@ -5,7 +5,7 @@ use aya::Ebpf;
 use aya::maps::{Array, PerCpuArray};
 use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 
-use crate::End;
+use crate::{End, Mount};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Program {
@@ -19,6 +19,8 @@ pub enum Program {
     Tally,
     /// Answers each IPv4 query of type A, and counts the queries by source port (Linux 5.18).
     Origin,
+    /// Hands each IPv4 query to an AF_XDP socket.
+    ToSocket,
 }
 
 impl Program {
@@ -33,6 +35,7 @@ impl Program {
             Self::Discard => "discard",
             Self::Reflect => "reflect",
             Self::Tally => "tally",
+            Self::ToSocket => "to_socket",
             Self::Origin => "origin",
         };
         let mut object = load()?;
@@ -79,6 +82,23 @@ fn load() -> Result<Ebpf> {
 pub struct Attached(Ebpf);
 
 impl Attached {
+    /// Puts the maps of [`Program::ToSocket`] where dnsdist looks for them.
+    pub fn pin_for_dnsdist(&self, pins: &Mount) -> Result<()> {
+        let folder = pins.outside("dnsdist");
+        std::fs::create_dir(&folder)?;
+        for (map, file) in [
+            ("SOCKETS", "xskmap"),
+            ("DESTINATIONS_V4", "xsk-destinations-v4"),
+            ("DESTINATIONS_V6", "xsk-destinations-v6"),
+        ] {
+            self.0
+                .map(map)
+                .context("no such map")?
+                .pin(folder.join(file))?;
+        }
+        Ok(())
+    }
+
     /// What [`Program::Origin`] has counted, indexed by source port.
     pub fn queries_by_port(&self) -> Result<Vec<u64>> {
         let map = self.0.map("PORTS").context("no map of ports")?;

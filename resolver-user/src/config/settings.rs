@@ -175,6 +175,8 @@ pub static SETTINGS: &[Setting] = settings! {
         "A PEM file of the authorities to trust, in place of the system's";
     "upstream.allow-http" => upstream.allow_http: Switch, Live,
         "Allow unencrypted http:// servers, whose replies a proxy can cache";
+    "upstream.trusted-link" => upstream.trusted_link: Switch, Live,
+        "No forged reply can reach this host, so UDP queries may use a few lasting ports";
     "zone" => zones: Zones, Live,
         "Suffixes with upstreams of their own";
     "local.records" => local.records: List(RECORD), Live,

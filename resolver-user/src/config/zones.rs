@@ -34,6 +34,7 @@ pub struct UpstreamConfig {
     pub bootstrap: Vec<SocketAddr>,
     pub ca_file: Option<PathBuf>,
     pub allow_http: bool,
+    pub trusted_link: bool,
 }
 
 impl Default for UpstreamConfig {
@@ -57,6 +58,7 @@ impl Default for UpstreamConfig {
             bootstrap: Vec::new(),
             ca_file: None,
             allow_http: false,
+            trusted_link: false,
         }
     }
 }
@@ -228,7 +230,8 @@ impl Zone {
             .filter_map(move |&setting| Some((setting, setting.to_toml(&config)?)))
     }
 
-    /// Takes from `[upstream]` what it does not set itself, other than servers, their weights and proxies.
+    /// Takes from `[upstream]` what it does not set itself, other than its servers, their
+    /// weights and proxies, and the trust in the link to them.
     pub(super) fn inherit(&mut self, from: &UpstreamConfig) -> Result<(), InvalidValue> {
         let mut config = Config {
             upstream: from.clone(),
@@ -244,7 +247,7 @@ impl Zone {
         [servers, backups, proxies, backup_proxies]
             .into_iter()
             .for_each(Vec::clear);
-        config.upstream.weights = Weights::default();
+        (config.upstream.weights, config.upstream.trusted_link) = (Weights::default(), false);
         self.own_values()
             .try_for_each(|(setting, value)| setting.store(&mut config, &value))?;
         self.upstream = config.upstream;

@@ -17,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::{
     Registration,
     guard::{Ended, Guard},
+    turns::end_turn,
 };
 use crate::{
     clock,
@@ -67,9 +68,10 @@ pub async fn drive<Io: AsyncRead + AsyncWrite + Unpin>(
         input: Vec::new(),
         output: Output::new(),
         is_reading: true,
+        is_backlogged: false,
     };
     while poll_fn(|context| connection.turn(context)).await.is_ok() {
-        tokio::task::yield_now().await;
+        end_turn(connection.is_backlogged).await;
     }
 }
 
@@ -80,6 +82,8 @@ struct Connection<'a, Io, S> {
     input: Vec<u8>,
     output: Output,
     is_reading: bool,
+    /// Whether the last read filled its buffer.
+    is_backlogged: bool,
 }
 
 impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
@@ -99,6 +103,7 @@ impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
             let mut space = [MaybeUninit::uninit(); READ_SIZE];
             let mut buffer = ReadBuf::uninit(&mut space);
             if let Poll::Ready(read) = Pin::new(&mut self.io).poll_read(context, &mut buffer) {
+                self.is_backlogged = buffer.remaining() == 0;
                 self.is_reading = read.is_ok() && !buffer.filled().is_empty();
                 has_taken = self.take(
                     if self.is_reading {

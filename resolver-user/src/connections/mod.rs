@@ -5,6 +5,7 @@ mod drive;
 mod guard;
 mod metered;
 mod streams;
+mod turns;
 mod usage;
 
 use std::{

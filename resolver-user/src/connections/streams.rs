@@ -8,7 +8,7 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 
-use super::{Registration, Resource, supervise};
+use super::{Registration, Resource, supervise, turns::end_turn};
 use crate::{
     clock,
     policy::connections::{CancelBudget, CloseReason},
@@ -76,7 +76,7 @@ pub async fn serve_streams<S, Served: Future<Output = Result<(), StreamError>>>(
     };
     let turns = async {
         while poll_fn(&mut turn).await {
-            tokio::task::yield_now().await;
+            end_turn(true).await;
         }
     };
     supervise(registration, turns).await;

@@ -98,7 +98,7 @@ impl Request {
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(untagged)]
 pub enum Response {
-    Status(Status),
+    Status(Box<Status>),
     Stats(Box<Stats>),
     CacheShow(CacheListing),
     CacheFlush(Flushed),

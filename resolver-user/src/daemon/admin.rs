@@ -361,7 +361,7 @@ impl Handler for Admin {
 
     async fn handle(&self, request: Request) -> Result<Response> {
         Ok(match request {
-            Request::Status => Response::Status(self.status()?),
+            Request::Status => Response::Status(self.status()?.into()),
             Request::Stats => Response::Stats(self.snapshot()?.into()),
             Request::CacheShow { name, limit } => {
                 Response::CacheShow(self.list(name, limit.get()).await)

@@ -125,12 +125,19 @@ impl Engine {
         }
     }
 
-    fn send(&self, channel: ReplyChannel, reply: Vec<u8>) {
+    fn send(self: &Arc<Self>, channel: ReplyChannel, reply: Vec<u8>) {
         match channel {
             ReplyChannel::Datagram(..) if reply.is_empty() => {}
             ReplyChannel::Datagram(socket, peer) => {
-                if let Err(error) = socket.send_one(peer, &reply) {
-                    self.note_unsent(&socket, 1, &error);
+                if socket.queue(peer, &reply) {
+                    let engine = self.clone();
+                    self.tasks.spawn(async move {
+                        // The other fetches that have ended add their replies first.
+                        yield_now().await;
+                        if let Err((unsent, error)) = socket.send_queued() {
+                            engine.note_unsent(&socket, unsent, &error);
+                        }
+                    });
                 }
             }
             // A client that has closed its connection or stream wants no reply.

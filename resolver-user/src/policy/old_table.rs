@@ -66,7 +66,7 @@ impl OldTable {
             return None;
         }
         let answer = Answer::unlinked(
-            status,
+            status.into(),
             &bytemuck::cast_slice(sections)[..shape.sections_len()],
             ttl,
         );

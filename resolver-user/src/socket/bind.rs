@@ -131,16 +131,18 @@ fn udp_group(address: SocketAddr, copies: usize) -> io::Result<Vec<UdpSocket>> {
     Ok(group)
 }
 
+/// Makes room for a burst of datagrams.
+pub(crate) fn enlarge_buffers(socket: &Socket) -> io::Result<()> {
+    let set = |name| sys::set_option(socket.as_fd(), SOL_SOCKET, name, BUFFER);
+    // Forcing needs CAP_NET_ADMIN. Without it, the size is capped by `net.core.[rw]mem_max`.
+    set(libc::SO_RCVBUFFORCE).or_else(|_| set(libc::SO_RCVBUF))?;
+    set(libc::SO_SNDBUFFORCE).or_else(|_| set(libc::SO_SNDBUF))
+}
+
 fn open_udp(address: SocketAddr) -> io::Result<Socket> {
     let socket = open(address, Type::DGRAM)?;
     let set = |level, name, value| sys::set_option(socket.as_fd(), level, name, value);
-    // Forcing needs CAP_NET_ADMIN. Without it, the size is capped by `net.core.[rw]mem_max`.
-    for (forced, capped) in [
-        (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
-        (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF),
-    ] {
-        set(SOL_SOCKET, forced, BUFFER).or_else(|_| set(SOL_SOCKET, capped, BUFFER))?;
-    }
+    enlarge_buffers(&socket)?;
     // Ignore the MTU that ICMP messages report, as they can be forged to force fragmentation. An
     // attacker could then spoof a reply's second fragment (RFC 9715).
     let (level, packet_info) = if address.is_ipv4() {

@@ -11,7 +11,10 @@ mod sys;
 mod tests;
 mod udp;
 
-pub(crate) use self::sys::{register_reader, set_option};
+pub(crate) use self::bind::enlarge_buffers;
+pub(crate) use self::sys::{
+    disconnect, receive_connected, register_reader, send_connected, set_option,
+};
 pub use self::{
     batch::{BATCH, Inbox, MAX_DATAGRAM, Outbox},
     bind::{

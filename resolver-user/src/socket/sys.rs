@@ -165,13 +165,13 @@ pub(super) fn receive(socket: BorrowedFd<'_>, bound: IpAddr, inbox: &mut Inbox) 
     Ok(())
 }
 
-/// Sends up to `N` datagrams. Returns how many were sent, or the error if the first failed.
-pub(super) fn send<'a, const N: usize>(
+/// Sends up to [`BATCH`] datagrams. Returns how many were sent, or the error if the first failed.
+pub(super) fn send<'a>(
     socket: BorrowedFd<'_>,
     datagrams: impl Iterator<Item = (Peer, &'a [u8])>,
 ) -> io::Result<usize> {
-    let mut envelopes = [Envelope::EMPTY; N];
-    let mut headers = [const { MaybeUninit::<mmsghdr>::uninit() }; N];
+    let mut envelopes = [Envelope::EMPTY; BATCH];
+    let mut headers = [const { MaybeUninit::<mmsghdr>::uninit() }; BATCH];
     let mut count = 0;
     let slots = envelopes.iter_mut().zip(&mut headers);
     for ((envelope, header), (peer, datagram)) in slots.zip(datagrams) {
@@ -187,6 +187,65 @@ pub(super) fn send<'a, const N: usize>(
     // SAFETY: `count` headers are written, and point to live memory of the stated sizes. The
     // kernel only reads the payloads.
     check(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr().cast(), count, 0) })
+}
+
+/// Fills `buffers` from a connected, non-blocking socket, and returns the length of each datagram. One
+/// that is too long is cut off.
+pub(crate) fn receive_connected<const N: usize, const LEN: usize>(
+    socket: BorrowedFd<'_>,
+    buffers: &mut [[u8; LEN]],
+) -> io::Result<impl ExactSizeIterator<Item = usize> + use<N, LEN>> {
+    let parts = buffers.iter_mut().map(|buffer| (buffer.as_mut_ptr(), LEN));
+    // SAFETY: the headers point to `buffers`, which are writable.
+    with_headers::<N>(parts, |first, count| unsafe {
+        libc::recvmmsg(socket.as_raw_fd(), first, count, 0, ptr::null_mut())
+    })
+    .map(|(count, lens)| lens.into_iter().take(count))
+}
+
+/// Sends up to [`BATCH`] datagrams on a connected socket. Returns how many were sent, or the error if the
+/// first failed.
+pub(crate) fn send_connected(socket: BorrowedFd<'_>, datagrams: &[Vec<u8>]) -> io::Result<usize> {
+    let parts = datagrams
+        .iter()
+        .map(|datagram| (datagram.as_ptr().cast_mut(), datagram.len()));
+    // SAFETY: the headers point to `datagrams`, which the kernel only reads.
+    with_headers::<BATCH>(parts, |first, count| unsafe {
+        libc::sendmmsg(socket.as_raw_fd(), first, count, 0)
+    })
+    .map(|(count, _)| count)
+}
+
+/// Gives `call` a header without an address for each of up to `N` parts. Returns its result, and the
+/// lengths that it has left in the headers.
+fn with_headers<const N: usize>(
+    parts: impl Iterator<Item = (*mut u8, usize)>,
+    call: impl FnOnce(*mut mmsghdr, u32) -> c_int,
+) -> io::Result<(usize, [usize; N])> {
+    // SAFETY: integers and raw pointers, for which zero is valid.
+    let (mut payloads, mut headers): ([iovec; N], [mmsghdr; N]) = unsafe { mem::zeroed() };
+    let mut count = 0;
+    for ((payload, header), (start, len)) in payloads.iter_mut().zip(&mut headers).zip(parts) {
+        *payload = iovec {
+            iov_base: start.cast(),
+            iov_len: len,
+        };
+        (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (payload, 1);
+        count += 1;
+    }
+    let done = check(call(headers.as_mut_ptr(), count))?;
+    Ok((done, headers.map(|header| header.msg_len as usize)))
+}
+
+/// Makes a UDP socket give up its peer, and the port that the kernel chose for it.
+pub(crate) fn disconnect(socket: BorrowedFd<'_>) -> io::Result<()> {
+    let nobody = libc::sockaddr {
+        sa_family: libc::AF_UNSPEC as _,
+        sa_data: [0; 14],
+    };
+    // SAFETY: `nobody` is a live address of the stated length.
+    check(unsafe { libc::connect(socket.as_raw_fd(), &nobody, size_of_val(&nobody) as _) })
+        .map(drop)
 }
 
 /// Registers the owner of a descriptor with the runtime, for reading only: interest in writing

@@ -54,7 +54,8 @@ async fn a_reply_leaves_from_the_address_that_was_asked() {
         assert_eq!(query, b"query");
         assert_eq!(peer.remote, client.local_addr().unwrap());
         assert_eq!(peer.local, asked.ip());
-        server.send_one(peer, b"reply").unwrap();
+        server.queue(peer, b"reply");
+        server.send_queued().unwrap();
         assert_eq!(read(&client), (b"reply".to_vec(), asked));
     }
 }

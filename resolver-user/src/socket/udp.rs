@@ -6,6 +6,7 @@ use std::{
     os::fd::{AsFd as _, OwnedFd},
 };
 
+use parking_lot::Mutex;
 use tokio::io::unix::AsyncFd;
 
 use super::LinkIndex;
@@ -25,12 +26,14 @@ pub struct Peer {
 pub struct UdpSocket {
     socket: AsyncFd<OwnedFd>,
     address: SocketAddr,
+    queued: Mutex<Outbox>,
 }
 
 impl UdpSocket {
     pub(super) fn new(socket: std::net::UdpSocket) -> io::Result<Self> {
         Ok(Self {
             address: socket.local_addr()?,
+            queued: Mutex::default(),
             socket: sys::register_reader(socket.into())?,
         })
     }
@@ -66,7 +69,7 @@ impl UdpSocket {
             let datagrams = rest.iter();
             let datagrams = datagrams.map(|(peer, at)| (*peer, &outbox.bytes[at.clone()]));
             // The call stops at a refused datagram, and is an error only if that is its first.
-            let done = sys::send::<BATCH>(self.socket.as_fd(), datagrams).unwrap_or_else(|error| {
+            let done = sys::send(self.socket.as_fd(), datagrams).unwrap_or_else(|error| {
                 (failed, last_error) = (failed + 1, Some(error));
                 1
             });
@@ -77,8 +80,17 @@ impl UdpSocket {
         last_error.map_or(Ok(()), |error| Err((failed, error)))
     }
 
-    /// Sends one datagram without waiting.
-    pub fn send_one(&self, peer: Peer, datagram: &[u8]) -> io::Result<()> {
-        sys::send::<1>(self.socket.as_fd(), [(peer, datagram)].into_iter()).map(drop)
+    /// Keeps a datagram for [`send_queued`](Self::send_queued). Returns whether it is the first.
+    pub fn queue(&self, peer: Peer, datagram: &[u8]) -> bool {
+        let mut queued = self.queued.lock();
+        let is_first = queued.is_empty();
+        queued.push(peer, datagram);
+        is_first
+    }
+
+    /// As [`send`](Self::send).
+    pub fn send_queued(&self) -> Result<(), (usize, io::Error)> {
+        let mut queued = std::mem::take(&mut *self.queued.lock());
+        self.send(&mut queued)
     }
 }

@@ -2,15 +2,17 @@
 //! for.
 
 use std::{
-    future::ready,
+    future::{poll_fn, ready},
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     ops::ControlFlow::{Break, Continue},
     sync::Arc,
+    task::Poll,
 };
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
+use smallvec::SmallVec;
 use tokio::time::{sleep, timeout};
 
 use super::{
@@ -101,7 +103,8 @@ pub async fn run_until(
         set: &set,
         held: Vec::new(),
     };
-    let (mut attempts, mut ended) = (FuturesUnordered::new(), None::<(SendId, Ended)>);
+    // Nearly always one, so polling them all is cheaper than tracking which was woken.
+    let (mut attempts, mut ended) = (SmallVec::<[_; 2]>::new(), None::<(SendId, Ended)>);
     let result = loop {
         // Health is locked once for each wake-up: once to send, and once for the reply.
         let (now, until) = {
@@ -118,10 +121,10 @@ pub async fn run_until(
                     Step::Send(id, attempt) => {
                         let (set, key) = (set.clone(), key.clone());
                         let outstanding = health.note_sent(&set.topology, attempt.destination);
-                        attempts.push(async move {
+                        attempts.push(Box::pin(async move {
                             let _outstanding = outstanding;
                             (id, attempt::make(&set, &key, attempt).await)
-                        });
+                        }));
                     }
                     Step::TimedOut(destination) => {
                         note(&mut permits.held, destination.hop, true);
@@ -135,9 +138,18 @@ pub async fn run_until(
         };
         match until {
             Continue(until) => {
+                let next = poll_fn(|context| {
+                    for place in 0..attempts.len() {
+                        if let Poll::Ready(ended) = attempts[place].as_mut().poll(context) {
+                            drop(attempts.remove(place));
+                            return Poll::Ready(ended);
+                        }
+                    }
+                    Poll::Pending
+                });
                 ended = tokio::select! {
                     biased;
-                    Some(ended) = attempts.next() => Some(ended),
+                    ended = next => Some(ended),
                     () = sleep(until.since(now)) => None,
                 }
             }
@@ -149,7 +161,7 @@ pub async fn run_until(
         let (mut held, set) = (permits.held, set.clone());
         held.retain(|permit| permit.timed_out != Some(false));
         let limit = set.config.read_timeout;
-        let rest = attempts.for_each(move |(_, ended)| {
+        let rest = FuturesUnordered::from_iter(attempts).for_each(move |(_, ended)| {
             note(&mut held, ended.attempt.destination.hop, false);
             drop(ended.report(clock::now(), &set, &mut set.health.lock()));
             ready(())

@@ -65,7 +65,7 @@ pub struct UpstreamSet {
 
 impl UpstreamSet {
     /// Members that are also in `previous` keep their health and counters. They keep their connections
-    /// too, unless the trusted certificates or the timeouts have changed.
+    /// too, unless the trusted certificates, the timeouts or `trusted-link` have changed.
     pub fn new(
         config: &UpstreamConfig,
         topology: Topology,
@@ -75,8 +75,14 @@ impl UpstreamSet {
     ) -> Result<Self> {
         let mut health = Health::new(&topology, config);
         let reusable = previous.filter(|set| {
-            let timeouts = |config: &UpstreamConfig| (config.connect_timeout, config.read_timeout);
-            set.trust.as_ref() == trust && timeouts(&set.config) == timeouts(config)
+            let settings = |config: &UpstreamConfig| {
+                (
+                    config.connect_timeout,
+                    config.read_timeout,
+                    config.trusted_link,
+                )
+            };
+            set.trust.as_ref() == trust && settings(&set.config) == settings(config)
         });
         let mut all_counters = HashMap::new();
         for member in topology.members() {
@@ -123,7 +129,7 @@ impl UpstreamSet {
             let dialer = Dialer::new(hop, server, trust, config.connect_timeout)?;
             Ok((
                 destination,
-                Arc::new(Transport::new(hop, server, dialer, config.read_timeout)),
+                Arc::new(Transport::new(hop, server, dialer, config)),
             ))
         };
         let transports = topology

@@ -12,6 +12,8 @@ use resolver_common::{
     record::{ReplyHeader, TtlLink},
 };
 
+use smallvec::SmallVec;
+
 use super::{
     Name, Ttls,
     records::{self, CLASS_IN, Record, map_ttls},
@@ -32,6 +34,16 @@ pub struct Summary {
     pub error: ExtendedError,
     /// Records in each section.
     pub counts: [u16; 3],
+}
+
+impl From<ReplyHeader> for Summary {
+    fn from(status: ReplyHeader) -> Self {
+        Self {
+            flags: Flags(status.flags.into()),
+            error: status.error,
+            counts: status.counts.map(u16::from),
+        }
+    }
 }
 
 /// The bounds on the TTLs that are passed on, in seconds.
@@ -132,9 +144,9 @@ impl Answer<'_> {
         exceeded
     }
 
-    /// Whether the kernel can ever send it as the answer to `kind`.
-    pub fn fits_udp(&self, kind: KeyFields) -> bool {
-        sections_offset(kind) + self.sections.len() <= MAX_UDP_LIMIT.into()
+    /// Whether the kernel can ever send sections of this length as the answer to `kind`.
+    pub fn fits_udp(kind: KeyFields, sections_len: usize) -> bool {
+        sections_offset(kind) + sections_len <= MAX_UDP_LIMIT.into()
     }
 
     /// Encodes the answer for the kernel's table, with each TTL field replaced by a [`TtlLink`]. The
@@ -144,12 +156,12 @@ impl Answer<'_> {
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
         // Each link points to the one made before it, so the address records are linked last, in
         // reverse.
-        let addresses = Vec::from_iter(
+        let addresses = SmallVec::<[_; 8]>::from_iter(
             self.addresses(kind)
                 .iter()
                 .flat_map(AddressSet::ttl_offsets),
         );
-        let mut records = Vec::from_iter(self.records());
+        let mut records = SmallVec::<[_; 8]>::from_iter(self.records());
         records.reverse();
         records.sort_by_key(|record| addresses.contains(&record.ttl_offset()));
         let mut first_ttl = 0;
@@ -168,16 +180,11 @@ impl Answer<'_> {
     }
 
     /// The reverse of [`linked`](Self::linked). `ttl` is what remains of the smallest TTL.
-    pub fn unlinked(status: ReplyHeader, sections: &[u8], ttl: u32) -> Answer<'static> {
+    pub fn unlinked(summary: Summary, sections: &[u8], ttl: u32) -> Answer<'static> {
         let mut sections = sections.to_vec();
         map_ttls(&mut sections, |_, record| {
             ttl.saturating_add(TtlLink(record.ttl.swap_bytes()).excess())
         });
-        let summary = Summary {
-            flags: Flags(status.flags.into()),
-            error: status.error,
-            counts: status.counts.map(u16::from),
-        };
         Answer {
             summary,
             sections: sections.into(),

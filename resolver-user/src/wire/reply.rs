@@ -107,6 +107,7 @@ impl Query<'_> {
         let flags = self.flags.reply(self.kind.dnssec_ok(), flags);
         let additionals = additionals + u16::from(self.edns.is_some());
         let header = [self.id, flags.0, 1, answers, authorities, additionals];
+        out.reserve(sections_offset(self.kind) + sections.len() + opt_len);
         out.extend_from_slice(header.map(u16::to_be_bytes).as_flattened());
         out.extend_from_slice(&self.name);
         out.extend_from_slice(&self.kind.tail());

@@ -12,6 +12,8 @@ use resolver_common::{
     key::KeyFields,
 };
 
+use smallvec::SmallVec;
+
 use super::{
     Answer, Key, Name, Summary,
     answer::sections_offset,
@@ -24,7 +26,7 @@ use super::{
 #[derive(Debug, Clone)]
 pub struct Request {
     kind: KeyFields,
-    message: Vec<u8>,
+    message: SmallVec<[u8; 80]>,
 }
 
 /// What an upstream said.
@@ -71,10 +73,11 @@ impl Request {
         // A reply's OPT record has the same size and bit as a query's.
         let opt = reply_opt(kind.dnssec_ok(), ExtendedError::NONE);
         let opt = &bytemuck::bytes_of(&opt)[..if has_edns { OPT_LEN } else { 0 }];
-        Self {
-            kind,
-            message: [header.as_flattened(), key.name().0, &kind.tail(), opt].concat(),
+        let mut message = SmallVec::new();
+        for part in [header.as_flattened(), key.name().0, &kind.tail(), opt] {
+            message.extend_from_slice(part);
         }
+        Self { kind, message }
     }
 
     pub fn with_id(&self, id: u16) -> Vec<u8> {
@@ -135,7 +138,7 @@ impl Request {
         let mut counts = [number(reply, 6)?, number(reply, 8)?, number(reply, 10)?];
         let first_additional = usize::from(counts[0]) + usize::from(counts[1]);
         let start = sections_offset(self.kind);
-        let (mut end, mut opt, mut varying) = (start, None, Vec::new());
+        let (mut end, mut opt, mut varying) = (start, None, SmallVec::<[_; 8]>::new());
         let (mut has_ns, mut has_soa) = (false, false);
         for index in 0..first_additional + usize::from(counts[2]) {
             let record = Record::at(reply, end)?;
@@ -227,7 +230,7 @@ impl Answer<'_> {
         match is_sound.then(|| {
             Request {
                 kind,
-                message: Vec::new(),
+                message: SmallVec::new(),
             }
             .sections(&reply)
         })?? {

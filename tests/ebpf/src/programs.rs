@@ -8,7 +8,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_SHOT};
 use aya_ebpf::helpers::bpf_skb_change_tail;
 use aya_ebpf::macros::{classifier, map, xdp};
-use aya_ebpf::maps::PerCpuArray;
+use aya_ebpf::maps::{HashMap, PerCpuArray, XskMap};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::{LOAD_PORT, LOAD_PORTS, RCODES, SAMPLE_ONE_IN};
@@ -23,6 +23,16 @@ const RCODE_MASK: u8 = 0x0f;
 
 #[map]
 static REPLIES: PerCpuArray<u64> = PerCpuArray::with_max_entries(RCODES, 0);
+
+#[map]
+static SOCKETS: XskMap = XskMap::with_max_entries(4, 0);
+
+/// dnsdist writes its addresses to these two, and does not start without them.
+#[map]
+static DESTINATIONS_V4: HashMap<[u8; 8], u8> = HashMap::with_max_entries(16, 0);
+
+#[map]
+static DESTINATIONS_V6: HashMap<[u8; 20], u8> = HashMap::with_max_entries(16, 0);
 
 /// Ethernet, IPv4, UDP and the start of DNS.
 #[repr(C)]
@@ -116,6 +126,15 @@ pub fn reflect(mut context: XdpContext) -> u32 {
     headers.udp_checksum = [0; 2];
     headers.flags[0] |= QR;
     XDP_TX
+}
+
+/// Hands each query to the AF_XDP socket of the first queue.
+#[xdp]
+pub fn to_socket(mut context: XdpContext) -> u32 {
+    match udp_to(&mut context, DNS_PORT, 1) {
+        Some(_) => SOCKETS.redirect(0, 0).unwrap_or(XDP_PASS),
+        None => XDP_PASS,
+    }
 }
 
 /// Counts the replies to the load by response code, and drops all but a sample.

@@ -133,21 +133,37 @@ fn a_silent_upstream_ends_in_servfail_at_the_deadline() -> Result<()> {
 }
 
 #[test]
-fn ids_and_source_ports_are_spread() -> Result<()> {
-    let site = Site::new(answering, on_sockets)?;
-    let client = site.udp(Family::V4)?;
-    for n in 0..500 {
-        client.ask(&Query::a(&format!("n{n}.test")).id(7))?;
+fn ids_are_spread_and_so_are_source_ports_unless_the_link_is_trusted() -> Result<()> {
+    for (address, is_trusted, has_few_ports) in [
+        ("10.53.0.1:5300", false, false),
+        ("[fd53::1]:5300", false, false),
+        ("10.53.0.1:5300", true, true),
+        ("127.0.0.1:5300", false, true),
+    ] {
+        let link = Link::new()?;
+        let upstream = Upstream::start_at(&link.server.netns, address.parse()?, answering)?;
+        let launch =
+            Daemon::launch(&link.server.netns, address).set("upstream.trusted-link", is_trusted);
+        let _daemon = on_sockets(launch, &link).start()?;
+        let client = Client::udp(&link.client.netns, link.server.dns(Family::V4))?;
+        for n in 0..500 {
+            client.ask(&Query::a(&format!("n{n}.test")).id(7))?;
+        }
+        let seen = upstream.seen();
+        let steps = |value: fn(&Request) -> u16| -> HashSet<u16> {
+            let step = |pair: &[Request]| value(&pair[1]).wrapping_sub(value(&pair[0]));
+            seen.windows(2).map(step).collect()
+        };
+        assert!(steps(|request| request.query.id).len() >= 450);
+        // No port carries more than two queries, though its socket is used again.
+        let ports = HashSet::<_>::from_iter(seen.iter().map(|request| request.source.port())).len();
+        if has_few_ports {
+            assert!((8..=64).contains(&ports), "{address}: {ports} ports");
+        } else {
+            assert!(ports >= 240, "{address}: {ports} ports");
+            assert!(steps(|request| request.source.port()).len() >= 400);
+        }
     }
-    let seen = site.upstream.seen();
-    let steps = |value: fn(&Request) -> u16| -> HashSet<u16> {
-        let step = |pair: &[Request]| value(&pair[1]).wrapping_sub(value(&pair[0]));
-        seen.windows(2).map(step).collect()
-    };
-    let ports: HashSet<_> = seen.iter().map(|request| request.source.port()).collect();
-    assert!(ports.len() >= 50, "{} ports", ports.len());
-    assert!(steps(|request| request.source.port()).len() >= 200);
-    assert!(steps(|request| request.query.id).len() >= 450);
     Ok(())
 }
 

@@ -212,7 +212,8 @@ fn a_wildcard_socket_replies_from_a_link_local_address() -> Result<()> {
         client.send(&query)?;
         socket.recv(&mut inbox).await?;
         let (_, peer) = inbox.iter().next().unwrap();
-        Ok(socket.send_one(peer, &Answer::a(TTL).to(&query))?)
+        socket.queue(peer, &Answer::a(TTL).to(&query));
+        Ok(socket.send_queued().map_err(|(_, error)| error)?)
     })?;
     // The client's socket is connected, so it takes a reply from no other address.
     assert_eq!(client.receive()?.id(), query.id);

@@ -57,7 +57,8 @@ pub(super) fn check(list: &ListConfig, limit: ByteSize) -> Result<()> {
             }
             ListSource::Https(_) => drop(Trust::load(list.ca_file.as_deref())?),
             ListSource::Transfer { .. } => list.tsig_key_file.iter().try_for_each(|path| {
-                anyhow::Ok(drop(crate::config::read_text(path)?.parse::<TsigKey>()?))
+                crate::config::read_text(path)?.parse::<TsigKey>()?;
+                anyhow::Ok(())
             })?,
         }
         anyhow::Ok(())

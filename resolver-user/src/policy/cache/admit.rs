@@ -77,7 +77,7 @@ impl Cache {
     fn holds(&self, key: &Key, answer: &Answer<'_>) -> bool {
         let is_same = |id: super::EntryId| {
             self.entries[id.index()]
-                .answer()
+                .answer(self.table.as_ref())
                 .has_same_data(answer, key.name())
         };
         self.find(key).is_some_and(is_same)

@@ -14,7 +14,7 @@ use super::{Expiry, Prefetch, demand::Demand};
 use crate::{
     policy::{
         filter::{EntryClass, Filter},
-        table::Record,
+        table::{Record, Table},
     },
     wire::{Answer, Key, Name, Summary, Ttls},
 };
@@ -52,11 +52,21 @@ impl Served<'_> {
     }
 }
 
+/// An entry's name, then its sections.
+#[derive(Debug)]
+enum Content {
+    Own(Box<[u8]>),
+    /// Held only by the entry's record in the kernel's table.
+    InTable {
+        len: u16,
+    },
+}
+
+/// The methods that take `table` need it while the entry has a [`place`](Self::place).
 #[derive(Debug)]
 pub struct Entry {
     pub kind: KeyFields,
-    /// The name, then the sections.
-    bytes: Box<[u8]>,
+    content: Content,
     summary: Summary,
     /// The smallest TTL in the sections, in seconds.
     ttl: u32,
@@ -91,7 +101,7 @@ impl Entry {
         let last_moments = (life / 100).max(LAST_SECONDS).min(life / 2);
         Self {
             kind: key.kind(),
-            bytes: [key.name().0, &answer.sections].concat().into(),
+            content: Content::Own([key.name().0, &answer.sections].concat().into()),
             summary: answer.summary,
             ttl,
             expires,
@@ -131,26 +141,69 @@ impl Entry {
         self.awaits_promotion = previous.awaits_promotion;
     }
 
-    pub fn name(&self) -> Name<'_> {
-        Name(&self.bytes[..self.kind.name_len()])
+    fn len(&self) -> usize {
+        match &self.content {
+            Content::Own(bytes) => bytes.len(),
+            Content::InTable { len } => (*len).into(),
+        }
     }
 
-    pub fn has_key(&self, key: &Key) -> bool {
-        self.kind == key.kind() && self.name() == key.name()
+    /// The name and the sections of the record that holds the entry's content.
+    fn in_table<'a>(&self, table: Option<&'a Table>) -> (&'a [u8], &'a [u8]) {
+        let (table, place) = table
+            .zip(self.place)
+            .expect("an entry takes its content back before it loses its record");
+        table.content(place)
     }
 
-    pub fn hash(&self, seed: &Seed) -> KeyHash {
-        seed.hash(self.kind, self.name().words())
+    /// Frees the entry's own copy, if the record that was just published has the same content.
+    pub fn leave_content_to_table(&mut self) {
+        if matches!(self.class, EntryClass::Clean | EntryClass::Listed) && !self.is_stale() {
+            self.content = Content::InTable {
+                len: self.len() as u16,
+            };
+        }
     }
 
-    pub fn key(&self, seed: &Seed) -> Key {
-        Key::new(seed, self.kind, self.name())
+    /// Must come before the record is withdrawn, or replaced by one with other content.
+    pub fn take_content_back(&mut self, table: Option<&Table>) {
+        if let Content::InTable { .. } = self.content {
+            self.content = Content::Own(
+                [self.name(table).0, &self.answer(table).sections]
+                    .concat()
+                    .into(),
+            );
+        }
     }
 
-    pub fn answer(&self) -> Answer<'_> {
-        Answer {
-            summary: self.summary,
-            sections: self.bytes[self.kind.name_len()..].into(),
+    pub fn name<'a>(&'a self, table: Option<&'a Table>) -> Name<'a> {
+        Name(match &self.content {
+            Content::Own(bytes) => &bytes[..self.kind.name_len()],
+            Content::InTable { .. } => self.in_table(table).0,
+        })
+    }
+
+    pub fn has_key(&self, key: &Key, table: Option<&Table>) -> bool {
+        self.kind == key.kind() && self.name(table) == key.name()
+    }
+
+    pub fn hash(&self, seed: &Seed, table: Option<&Table>) -> KeyHash {
+        seed.hash(self.kind, self.name(table).words())
+    }
+
+    pub fn key(&self, seed: &Seed, table: Option<&Table>) -> Key {
+        Key::new(seed, self.kind, self.name(table))
+    }
+
+    pub fn answer(&self, table: Option<&Table>) -> Answer<'_> {
+        match &self.content {
+            Content::Own(bytes) => Answer {
+                summary: self.summary,
+                sections: bytes[self.kind.name_len()..].into(),
+            },
+            Content::InTable { .. } => {
+                Answer::unlinked(self.summary, self.in_table(table).1, self.ttl)
+            }
         }
     }
 
@@ -223,11 +276,11 @@ impl Entry {
     }
 
     /// The answer with its TTLs as of `now`. The entry must not have [lapsed](Self::needs_fetch).
-    pub fn served(&self, now: Moment) -> Served<'_> {
+    pub fn served(&self, now: Moment, table: Option<&Table>) -> Served<'_> {
         if self.is_stale() {
-            return self.stale();
+            return self.stale(table);
         }
-        let answer = self.answer();
+        let answer = self.answer(table);
         Served {
             // Matches the XDP program's counting, which cannot tell an upstream's stale data from ours.
             outcome: if self.class == EntryClass::Local {
@@ -242,8 +295,8 @@ impl Entry {
         }
     }
 
-    pub fn stale(&self) -> Served<'_> {
-        let mut answer = self.answer();
+    pub fn stale(&self, table: Option<&Table>) -> Served<'_> {
+        let mut answer = self.answer(table);
         answer.summary.error = ExtendedError::STALE_ANSWER;
         Served {
             answer,
@@ -262,25 +315,27 @@ impl Entry {
     }
 
     /// The bytes charged to the cache: the struct, its buffer as the allocator rounds it, and a slot in
-    /// a hash table that is between 7/16 and 7/8 full.
+    /// a hash table that is between 7/16 and 7/8 full. The buffer counts even while the table holds the
+    /// content, since the entry may need it back at any time.
     pub fn cost(&self) -> u64 {
-        (size_of::<Self>() + (self.bytes.len() + 8).next_multiple_of(16) + 16) as u64
+        (size_of::<Self>() + (self.len() + 8).next_multiple_of(16) + 16) as u64
     }
 
     /// About the shape of the entry's table record. `None` if the kernel cannot send it.
     pub fn shape(&self) -> Option<RecordLayout> {
-        let answer = self.answer();
-        (self.class != EntryClass::DaemonOnly && answer.fits_udp(self.kind))
-            .then(|| RecordLayout::new(self.kind, answer.sections.len() as u16))
+        let sections_len = self.len() - self.kind.name_len();
+        (self.class != EntryClass::DaemonOnly && Answer::fits_udp(self.kind, sections_len))
+            .then(|| RecordLayout::new(self.kind, sections_len as u16))
     }
 
+    /// Only for an entry that holds its own content.
     pub fn record(&self, filter: &Filter) -> Option<Record> {
         self.shape()?;
         let layout =
             |answer: &Answer<'_>| RecordLayout::new(self.kind, answer.sections.len() as u16);
         let rotating = |class| {
-            layout(&self.answer())
-                .with_addresses(self.answer().rotating_addresses(self.kind))
+            layout(&self.answer(None))
+                .with_addresses(self.answer(None).rotating_addresses(self.kind))
                 .with_class(class)
         };
         let class = if self.class == EntryClass::Listed {
@@ -292,16 +347,16 @@ impl Entry {
         let (shape, answer, ttl) = match self.class {
             EntryClass::Blocked => {
                 let (list, reply) =
-                    filter.reply_for_all(&self.key(filter.seed()), &self.answer())?;
+                    filter.reply_for_all(&self.key(filter.seed(), None), &self.answer(None))?;
                 (layout(reply).blocked_by(list), reply.clone(), None)
             }
-            EntryClass::Local => (rotating(RecordClass::Local), self.answer(), None),
+            EntryClass::Local => (rotating(RecordClass::Local), self.answer(None), None),
             _ if self.is_stale() => (
                 rotating(class),
-                self.stale().answer.with_ttls(Ttls::Fixed(STALE_TTL)),
+                self.stale(None).answer.with_ttls(Ttls::Fixed(STALE_TTL)),
                 None,
             ),
-            _ => (rotating(class), self.answer(), Some(self.ttl)),
+            _ => (rotating(class), self.answer(None), Some(self.ttl)),
         };
         let (status, sections) = answer.linked(self.kind, ttl.unwrap_or(0));
         let status = if ttl.is_some() {
@@ -310,7 +365,7 @@ impl Entry {
             status.with_fixed_ttls()
         };
         Some(Record {
-            hash: self.hash(filter.seed()),
+            hash: self.hash(filter.seed(), None),
             head: Head {
                 shape,
                 expires: self.served_until(),
@@ -321,7 +376,7 @@ impl Entry {
                 },
                 status,
             },
-            body: self.name().words().chain(sections).collect(),
+            body: self.name(None).words().chain(sections).collect(),
         })
     }
 }

@@ -22,7 +22,7 @@ impl Cache {
     /// Expired data that may still be served.
     pub fn stale(&self, now: Moment, key: &Key) -> Option<Served<'_>> {
         self.find_stale(now, key)
-            .map(|id| self.entries[id.index()].stale())
+            .map(|id| self.entries[id.index()].stale(self.table.as_ref()))
     }
 
     /// The fallback answer for a client that a limit does not allow to wait for a fetch.

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use resolver_common::time::Moment;
 
-use super::{Cache, Cursor, EntryId, Served, entry::Entry, scan::describe};
+use super::{Cache, Cursor, EntryId, Served, entry::Entry};
 use crate::{
     policy::{
         filter::{EntryClass, Filter},
@@ -43,16 +43,22 @@ impl Cache {
             let Some(entry) = self.entries.get_mut(index) else {
                 continue;
             };
-            let (id, key, old) = (EntryId::new(index), entry.key(&self.seed), entry.class);
+            let (id, key, old) = (
+                EntryId::new(index),
+                entry.key(&self.seed, self.table.as_ref()),
+                entry.class,
+            );
             match self.filter.local.answer(&key) {
                 Some(LocalAnswer::Whole(answer))
-                    if old == EntryClass::Local && answer == entry.answer() => {}
+                    if old == EntryClass::Local && answer == entry.answer(self.table.as_ref()) => {}
                 // Replaced at once, or the kernel would lose it if the daemon died before the next query.
                 Some(LocalAnswer::Whole(answer)) => self.store_local(now, &key, &answer),
                 Some(LocalAnswer::Alias(_)) => self.remove(now, id),
                 None if old == EntryClass::Local => self.remove(now, id),
                 None => {
-                    entry.class = self.filter.classify(&key, &entry.answer());
+                    entry.class = self
+                        .filter
+                        .classify(&key, &entry.answer(self.table.as_ref()));
                     // A blocked record holds the reply and its list's index, and either may have changed.
                     let is_outdated = entry.class != old || old == EntryClass::Blocked;
                     match (is_outdated, entry.needs_fetch(now)) {
@@ -70,6 +76,9 @@ impl Cache {
     pub fn peek(&self, now: Moment, key: &Key) -> Option<(Served<'_>, CacheEntry)> {
         let entry =
             Some(&self.entries[self.find(key)?.index()]).filter(|entry| !entry.needs_fetch(now))?;
-        Some((entry.served(now), describe(now, entry)))
+        Some((
+            entry.served(now, self.table.as_ref()),
+            self.describe(now, entry),
+        ))
     }
 }

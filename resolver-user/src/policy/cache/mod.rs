@@ -136,7 +136,9 @@ impl Cache {
     }
 
     fn find(&self, key: &Key) -> Option<EntryId> {
-        let is_it = |pointer: &KeyIndexEntry| self.entries[pointer.id.index()].has_key(key);
+        let is_it = |pointer: &KeyIndexEntry| {
+            self.entries[pointer.id.index()].has_key(key, self.table.as_ref())
+        };
         self.by_key
             .find(KeyIndexEntry::hash_of(key.hash()), is_it)
             .map(|pointer| pointer.id)
@@ -163,7 +165,7 @@ impl Cache {
         self.offer_to_table(id);
         let entry = &self.entries[id.index()];
         Some(Hit {
-            served: entry.served(now),
+            served: entry.served(now, self.table.as_ref()),
             ttl: entry.data_ttl(),
             is_due: entry.is_due(now),
             class: entry.class,
@@ -243,7 +245,7 @@ impl Cache {
         self.withdraw(now, id);
         let mut entry = self.entries.remove(id.index());
         self.prefetches.add_final_hits(now, &mut entry, 0);
-        let hash = entry.hash(&self.seed);
+        let hash = entry.hash(&self.seed, None);
         if now >= entry.expires() && entry.data_ttl() > 0 {
             self.recently_expired.note(hash, entry.expires());
         }

@@ -41,7 +41,7 @@ impl Cache {
         let Some(table) = &mut self.table else {
             return;
         };
-        for without_slot in table.grow(|id| self.entries[id.index()].hash(&self.seed)) {
+        for without_slot in table.grow(&self.seed) {
             self.withdraw(now, without_slot);
         }
         let entry = &self.entries[id.index()];
@@ -63,7 +63,9 @@ impl Cache {
 
     /// Publishes an entry, evicting less popular records if need be. Returns whether it was published.
     pub(super) fn publish_or_displace(&mut self, now: Moment, id: EntryId) -> bool {
-        let Some(record) = self.entries[id.index()].record(&self.filter) else {
+        let entry = &mut self.entries[id.index()];
+        entry.take_content_back(self.table.as_ref());
+        let Some(record) = entry.record(&self.filter) else {
             return false;
         };
         // Up to two evictions: the arena and the index may both be full.
@@ -81,13 +83,15 @@ impl Cache {
         let entry = &mut self.entries[id.index()];
         let table = self.table.as_mut().ok_or(Full::Arena)?;
         entry.place = Some(table.publish(id, record, entry.place)?);
+        entry.leave_content_to_table();
         Ok(())
     }
 
     pub(super) fn withdraw(&mut self, now: Moment, id: EntryId) {
         let entry = &mut self.entries[id.index()];
+        entry.take_content_back(self.table.as_ref());
         if let (Some(table), Some(place)) = (&mut self.table, entry.place.take()) {
-            let hits = table.withdraw(entry.hash(&self.seed), place);
+            let hits = table.withdraw(entry.hash(&self.seed, None), place);
             self.prefetches.add_hits(now, entry, hits);
         }
     }

@@ -73,7 +73,7 @@ impl Cache {
     /// which is harmless: `is_due` is computed for the current owner.
     pub fn kernel_hit(&self, now: Moment, place: RecordLocation) -> Option<KernelHit> {
         let entry = &self.entries[self.table.as_ref()?.owner(place)?.index()];
-        let key = entry.key(&self.seed);
+        let key = entry.key(&self.seed, self.table.as_ref());
         Some(KernelHit {
             key,
             ttl: entry.data_ttl(),

@@ -95,11 +95,13 @@ impl Cache {
     ) -> Option<Cursor> {
         let (indexes, next) = self.slice(cursor);
         for index in indexes {
-            if self
-                .entries
-                .get(index)
-                .is_some_and(|entry| scope.touches(entry.name(), entry.kind, &entry.answer()))
-            {
+            if self.entries.get(index).is_some_and(|entry| {
+                scope.touches(
+                    entry.name(self.table.as_ref()),
+                    entry.kind,
+                    &entry.answer(self.table.as_ref()),
+                )
+            }) {
                 self.remove(now, EntryId::new(index));
                 *removed += 1;
             }
@@ -119,31 +121,34 @@ impl Cache {
         let (indexes, next) = self.slice(cursor);
         for entry in indexes.filter_map(|index| self.entries.get(index)) {
             if now < entry.kept_until(self.rules.stale_window)
-                && scope.holds(entry.name(), entry.kind)
+                && scope.holds(entry.name(self.table.as_ref()), entry.kind)
             {
                 listing.total += 1;
                 if listing.entries.len() < limit {
-                    listing.entries.push(describe(now, entry));
+                    listing.entries.push(self.describe(now, entry));
                 }
             }
         }
         next
     }
-}
 
-pub(super) fn describe(now: Moment, entry: &Entry) -> CacheEntry {
-    let answer = entry.answer();
-    let records = answer.decoded(entry.name()).into_iter().map(|mut record| {
-        record.decrement_ttl(entry.age(now));
-        record_text(&record)
-    });
-    CacheEntry {
-        question: Question::of(entry.name(), entry.kind),
-        stale: now >= entry.expires(),
-        rcode: rcode_label(answer.rcode().0.into()),
-        ttl_seconds: entry.ttl_left(now),
-        size_bytes: entry.cost(),
-        in_kernel: entry.place.is_some(),
-        records: records.collect(),
+    pub(super) fn describe(&self, now: Moment, entry: &Entry) -> CacheEntry {
+        let answer = entry.answer(self.table.as_ref());
+        let records = answer
+            .decoded(entry.name(self.table.as_ref()))
+            .into_iter()
+            .map(|mut record| {
+                record.decrement_ttl(entry.age(now));
+                record_text(&record)
+            });
+        CacheEntry {
+            question: Question::of(entry.name(self.table.as_ref()), entry.kind),
+            stale: now >= entry.expires(),
+            rcode: rcode_label(answer.rcode().0.into()),
+            ttl_seconds: entry.ttl_left(now),
+            size_bytes: entry.cost(),
+            in_kernel: entry.place.is_some(),
+            records: records.collect(),
+        }
     }
 }

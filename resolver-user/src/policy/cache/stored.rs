@@ -32,11 +32,14 @@ impl Cache {
         for entry in indexes.filter_map(|index| self.entries.get(index)) {
             let (ttl, expires) = (entry.data_ttl(), entry.expiry());
             if ttl > 0 && now < entry.kept_until(self.rules.stale_window) {
-                let (name, demand) = (entry.name().0.into(), entry.demand.at(now));
+                let (name, demand) = (
+                    entry.name(self.table.as_ref()).0.into(),
+                    entry.demand.at(now),
+                );
                 save(StoredAnswer {
                     kind: entry.kind,
                     name,
-                    answer: entry.answer(),
+                    answer: entry.answer(self.table.as_ref()),
                     ttl,
                     expires,
                     demand,

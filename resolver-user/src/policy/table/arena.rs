@@ -4,7 +4,7 @@
 use std::{collections::BTreeSet, ops::Range};
 
 use rand::{RngExt, rngs::SmallRng, seq::IndexedRandom};
-use resolver_common::record::{PAGE_WORDS, Page, RecordLocation};
+use resolver_common::record::{HEAD_WORDS, PAGE_WORDS, Page, RecordLayout, RecordLocation};
 
 use super::EntryId;
 use crate::{memory::Memory, report::Occupancy};
@@ -143,6 +143,24 @@ impl Arena {
         {
             cell.set(word);
         }
+    }
+
+    /// The layout, the name and the sections of the record at `place`.
+    #[expect(unsafe_code, reason = "a record is read without a copy")]
+    pub fn read(&self, place: RecordLocation) -> (RecordLayout, &[u8], &[u8]) {
+        let cells = &self.memory[place.page() as usize].0[place.word()..];
+        let shape: RecordLayout = bytemuck::cast(cells[0].get());
+        let body = &cells[HEAD_WORDS..shape.words()];
+        // SAFETY: the cells are plain words. The program never writes to a page, and the daemon writes to
+        // this one only through this arena, which is borrowed.
+        let bytes: &[u8] =
+            unsafe { std::slice::from_raw_parts(body.as_ptr().cast(), size_of_val(body)) };
+        let (name, sections) = bytes.split_at(shape.kind().name_words() * 8);
+        (
+            shape,
+            &name[..shape.kind().name_len()],
+            &sections[..shape.sections_len()],
+        )
     }
 
     pub fn owner(&self, place: RecordLocation) -> Option<EntryId> {

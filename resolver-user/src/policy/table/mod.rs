@@ -19,7 +19,7 @@ use resolver_common::{
 
 use self::{arena::Arena, index::Index};
 use super::shard::Shard;
-use crate::{memory::Memory, report::Occupancy};
+use crate::{memory::Memory, report::Occupancy, wire::Name};
 
 /// Divides `bytes` between index and records. An eighth gives the index a slot for each 64 bytes
 /// of records, which is the smallest size class.
@@ -131,11 +131,14 @@ impl Table {
 
     /// Moves the index to its large span if that is due. Returns the entries that have lost their slot
     /// by that, and are to be withdrawn.
-    pub(super) fn grow(&mut self, hash_of: impl Fn(EntryId) -> KeyHash) -> Vec<EntryId> {
+    pub(super) fn grow(&mut self, seed: &Seed) -> Vec<EntryId> {
         if !self.index.is_outgrown(self.arena.occupancy().entries) {
             return Vec::new();
         }
-        let hash_of = |place| self.arena.owner(place).map_or(KeyHash(0), &hash_of);
+        let hash_of = |place| {
+            let (shape, name, _) = self.arena.read(place);
+            seed.hash(shape.kind(), Name(name).words())
+        };
         let without_slot = self.index.grow(hash_of, |span| {
             announce(&self.settings[0], self.shard, span)
         });
@@ -183,6 +186,12 @@ impl Table {
     /// Returns the hits that had not been collected.
     pub(super) fn take_hits(&mut self, hash: KeyHash, place: RecordLocation) -> u32 {
         self.index.take_hits(hash, place)
+    }
+
+    /// The name and the sections of the record at `place`.
+    pub(super) fn content(&self, place: RecordLocation) -> (&[u8], &[u8]) {
+        let (_, name, sections) = self.arena.read(place);
+        (name, sections)
     }
 
     pub(super) fn owner(&self, place: RecordLocation) -> Option<EntryId> {

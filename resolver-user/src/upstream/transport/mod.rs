@@ -6,7 +6,7 @@ mod pooled;
 mod stream;
 mod udp;
 
-use std::{fmt, time::Duration};
+use std::fmt;
 
 use resolver_common::time::Moment;
 
@@ -14,7 +14,7 @@ pub use self::dial::{Dialer, Trust};
 pub use self::udp::{MAX_SOCKETS, limit_sockets};
 use self::{doh::Endpoint, pooled::Pooled, udp::Ports};
 use crate::{
-    config::{Scheme, Server},
+    config::{Scheme, Server, UpstreamConfig},
     dnstap::Parties,
     policy::failover::{ErrorClass, Hop, Mode, Reply, TransportError as Error},
     wire::{self, Request},
@@ -66,7 +66,7 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(hop: &Hop, server: &Server, dialer: Dialer, read_timeout: Duration) -> Self {
+    pub fn new(hop: &Hop, server: &Server, dialer: Dialer, config: &UpstreamConfig) -> Self {
         let doh = server
             .scheme
             .is_doh()
@@ -81,8 +81,9 @@ impl Transport {
             transport,
         };
         Self {
-            udp: (server.scheme == Scheme::Dns).then(|| Ports::new(hop.address)),
-            connections: Pooled::new(dialer, doh, parties, read_timeout),
+            udp: (server.scheme == Scheme::Dns)
+                .then(|| Ports::new(hop.address, config.trusted_link)),
+            connections: Pooled::new(dialer, doh, parties, config.read_timeout),
         }
     }
 

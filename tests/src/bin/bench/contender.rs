@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use lab::peers::{BIND, DNSDIST, KNOT, Peer, RunningPeer, Settings, UNBOUND};
 use lab::{
-    Attached, Client, Daemon, End, Family, Launch, Link, Load, Pace, Program, Request, Run,
+    Attached, Client, Daemon, End, Family, Launch, Link, Load, Mount, Pace, Program, Request, Run,
     Upstream, interrupt,
 };
 
@@ -18,6 +18,8 @@ use crate::napi::NapiThread;
 pub enum Contender {
     /// With native XDP.
     Xdpdns,
+    /// The same, under this name, in a scenario that gives it further settings.
+    Variant(&'static str),
     /// With this `xdp.mode`.
     InMode(Mode),
     /// Another build of xdpdns, to show what a change costs.
@@ -25,6 +27,10 @@ pub enum Contender {
     /// xdpdns without XDP.
     Sockets,
     Peer(&'static Peer),
+    /// dnsdist with an AF_XDP socket, which bypasses the kernel's UDP stack.
+    DnsdistXsk,
+    /// Knot Resolver with its own XDP program and AF_XDP socket.
+    KnotXsk,
     /// No DNS server at all: it shows the limit of the link.
     Reflector,
     /// Nor is this: it shows what the link costs before any server sees a packet.
@@ -47,7 +53,14 @@ pub static EVERY_PEER: [Contender; 4] = [
 pub enum Server {
     Xdpdns(Daemon),
     Peer(RunningPeer),
-    Program { _attached: Attached },
+    Xsk {
+        peer: RunningPeer,
+        _redirect: Attached,
+        _pins: Mount,
+    },
+    Program {
+        _attached: Attached,
+    },
 }
 
 /// A contender at work on the server's core. Dropping it removes everything.
@@ -62,6 +75,9 @@ impl Contender {
     pub fn name(self) -> &'static str {
         match self {
             Self::Xdpdns => "xdpdns",
+            Self::Variant(name) => name,
+            Self::DnsdistXsk => "dnsdist, AF_XDP",
+            Self::KnotXsk => "Knot Resolver, AF_XDP",
             Self::InMode(Mode::Auto) => "xdpdns, default",
             Self::InMode(Mode::Generic) => "xdpdns, generic",
             Self::Baseline => "xdpdns, baseline",
@@ -70,6 +86,10 @@ impl Contender {
             Self::Reflector => "XDP reflector",
             Self::Dropper => "XDP drop",
         }
+    }
+
+    pub fn is_peer(self) -> bool {
+        matches!(self, Self::Peer(_) | Self::DnsdistXsk | Self::KnotXsk)
     }
 
     pub fn name_and_version(self) -> Result<String> {
@@ -112,7 +132,9 @@ impl Contender {
         let listen = link.server.dns(Family::V4);
         let wrapper = bench.cores.server.wrapper();
         Ok(match self {
-            Self::Xdpdns => Server::Xdpdns(xdpdns(bench, link, upstream).config(extra).start()?),
+            Self::Xdpdns | Self::Variant(_) => {
+                Server::Xdpdns(xdpdns(bench, link, upstream).config(extra).start()?)
+            }
             Self::InMode(mode) => {
                 let launch = on_sockets(bench, link, upstream).interface(&link.server.interface);
                 Server::Xdpdns(match mode {
@@ -130,6 +152,39 @@ impl Contender {
             Self::Peer(peer) => {
                 let settings = Settings { listen, upstream };
                 Server::Peer(peer.start_with(netns, &wrapper, &settings, extra)?)
+            }
+            Self::DnsdistXsk => {
+                let (pins, redirect) = (
+                    Mount::bpf_in_place()?,
+                    Program::ToSocket.attach(&link.server)?,
+                );
+                redirect.pin_for_dnsdist(&pins)?;
+                let extra = format!(
+                    r#"setLocal("{listen}", {{xskSocket = newXsk({{ifName = "{}", NIC_queue_id = 0, frameNums = 16384,
+                        xskMapPath = "/sys/fs/bpf/dnsdist/xskmap"}})}})"#,
+                    link.server.interface
+                );
+                let wrapper = format!("{} {wrapper}", pins.wrapper());
+                let peer =
+                    DNSDIST.start_with(netns, &wrapper, &Settings { listen, upstream }, &extra)?;
+                Server::Xsk {
+                    peer,
+                    _redirect: redirect,
+                    _pins: pins,
+                }
+            }
+            Self::KnotXsk => {
+                let extra = format!(
+                    "net.listen('{}', {}, {{kind = 'xdp'}})",
+                    link.server.interface,
+                    listen.port()
+                );
+                Server::Peer(KNOT.start_with(
+                    netns,
+                    &wrapper,
+                    &Settings { listen, upstream },
+                    &extra,
+                )?)
             }
             Self::Reflector => Server::Program {
                 _attached: Program::Reflect.attach(&link.server)?,
@@ -196,7 +251,7 @@ impl Rig {
     pub fn process(&self) -> Result<u32> {
         match &self.server {
             Server::Xdpdns(daemon) => Ok(daemon.process.id()),
-            Server::Peer(peer) => Ok(peer.process.id()),
+            Server::Peer(peer) | Server::Xsk { peer, .. } => Ok(peer.process.id()),
             Server::Program { .. } => anyhow::bail!("a program has no process"),
         }
     }
@@ -205,7 +260,7 @@ impl Rig {
     pub fn ensure_running(&mut self) -> Result<()> {
         match &mut self.server {
             Server::Xdpdns(daemon) => daemon.process.ensure_running(),
-            Server::Peer(peer) => peer.process.ensure_running(),
+            Server::Peer(peer) | Server::Xsk { peer, .. } => peer.process.ensure_running(),
             Server::Program { .. } => Ok(()),
         }
     }
@@ -244,7 +299,7 @@ pub fn in_turn<T: std::fmt::Display>(
     let mut results: Vec<_> = contenders.iter().map(|_| Vec::new()).collect();
     for round in 1..=bench.rounds {
         for (&contender, results) in contenders.iter().zip(&mut results) {
-            eprint!("  round {round}/{}  {:<15}", bench.rounds, contender.name());
+            eprint!("  round {round}/{}  {:<23}", bench.rounds, contender.name());
             let result = measure(contender);
             interrupt::check()?;
             let result = result.with_context(|| format!("cannot measure {}", contender.name()))?;

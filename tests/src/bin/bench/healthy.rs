@@ -11,7 +11,7 @@ use crate::stream::{Outcome, Stream};
 
 /// Enough to tell 99.9% from 100%, and few enough that the longest run has a [`Name`] for each.
 const PER_SECOND: u32 = 1000;
-const COLD_ONE_IN: u16 = 5;
+const COLD_ONE_IN: u32 = 5;
 /// The shortest time after which common stub resolvers ask again.
 const IN_TIME: Duration = Duration::from_secs(1);
 
@@ -50,9 +50,9 @@ fn is_cold(name: Name) -> bool {
 impl Healthy {
     /// Puts the warm names in the server's cache.
     pub fn prepare(rig: &Rig, duration: Duration) -> Result<Self> {
-        let count = (duration * PER_SECOND).as_secs().try_into()?;
+        let count: u16 = (duration * PER_SECOND).as_secs().try_into()?;
         let client = rig.separate_client()?;
-        let warm = (0..count).map(Name).filter(|&name| !is_cold(name));
+        let warm = (0..count.into()).map(Name).filter(|&name| !is_cold(name));
         let queries: Vec<_> = warm.map(Name::query).collect();
         names::warm(&client, &queries, names::check_answer)?;
         Ok(Self(Stream {

@@ -47,7 +47,7 @@ impl Stream {
             let due = Duration::from_secs(number.into()) / self.per_second;
             thread::sleep(due.saturating_sub(start.elapsed()));
             let now = Instant::now();
-            self.client.send(&Name(number).query())?;
+            self.client.send(&Name(number.into()).query())?;
             Ok(now)
         };
         (0..self.count).map(send).collect()

@@ -91,6 +91,9 @@ fn a_reply_is_fresh_for_its_smallest_ttl() -> Result<()> {
     Ok(())
 }
 
+/// The status, curl's options, the path and the body.
+type Case<'a> = (u16, &'a [&'a str], &'a str, Option<&'a [u8]>);
+
 #[test]
 fn each_bad_request_gets_its_status() -> Result<()> {
     let folder = TempDir::new()?;
@@ -105,7 +108,7 @@ fn each_bad_request_gets_its_status() -> Result<()> {
     );
     let secure = Secure::new(by_name, &config)?;
     let (good, huge) = (Query::a("two.test").bytes(), vec![0; 65_536]);
-    let cases: [(u16, &[&str], &str, Option<&[u8]>); 14] = [
+    let cases: [Case; _] = [
         (404, &[], "/", None),
         (404, &["-H", TYPE], "/dns-query/", Some(&good)),
         (405, &["-X", "PUT", "-H", TYPE], "/dns-query", Some(&good)),

@@ -193,7 +193,7 @@ fn roots_own_files_are_read_and_rewritten_after_the_change_of_user() -> Result<(
         site.daemon
             .cli("reload")?
             .stderr
-            .contains("no certificate or unencrypted private key")
+            .contains("no certificate, unencrypted private key")
     );
     fs::rename(&config, keys.path().join("elsewhere"))?;
     symlink(keys.path().join("elsewhere"), &config)?;

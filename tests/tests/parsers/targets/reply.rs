@@ -82,10 +82,10 @@ fn check(input: &[u8]) -> bool {
         assert!(reply.len() <= limit.into());
         request.read(&reply).expect("a client's reply parses");
     }
-    if ttl > 0 && answer.fits_udp(query.kind) {
+    if ttl > 0 && Answer::fits_udp(query.kind, answer.sections.len()) {
         let (status, words) = answer.linked(query.kind, ttl);
         let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_ne_bytes()).collect();
-        let back = Answer::unlinked(status, &bytes[..answer.sections.len()], ttl);
+        let back = Answer::unlinked(status.into(), &bytes[..answer.sections.len()], ttl);
         assert_eq!(back, answer, "the table's form loses something");
     }
     true

@@ -220,13 +220,26 @@ fn debian(suite: &str, packages: &str, keep: &str, into: &Path) -> Result<()> {
         root=$(mktemp -d) into=$4
         trap 'rm -rf --one-file-system "$root"' EXIT
         chmod 755 "$root"
-        mmdebstrap --quiet --variant=apt --include="$2" "$1" "$root" "deb $3 $1 main"
+        mmdebstrap --quiet --variant=apt --include="$2" "$1" "$root" "deb $3 $1 main" \
+            ${5:+"deb $5 $1-security main"}
     "#;
-    let mut sources = Command::new("apt-get");
-    sources.args(["indextargets", "--format", "$(REPO_URI)"]);
-    let sources = sources.args(["Origin: Debian", "Codename: bookworm"]);
-    let sources = sources.printed().unwrap_or_default();
-    let source = (sources.lines().next()).context("this machine's apt sources lack Debian 12")?;
+    let source_of = |codename: &str| {
+        let mut sources = Command::new("apt-get");
+        sources.args([
+            "indextargets",
+            "--format",
+            "$(REPO_URI)",
+            "Origin: Debian",
+            &format!("Codename: {codename}"),
+        ]);
+        sources
+            .printed()
+            .unwrap_or_default()
+            .lines()
+            .next()
+            .map(str::to_owned)
+    };
+    let source = &source_of("bookworm").context("this machine's apt sources lack Debian 12")?;
     as_root("sh", &[])?
         .args([
             "-ec",
@@ -237,5 +250,7 @@ fn debian(suite: &str, packages: &str, keep: &str, into: &Path) -> Result<()> {
             source,
         ])
         .arg(into)
+        // Debian 13 has dnsdist 2.1 as a security update.
+        .args(source_of("bookworm-security"))
         .run()
 }

@@ -112,7 +112,7 @@ impl<'a> Warm<'a> {
             fetches,
             rig,
         };
-        let warmed = workload.warm(&client, |reply| warm.check(reply));
+        let warmed = crate::names::warm(&client, &workload.distinct, |reply| warm.check(reply));
         warm.rig.ensure_running()?;
         warmed.map(|()| warm)
     }
@@ -188,7 +188,7 @@ impl<'a> Warm<'a> {
     fn check(&self, reply: &Reply) -> Result<()> {
         match self.rig.server {
             Server::Program { .. } => question_of(reply).map(drop),
-            Server::Xdpdns(_) | Server::Peer(_) => self.workload.check_answer(reply),
+            _ => self.workload.check_answer(reply),
         }
     }
 }

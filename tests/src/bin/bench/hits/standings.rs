@@ -40,7 +40,7 @@ impl Standing {
 }
 
 pub fn fastest_peer(standings: &[Standing]) -> f64 {
-    let is_peer = |s: &&Standing| matches!(s.contender, Contender::Peer(_));
+    let is_peer = |s: &&Standing| s.contender.is_peer();
     let peers = standings.iter().filter(is_peer);
     peers.map(Standing::rate).fold(0.0, f64::max)
 }
@@ -112,7 +112,7 @@ pub fn bars(standings: &[Standing]) -> Vec<Bar> {
     let bar = |standing: &Standing| Bar {
         label: standing.label.clone(),
         rate: standing.rate(),
-        ours: !matches!(standing.contender, Contender::Peer(_)),
+        ours: !standing.contender.is_peer(),
     };
     let mut bars: Vec<_> = standings.iter().filter(is_server).map(bar).collect();
     bars.sort_by(|a, b| b.rate.total_cmp(&a.rate));

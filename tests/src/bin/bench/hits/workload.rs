@@ -2,21 +2,12 @@
 
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::net::Ipv4Addr;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use lab::{Answer, Client, Family, Query, Record, Reply, flag, interrupt};
-use rand::SeedableRng;
-use rand::rngs::StdRng;
-use rand::seq::SliceRandom;
+use lab::{Answer, Family, Query, Reply, flag};
 
-/// Longer than any measurement.
-pub const TTL: u32 = 3600;
-/// Queries in flight while warming: their replies fit a default socket buffer even at a page each.
-const WARMING_WINDOW: usize = 40;
-const WARMING_SILENCE: Duration = Duration::from_secs(1);
-const MOST_SILENCES: u32 = 15;
+pub use crate::names::TTL;
+use crate::names::{self, Name};
 
 pub struct Workload {
     /// Each query once, in another order than the stream's: entries that are asked for in the order
@@ -38,8 +29,8 @@ pub fn digest(name: &str, salt: &str) -> u64 {
 
 /// The ID follows from the name, so that a reply can be checked by itself.
 pub fn identified(query: Query) -> Query {
-    let id = digest(&query.name, "id") as u16;
-    query.id(id)
+    let id = Name::parse(&query.name).map_or(digest(&query.name, "id"), |name| name.0.into());
+    query.id(id as u16)
 }
 
 /// The reply as a real upstream would send it (RFC 1035 §4.1.4).
@@ -49,19 +40,17 @@ pub fn compressed(answer: &Answer, query: &Query) -> Result<Vec<u8>> {
 
 impl Workload {
     /// Names of one length, each with an address of its own, and all asked equally often.
-    pub fn uniform(names: u32) -> Self {
-        let query = |number| identified(Query::a(&format!("host{number:06}.example.com")));
-        let distinct: Vec<_> = (0..names).map(query).collect();
-        let mut stream: Vec<_> = distinct.iter().map(|q| (Family::V4, q.clone())).collect();
-        stream.shuffle(&mut StdRng::seed_from_u64(0));
+    pub fn uniform(count: u32) -> Self {
+        let (distinct, shuffled) = names::in_order_and_shuffled(count);
+        let stream = shuffled
+            .into_iter()
+            .map(|query| (Family::V4, query))
+            .collect();
         Self {
             distinct,
             stream,
             fitted: false,
-            answer: |query| {
-                let address = Ipv4Addr::from_bits(digest(&query.name, "address") as u32);
-                Answer::new([Record::address(TTL, address)])
-            },
+            answer: names::answer_to,
         }
     }
 
@@ -96,41 +85,6 @@ impl Workload {
             });
         ensure!(right, "a wrong answer:\n{}", reply.message);
         Ok(())
-    }
-
-    /// Asks each distinct query, to fill a cache. As a stub resolver would, it asks again after a
-    /// silence, since a server may drop a miss.
-    pub fn warm(&self, client: &Client, check: impl Fn(&Reply) -> Result<()>) -> Result<()> {
-        let (mut unsent, mut in_flight) = (self.distinct.iter(), Vec::new());
-        let mut silences = 0;
-        loop {
-            interrupt::check()?;
-            for query in unsent.by_ref().take(WARMING_WINDOW - in_flight.len()) {
-                client.send(query)?;
-                in_flight.push(query);
-            }
-            let Some(oldest) = in_flight.first() else {
-                return Ok(());
-            };
-            let Some(reply) = client.receive_within(WARMING_SILENCE)? else {
-                silences += 1;
-                ensure!(
-                    silences < MOST_SILENCES,
-                    "cannot warm the cache: no reply came for {} {}",
-                    oldest.name,
-                    oldest.kind
-                );
-                in_flight.iter().try_for_each(|query| client.send(query))?;
-                continue;
-            };
-            check(&reply)?;
-            let asked = question_of(&reply)?;
-            let is_asked = |query: &&Query| query.kind == asked.kind && query.name == asked.name;
-            if let Some(answered) = in_flight.iter().position(is_asked) {
-                in_flight.remove(answered);
-                silences = 0;
-            }
-        }
     }
 }
 

@@ -32,7 +32,7 @@ struct Subject {
 }
 
 fn run(bench: &Bench) -> Result<Table> {
-    let (in_order, shuffled) = names::in_order_and_shuffled();
+    let (in_order, shuffled) = names::in_order_and_shuffled(names::NAMES);
     let start = |contender: Contender| {
         let rig = contender.start(bench, names::answer)?;
         let client = Client::udp(&rig.link.client.netns, rig.address())?;

@@ -10,7 +10,7 @@ use lab::{Answer, Family, Query, ResponseCode};
 use resolver_common::key::scramble;
 use tempfile::TempDir;
 
-use super::{Scenario, hits::NAMES, verdict};
+use super::{Scenario, verdict};
 use crate::Bench;
 use crate::contender::{Contender, Rig, Server, in_turn};
 use crate::cores::TICK;
@@ -172,7 +172,7 @@ fn run(bench: &Bench) -> Result<Table> {
 
 /// The median ratio of pairs of measurements, one with the list and one without.
 fn hits_beside_bare(bench: &Bench, config: &str) -> Result<f64> {
-    let workload = Workload::uniform(NAMES);
+    let workload = Workload::uniform(names::NAMES);
     let start = |config| Warm::start_with(bench, Contender::Xdpdns, &workload, config);
     let (mut listed, mut bare, mut pace) = (start(config)?, start("")?, None);
     let pair =

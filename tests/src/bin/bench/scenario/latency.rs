@@ -1,4 +1,4 @@
-//! How long a hit takes, as dnsperf sees it, at a load that the fastest peer bears easily.
+//! How long a hit takes, as dnsperf sees it, at a load that every server bears easily.
 
 use std::io::Write;
 use std::time::Duration;
@@ -18,7 +18,7 @@ use crate::search::{self, Rates};
 
 pub const SCENARIO: Scenario = Scenario {
     name: "latency",
-    title: "Latency of hits at half the fastest peer's peak",
+    title: "Latency of hits at half the slowest peer's peak",
     rounds: 1,
     seconds: 2,
     run,
@@ -52,13 +52,13 @@ impl fmt::Display for Timing {
 }
 
 fn run(bench: &Bench) -> Result<Table> {
-    let mut fastest = 0.0_f64;
+    let mut slowest = f64::INFINITY;
     for &peer in &CONTENDERS[1..] {
         let peak = with_warm(bench, peer, |rig, queries| peak(bench, rig, queries))?;
         eprintln!("  peak of {:<14}{:>7}", peer.name(), thousands(peak));
-        fastest = fastest.max(peak);
+        slowest = slowest.min(peak);
     }
-    let rate = fastest / 2.0;
+    let rate = slowest / 2.0;
     let results = in_turn(bench, &CONTENDERS, |contender| {
         with_warm(bench, contender, |rig, queries| {
             dnsperf(rig, queries, rate, bench.duration)
@@ -73,7 +73,7 @@ fn with_warm<T>(
     measure: impl FnOnce(&Rig, &[Query]) -> Result<T>,
 ) -> Result<T> {
     let mut rig = contender.start(bench, names::answer)?;
-    let (in_order, shuffled) = names::in_order_and_shuffled();
+    let (in_order, shuffled) = names::in_order_and_shuffled(names::NAMES);
     let client = Client::udp(&rig.link.client.netns, rig.address())?;
     names::warm(&client, &in_order, names::check_answer)?;
     let fetched = names::fetches(&rig.upstream);

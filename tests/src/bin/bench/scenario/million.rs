@@ -3,9 +3,9 @@
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use lab::peers::{DNSDIST, UNBOUND};
+use lab::peers::{DNSDIST, KNOT, UNBOUND};
 
-use super::{Scenario, hits, verdict};
+use super::{Scenario, verdict};
 use crate::Bench;
 use crate::contender::{Contender, EVERY_PEER, in_turn};
 use crate::hits::memory::{MIB, Memory};
@@ -23,8 +23,11 @@ pub const SCENARIO: Scenario = Scenario {
 };
 
 fn run(bench: &Bench) -> Result<Table> {
-    let (mut few, few_memory) =
-        take_rounds(bench, Contender::Xdpdns, &Workload::uniform(hits::NAMES))?;
+    let (mut few, few_memory) = take_rounds(
+        bench,
+        Contender::Xdpdns,
+        &Workload::uniform(crate::names::NAMES),
+    )?;
     few.label += ", 10,000 names";
     let workload = Workload {
         fitted: true,
@@ -48,7 +51,7 @@ fn run(bench: &Bench) -> Result<Table> {
     ];
     for (contender, theirs) in contenders.iter().zip(&memories) {
         let (peer, ratio) = (contender.name(), memory.mib() / theirs.mib());
-        if [UNBOUND.name, DNSDIST.name].contains(&peer) {
+        if [UNBOUND.name, DNSDIST.name, KNOT.name].contains(&peer) {
             let verdict = verdict(ratio < 1.0);
             notes.push(format!(
                 "Target of less memory than {peer}: {verdict} ({ratio:.2}×)."

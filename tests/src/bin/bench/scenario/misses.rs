@@ -7,27 +7,29 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use hickory_proto::rr::RData;
 use lab::peers::{DNSDIST, UNBOUND};
-use lab::{Attached, Family, Link, Load, Netns, Pace, Program, Query, Reply, ResponseCode};
+use lab::{Attached, Family, Link, Load, Netns, Pace, Program, Reply, ResponseCode};
 use lab::{Upstream, wire_name};
 
 use super::{Scenario, verdict};
 use crate::Bench;
 use crate::contender::{self, Contender, Rig, in_turn};
-use crate::names;
+use crate::hits::standings::judge_times;
+use crate::names::{self, Name};
 use crate::report::{Spread, Table, percent, thousands};
 
 pub const SCENARIO: Scenario = Scenario {
     name: "misses",
     title: "Cache misses a second on one core",
-    rounds: 2,
+    rounds: 3,
     seconds: 2,
     run,
 };
 
-/// xdpdns, the peer that sets its target, and one that is only reported.
-static CONTENDERS: [Contender; 3] = [
+/// The first two use random source ports, and the others fixed ones.
+static CONTENDERS: [Contender; 4] = [
     Contender::Xdpdns,
     Contender::Peer(&UNBOUND),
+    Contender::Variant("xdpdns, trusted link"),
     Contender::Peer(&DNSDIST),
 ];
 const LOWEST_RATE: f64 = 20_000.0;
@@ -97,14 +99,19 @@ impl Forwarder {
         let netns = &link.server.netns;
         let uplink = Link::between(&Netns::new()?, netns, 1)?;
         let origin = Program::Origin.attach(&uplink.server)?;
-        let server = contender.serve(bench, &link, uplink.server.dns(Family::V4), "")?;
+        let extra = match contender {
+            Contender::Variant(_) => "upstream.trusted-link = true",
+            _ => "",
+        };
+        let server = contender.serve(bench, &link, uplink.server.dns(Family::V4), extra)?;
         // Every rig has a scripted upstream, but no server is told of this one.
         let unused = Upstream::start(netns, names::answer)?;
         Ok(Self {
             rig: Rig::new(bench, link, unused, server)?,
             origin,
             _uplink: uplink,
-            names_used: 0,
+            // From here on, nine million names have one length.
+            names_used: 1_000_000,
         })
     }
 
@@ -113,8 +120,7 @@ impl Forwarder {
         let count = (rate * duration.as_secs_f64() * 1.1) as u32;
         let numbers = self.names_used..self.names_used + count;
         self.names_used = numbers.end;
-        let query = |number| Query::a(&format!("n{number:09}.example.com")).id(number as u16);
-        let queries: Vec<_> = numbers.map(query).collect();
+        let queries: Vec<_> = numbers.map(|number| Name(number).query()).collect();
         let load = Load::new(&self.rig.link.client, self.rig.address(), &queries)?;
 
         let before = self.origin.queries_by_port()?;
@@ -205,11 +211,14 @@ fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
         ]);
         medians.push(answered.median);
     }
-    let [unbound, dnsdist] = [1, 2].map(|peer| medians[0] / medians[peer]);
-    table.notes.push(format!(
-        "Target of at least Unbound's rate: {} ({unbound:.2}×; {dnsdist:.2}× dnsdist's).",
-        verdict(unbound >= 1.0)
-    ));
+    table.notes.extend([
+        judge_times("Unbound's rate", 1.5, medians[0] / medians[1]),
+        judge_times(
+            "dnsdist's rate, on a trusted link",
+            1.0,
+            medians[2] / medians[3],
+        ),
+    ]);
     table.notes.push(format!(
         "Target of {LEAST_PORTS} source ports or more, none with over {}% of the queries: {}.",
         MOST_ON_ONE_PORT * 1e2,

@@ -2,6 +2,8 @@
 
 pub mod baseline;
 mod bulk;
+mod dnstap;
+mod encrypted;
 mod failover;
 mod filter;
 mod growth;
@@ -17,7 +19,6 @@ mod restart;
 mod storm;
 mod tcp;
 mod threads;
-mod veth;
 
 use anyhow::Result;
 
@@ -35,7 +36,6 @@ pub struct Scenario {
 
 pub const ALL: &[Scenario] = &[
     hits::SCENARIO,
-    veth::SCENARIO,
     bulk::SCENARIO,
     mix::SCENARIO,
     million::SCENARIO,
@@ -44,6 +44,8 @@ pub const ALL: &[Scenario] = &[
     replay::SCENARIO,
     failover::SCENARIO,
     tcp::SCENARIO,
+    encrypted::SCENARIO,
+    dnstap::SCENARIO,
     restart::SCENARIO,
     misses::SCENARIO,
     latency::SCENARIO,

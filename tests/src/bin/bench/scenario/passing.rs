@@ -135,7 +135,7 @@ fn frame(link: &Link, family: Family, protocol: u8) -> Vec<u8> {
 }
 
 fn hit_time(bench: &Bench, rig: &Rig) -> Result<Duration> {
-    let (in_order, shuffled) = names::in_order_and_shuffled();
+    let (in_order, shuffled) = names::in_order_and_shuffled(names::NAMES);
     let load = Load::new(&rig.link.client, rig.address(), &shuffled)?;
     let client = Client::udp(&rig.link.client.netns, rig.address())?;
     names::warm(&client, &in_order, names::check_answer)?;

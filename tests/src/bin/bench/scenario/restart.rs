@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 use anyhow::{Result, anyhow, ensure};
-use lab::peers::{DNSDIST, Settings, UNBOUND};
+use lab::peers::{DNSDIST, KNOT, Settings, UNBOUND};
 use lab::{Client, Family, Mount, Upstream};
 
 use super::{Scenario, verdict};
@@ -59,9 +59,10 @@ impl fmt::Display for Harm {
 
 fn run(bench: &Bench) -> Result<Table> {
     let contenders = [
-        Contender::Xdpdns,
+        Contender::Variant("xdpdns, keep-attached"),
         Contender::Peer(&DNSDIST),
         Contender::Peer(&UNBOUND),
+        Contender::Peer(&KNOT),
     ];
     let rounds = in_turn(bench, &contenders, |contender| measure(bench, contender))?;
     let total = |rounds: Vec<Harm>| rounds.into_iter().fold(Harm::default(), Harm::and);
@@ -90,7 +91,13 @@ fn measure(bench: &Bench, contender: Contender) -> Result<Harm> {
         upstream: upstream.address(),
     };
     let wrapper = bench.cores.server.wrapper();
+    // Knot Resolver's cache is a file, which outlives its process.
+    let cache = tempfile::TempDir::new_in("/dev/shm")?;
+    let lasting_cache = format!("cache.open(48 * MB, 'lmdb://{}')", cache.path().display());
     let start = || match contender {
+        Contender::Peer(peer) if peer.name == KNOT.name => peer
+            .start_with(netns, &wrapper, &settings, &lasting_cache)
+            .map(Server::Peer),
         Contender::Peer(peer) => peer.start(netns, &wrapper, &settings).map(Server::Peer),
         _ => contender::xdpdns(bench, &link, settings.upstream)
             .through(&format!("{} {wrapper}", pins.wrapper()))
@@ -106,7 +113,9 @@ fn measure(bench: &Bench, contender: Contender) -> Result<Harm> {
         per_second: (u64::from(NAMES) / bench.duration.as_secs()).try_into()?,
         patience: PATIENCE,
     };
-    let queries: Vec<_> = (0..NAMES).map(|number| Name(number).query()).collect();
+    let queries: Vec<_> = (0..NAMES)
+        .map(|number| Name(number.into()).query())
+        .collect();
     names::warm(&stream.client, &queries, names::check_answer)?;
     let warming = names::fetches(&rig.upstream);
 
