@@ -62,8 +62,8 @@ enum Socket {
     Tcp(TcpStream),
     Tls(Box<Mutex<TlsStream>>),
     Https(Box<Mutex<Http2>>),
-    /// With the streams that await their replies, the oldest first.
-    Quic(Quic, Mutex<VecDeque<quinn::RecvStream>>),
+    /// With the streams that await their replies, the oldest first, and the IDs of their queries.
+    Quic(Quic, Mutex<VecDeque<(quinn::RecvStream, Vec<u8>)>>),
 }
 
 /// A connected socket, so a reply from any other address or port is never seen. It does not
@@ -104,7 +104,7 @@ impl Client {
         ))))
     }
 
-    /// Its queries need the ID zero.
+    /// Sends each query with the ID zero, and gives the reply its ID back.
     pub fn quic(netns: &Netns, server: SocketAddr, authority: &Certificate) -> Result<Self> {
         Ok(Self(Socket::Quic(
             Quic::connect(netns, server, authority, 1 << 20)?,
@@ -148,7 +148,10 @@ impl Client {
                 http.get(message);
                 http.flush()?;
             }
-            Socket::Quic(quic, streams) => locked(streams).push_back(quic.send(message)?),
+            Socket::Quic(quic, streams) => {
+                let (id, rest) = message.split_at(2);
+                locked(streams).push_back((quic.send(&[&[0, 0], rest].concat())?, id.into()));
+            }
             Socket::Tcp(stream) => write_frame(stream, message)?,
         }
         Ok(())
@@ -171,11 +174,14 @@ impl Client {
                 http.next_body()
             }
             Socket::Quic(quic, streams) => {
-                let mut stream = locked(streams).pop_front().context("nothing was asked")?;
-                return quic
-                    .receive(&mut stream, limit)?
-                    .map(Reply::parse)
-                    .transpose();
+                let (mut stream, id) = locked(streams).pop_front().context("nothing was asked")?;
+                let Some(reply) = quic.receive(&mut stream, limit)? else {
+                    return Ok(None);
+                };
+                let rest = reply
+                    .strip_prefix(&[0, 0])
+                    .context("a reply's ID is not zero")?;
+                Ok([&id, rest].concat())
             }
             Socket::Udp(socket, _) => {
                 socket.set_read_timeout(Some(limit))?;

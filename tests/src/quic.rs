@@ -1,5 +1,6 @@
-//! A client of DNS over QUIC.
+//! A client of DNS over QUIC. The loss of its connection is an [`io::Error`], as it is for TCP.
 
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,7 +51,8 @@ impl Quic {
             let endpoint = Endpoint::new(Default::default(), None, socket, Arc::new(TokioRuntime))?;
             let connection = endpoint
                 .connect_with(config, server, Certificate::HOST)?
-                .await?;
+                .await
+                .map_err(io::Error::from)?;
             anyhow::Ok((endpoint, connection))
         })?;
         Ok(Self {
@@ -71,10 +73,11 @@ impl Quic {
         let begin = async {
             let (mut send, receive) = self.connection.open_bi().await?;
             send.write_all(bytes).await?;
-            Ok((send, receive))
+            io::Result::Ok((send, receive))
         };
-        self.within(PATIENCE, begin)
-            .context("the server allows no further stream")?
+        Ok(self
+            .within(PATIENCE, begin)
+            .context("the server allows no further stream")??)
     }
 
     /// Sends `message` on a stream of its own.
@@ -88,7 +91,8 @@ impl Quic {
     pub fn receive(&self, stream: &mut RecvStream, limit: Duration) -> Result<Option<Vec<u8>>> {
         let bytes = self
             .within(limit, stream.read_to_end(1 << 17))
-            .transpose()?;
+            .transpose()
+            .map_err(io::Error::other)?;
         bytes
             .map(|bytes| Ok(crate::read_frame(&*bytes)?))
             .transpose()

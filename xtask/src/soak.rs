@@ -12,7 +12,7 @@ pub struct Options {
     /// Run debug builds, which are slower but check for overflow. Give it first.
     #[arg(long)]
     debug: bool,
-    /// [--minutes N] [--seed S]
+    /// [--minutes N] [--from FILE] [--seed S]
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     arguments: Vec<OsString>,
 }

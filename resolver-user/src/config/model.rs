@@ -103,7 +103,7 @@ impl Default for XdpConfig {
         Self {
             interfaces: Vec::new(),
             mode: XdpMode::Auto,
-            cache_size: ByteSize::mib(24),
+            cache_size: ByteSize::mib(20),
             keep_attached: false,
             pin_dir: "/sys/fs/bpf/xdpdns".into(),
             route_check: false,

@@ -100,6 +100,23 @@ impl Entries<'_> {
     }
 }
 
+/// Orders `hashes` by their first byte. The counting sort then works on one 256th of its arrays at a time,
+/// which fits the CPU's cache however long the list is.
+fn roughly_sorted(hashes: Vec<RuleHash>) -> Vec<RuleHash> {
+    let part = |hash: RuleHash| (hash.0 >> 56) as usize;
+    let (mut next, mut total) = ([0; 256], 0);
+    hashes.iter().for_each(|&hash| next[part(hash)] += 1);
+    for start in &mut next {
+        total += std::mem::replace(start, total);
+    }
+    let mut sorted = vec![RuleHash(0); total];
+    for hash in hashes {
+        sorted[next[part(hash)]] = hash;
+        next[part(hash)] += 1;
+    }
+    sorted
+}
+
 /// The slots in the order of their buckets, before they are laid out in pages.
 struct Buckets {
     bits: u32,
@@ -208,7 +225,7 @@ impl Table {
                     scope,
                     effect: effect.clone(),
                 });
-                new.push((classes.id_of(rules.collect()), hashes));
+                new.push((classes.id_of(rules.collect()), roughly_sorted(hashes)));
             }
             whole.depth = whole.depth.max(extent.depth);
             whole

@@ -29,8 +29,6 @@ pub enum Contender {
     Peer(&'static Peer),
     /// dnsdist with an AF_XDP socket, which bypasses the kernel's UDP stack.
     DnsdistXsk,
-    /// Knot Resolver with its own XDP program and AF_XDP socket.
-    KnotXsk,
     /// No DNS server at all: it shows the limit of the link.
     Reflector,
     /// Nor is this: it shows what the link costs before any server sees a packet.
@@ -77,7 +75,6 @@ impl Contender {
             Self::Xdpdns => "xdpdns",
             Self::Variant(name) => name,
             Self::DnsdistXsk => "dnsdist, AF_XDP",
-            Self::KnotXsk => "Knot Resolver, AF_XDP",
             Self::InMode(Mode::Auto) => "xdpdns, default",
             Self::InMode(Mode::Generic) => "xdpdns, generic",
             Self::Baseline => "xdpdns, baseline",
@@ -89,7 +86,7 @@ impl Contender {
     }
 
     pub fn is_peer(self) -> bool {
-        matches!(self, Self::Peer(_) | Self::DnsdistXsk | Self::KnotXsk)
+        matches!(self, Self::Peer(_) | Self::DnsdistXsk)
     }
 
     pub fn name_and_version(self) -> Result<String> {
@@ -172,19 +169,6 @@ impl Contender {
                     _redirect: redirect,
                     _pins: pins,
                 }
-            }
-            Self::KnotXsk => {
-                let extra = format!(
-                    "net.listen('{}', {}, {{kind = 'xdp'}})",
-                    link.server.interface,
-                    listen.port()
-                );
-                Server::Peer(KNOT.start_with(
-                    netns,
-                    &wrapper,
-                    &Settings { listen, upstream },
-                    &extra,
-                )?)
             }
             Self::Reflector => Server::Program {
                 _attached: Program::Reflect.attach(&link.server)?,

@@ -25,6 +25,8 @@ pub struct Name(pub u32);
 
 impl Name {
     pub fn parse(text: &str) -> Option<Self> {
+        // Knot Resolver varies the letter case of what it asks.
+        let text = text.to_ascii_lowercase();
         let (label, _) = text.strip_prefix("host")?.split_once('.')?;
         label.parse().ok().map(Self)
     }

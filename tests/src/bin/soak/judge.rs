@@ -22,6 +22,7 @@ pub struct Tally {
     pub answers: u64,
     pub truncated: u64,
     pub failures: u64,
+    pub blocked: u64,
     /// Replies to queries sent since the present daemon became ready.
     pub recent: u64,
 }
@@ -32,6 +33,23 @@ struct State {
     daemon_ready: Duration,
     /// A time by which the daemon had each issue, and so had begun to count its TTL down.
     held_by: HashMap<Issue, Duration>,
+    /// The zone that the list blocks. While the list changes, either its old or its new zone may be blocked.
+    blocked: Option<String>,
+    /// The zones that it blocked before, each with the time by which that had ended.
+    blocked_until: Vec<(Option<String>, Duration)>,
+}
+
+impl State {
+    /// Whether some list in force since `asked` gives this verdict on `name`.
+    fn allows(&self, name: &str, asked: Duration, is_blocked: bool) -> bool {
+        let earlier = self
+            .blocked_until
+            .iter()
+            .rev()
+            .take_while(|(_, until)| *until >= asked);
+        let mut in_force = earlier.map(|(zone, _)| zone).chain([&self.blocked]);
+        in_force.any(|zone| zone.as_ref().is_some_and(|zone| name.ends_with(zone)) == is_blocked)
+    }
 }
 
 #[derive(Default)]
@@ -55,6 +73,21 @@ impl Judge {
         (state.daemon_ready, state.tally.recent) = (zone::now(), 0);
     }
 
+    /// `change` makes the list block `zone` alone, and returns when that is in force.
+    pub fn change_list(&self, zone: String, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        let mut state = self.state();
+        let old = state.blocked.replace(zone);
+        state.blocked_until.push((old, Duration::MAX));
+        drop(state);
+        change()?;
+        self.state()
+            .blocked_until
+            .last_mut()
+            .context("no change began")?
+            .1 = zone::now();
+        Ok(())
+    }
+
     pub fn check(&self, query: &Query, asked: Duration, reply: &Reply) -> Result<()> {
         self.verdict(query, asked, reply)
             .with_context(|| format!("at {asked:?}, {query:?} got {:02x?}", reply.bytes))
@@ -66,6 +99,18 @@ impl Judge {
         let is_failure = reply.code() == ResponseCode::ServFail;
         let mut state = self.state();
         state.tally.recent += u64::from(asked >= state.daemon_ready);
+        let (name, is_blocked) = (
+            query.name.to_ascii_lowercase(),
+            reply.code() == ResponseCode::Refused,
+        );
+        ensure!(
+            state.allows(&name, asked, is_blocked),
+            "blocked by no rule, or let through against one"
+        );
+        if is_blocked {
+            state.tally.blocked += 1;
+            return Ok(());
+        }
         if is_failure || reply.has(flag::TC) {
             if !reply.ttls().is_empty() {
                 ensure!(!is_failure, "records beside SERVFAIL");

@@ -28,6 +28,9 @@ struct Options {
     /// How long to run, the last tenth of it in overload
     #[arg(long = "minutes", value_name = "N", default_value = "10", value_parser = minutes)]
     length: Duration,
+    /// An earlier xdpdns binary, which runs first and leaves its pinned table
+    #[arg(long, value_name = "FILE")]
+    from: Option<PathBuf>,
     /// Decides the queries and the order of events [default: random]
     #[arg(long, value_name = "S")]
     seed: Option<u64>,
@@ -46,13 +49,14 @@ fn main() -> Result<()> {
     let Options {
         daemon,
         length,
+        from,
         seed,
     } = Options::parse();
     let seed = seed.unwrap_or_else(rand::random);
     println!("Soak with --seed {seed}");
     lab::interrupt::catch()?;
     let link = Link::new()?;
-    let mut service = Service::start(&link, &daemon)?;
+    let mut service = Service::start(&link, &daemon, from.as_deref())?;
     turmoil::run(&link, &mut service, length - length / 10, seed)?;
     overload::run(&link, &mut service, length / 10, seed)?;
     println!("Passed.");

@@ -8,16 +8,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lab::{
-    Answer, Daemon, Launch, Link, Mount, Opt, Record, RecordType, Request, ResponseCode, Signal,
-    Transport, Upstream, flag, wire_name,
+    Answer, Certificate, Daemon, Launch, Link, Mount, Opt, Record, RecordType, Request,
+    ResponseCode, Signal, Transport, Upstream, flag, wire_name,
 };
+
+use tempfile::TempDir;
 
 use crate::zone::{self, Issue};
 
 /// The smallest table and cache that have two shards. They hold a few per cent of the answers.
 const CONFIG: &str = r#"
-xdp = { mode = "native", cache-size = "512KiB", keep-attached = true }
-upstream = { read-timeout = "150ms", total-timeout = "500ms" }
+xdp = { cache-size = "512KiB", keep-attached = true }
+upstream.read-timeout = "150ms"
+upstream.total-timeout = "500ms"
 limits = { recursive-clients = 1000 }
 [cache]
 size = "512KiB"
@@ -36,7 +39,12 @@ pub struct Service {
     pub daemon: Daemon,
     /// The share of the upstream's replies that go wrong.
     pub fault_percent: Arc<AtomicU64>,
+    pub authority: Certificate,
+    /// Whether the daemon is still the earlier build, which has no lists and no encrypted listeners.
+    pub is_earlier_build: bool,
     launch: Launch,
+    folder: TempDir,
+    _certificate: Certificate,
     _upstream: Upstream,
     _pins: Mount,
 }
@@ -96,50 +104,87 @@ fn serve(request: &Request, fault_percent: u64) {
 }
 
 impl Service {
-    pub fn start(link: &Link, binary: &Path) -> Result<Self> {
+    /// Starts `earlier` if there is one, and `binary` at each restart.
+    pub fn start(link: &Link, binary: &Path, earlier: Option<&Path>) -> Result<Self> {
         let (pins, fault_percent) = (Mount::bpf()?, Arc::new(AtomicU64::new(0)));
         let percent = fault_percent.clone();
-        let upstream = Upstream::start(&link.server.netns, move |request| {
-            serve(request, percent.load(Relaxed))
-        })?;
-        let launch = Daemon::launch(&link.server.netns, upstream.address())
-            .binary(binary)
+        // Not on loopback, so that `upstream.trusted-link` decides how ports are used.
+        let upstream = Upstream::start_at(
+            &link.server.netns,
+            (link.server.v4, 5300).into(),
+            move |request| serve(request, percent.load(Relaxed)),
+        )?;
+        let plain = Daemon::launch(&link.server.netns, upstream.address())
             .through(&pins.wrapper())
             .interface(&link.server.interface)
             .set("xdp.pin-dir", pins.inside("xdpdns"))
+            .set("xdp.mode", "native")
+            .config(CONFIG);
+        let (authority, folder) = (Certificate::authority()?, TempDir::new()?);
+        let (certificate, list) = (
+            authority.issue(&[Certificate::HOST])?,
+            folder.path().join("list"),
+        );
+        fs::write(&list, "*.unasked.test\n")?;
+        let launch = (["tls", "https", "quic"].iter())
+            .fold(plain.clone(), |launch, section| {
+                launch.set(&format!("{section}.listen"), link.server.v4)
+            })
+            .binary(binary)
+            .set("tls.certificate", certificate.file().display())
+            .set("tls.key", certificate.key_file().display())
+            .set("list", format!("[{{name = 'soak', source = {list:?}}}]"))
+            .set("filter.answer", "refused")
+            .set("filter.state-dir", folder.path().display())
+            .set(
+                "dnstap.to",
+                format!("file:{}/dnstap", folder.path().display()),
+            )
+            .set("dnstap.sample", 1000)
             .set(
                 "process.threads",
                 4 * std::thread::available_parallelism()?.get(),
-            )
-            .config(CONFIG);
+            );
         Ok(Self {
-            daemon: launch.clone().start()?,
+            daemon: earlier
+                .map_or(launch.clone(), |earlier| plain.binary(earlier))
+                .start()?,
+            is_earlier_build: earlier.is_some(),
             fault_percent,
+            authority,
             launch,
+            folder,
+            _certificate: certificate,
             _upstream: upstream,
             _pins: pins,
         })
+    }
+
+    pub fn block_only(&self, zone: &str) -> Result<()> {
+        let [next, list] = ["next", "list"].map(|name| self.folder.path().join(name));
+        fs::write(&next, format!("*.{zone}\n"))?;
+        fs::rename(next, list)?;
+        self.cli("lists refresh")
     }
 
     pub fn cli(&self, arguments: &str) -> Result<()> {
         self.daemon.cli(arguments)?.success().map(drop)
     }
 
-    pub fn reload(&self, prefetch: bool) -> Result<()> {
-        fs::write(
-            self.daemon.config_file(),
-            format!("{CONFIG}prefetch = {prefetch}\n"),
-        )?;
+    pub fn reload(&self, prefetch: bool, trusted_link: bool) -> Result<()> {
+        let text = format!("upstream.trusted-link = {trusted_link}{CONFIG}prefetch = {prefetch}\n");
+        fs::write(self.daemon.config_file(), text)?;
         self.cli("reload")
     }
 
-    /// The kernel is left to answer alone for `downtime`.
-    pub fn kill_and_restart(&mut self, downtime: Duration) -> Result<()> {
+    /// The kernel is left to answer alone for `downtime`. The next daemon takes over in `xdp.mode`.
+    pub fn kill_and_restart(&mut self, downtime: Duration, mode: &str) -> Result<()> {
         self.ensure_sound()?;
         self.daemon.process.signal(Signal::SIGKILL)?;
         self.daemon.process.wait()?;
         std::thread::sleep(downtime);
-        self.daemon = self.launch.clone().start()?;
+        self.daemon = self.launch.clone().set("xdp.mode", mode).start()?;
+        self.is_earlier_build = false;
         Ok(())
     }
 

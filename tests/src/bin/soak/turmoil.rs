@@ -5,18 +5,22 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use lab::{Family, Link, Transport, interrupt, wait_until};
+use lab::{Link, interrupt, wait_until};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use crate::audit::{Mark, audit};
-use crate::{clients::Clients, service::Service, zone};
+use crate::{
+    clients::{Clients, WAYS},
+    service::Service,
+    zone,
+};
 
 const STEP: Duration = Duration::from_millis(300);
 const USUAL_FAULT_PERCENT: u64 = 2;
 /// What the allocator may yet take for a new peak of fetches and connections.
 const MEMORY_SLACK_KIB: u64 = 4096;
-/// Connections from clients and to the upstream, which may or may not be open.
-const DESCRIPTOR_SLACK: usize = 16;
+/// Connections from clients, and connections and lasting ports to the upstream, which may or may not be open.
+const DESCRIPTOR_SLACK: usize = 32;
 
 #[derive(Debug, Clone, Copy)]
 enum Event {
@@ -25,6 +29,7 @@ enum Event {
     Faults,
     Reload,
     Flush,
+    NewList,
 }
 
 struct Turmoil<'a> {
@@ -35,13 +40,12 @@ struct Turmoil<'a> {
 
 pub fn run(link: &Link, service: &mut Service, length: Duration, seed: u64) -> Result<()> {
     let (clients, mut random) = (&Clients::default(), StdRng::seed_from_u64(seed));
+    let authority = &service.authority.clone();
     thread::scope(|scope| {
         let mut threads = Vec::new();
-        for transport in [Transport::Udp, Transport::Tcp] {
-            for family in Family::BOTH {
-                let random = StdRng::from_rng(&mut random);
-                threads.push(scope.spawn(move || clients.run(link, (transport, family), random)));
-            }
+        for way in WAYS {
+            let random = StdRng::from_rng(&mut random);
+            threads.push(scope.spawn(move || clients.run(link, authority, way, random)));
         }
         let result = Turmoil {
             service,
@@ -58,11 +62,11 @@ pub fn run(link: &Link, service: &mut Service, length: Duration, seed: u64) -> R
     let tally = clients.judge.tally();
     let hits = service.daemon.metrics()?.queries("xdp", "hit");
     println!(
-        "{} queries: {} right answers, {} truncated, {} SERVFAIL; {hits} kernel hits",
-        tally.sent, tally.answers, tally.truncated, tally.failures
+        "{} queries: {} right answers, {} truncated, {} blocked, {} SERVFAIL; {hits} kernel hits",
+        tally.sent, tally.answers, tally.truncated, tally.blocked, tally.failures
     );
     ensure!(
-        hits > 0 && tally.answers > tally.failures,
+        hits > 0 && tally.blocked > 0 && tally.answers > tally.failures,
         "too few answers to prove anything"
     );
     Ok(())
@@ -77,8 +81,10 @@ impl Turmoil<'_> {
             (mark, _) = audit(self.service, self.clients, mark)?;
             // So that the kill finds the daemon at work.
             sleep(STEP);
-            self.service
-                .kill_and_restart(STEP * self.random.random_range(0..4))?;
+            self.service.kill_and_restart(
+                STEP * self.random.random_range(0..4),
+                ["tc", "native"][kills % 2],
+            )?;
             self.clients.judge.note_new_daemon();
             kills += 1;
         }
@@ -113,6 +119,7 @@ impl Turmoil<'_> {
             Event::Faults,
             Event::Reload,
             Event::Flush,
+            Event::NewList,
         ];
         events.shuffle(&mut self.random);
         for event in events {
@@ -142,10 +149,20 @@ impl Turmoil<'_> {
             Event::Faults => service
                 .fault_percent
                 .store(random.random_range(20..=100), Relaxed),
-            Event::Reload => service.reload(random.random())?,
+            Event::Reload | Event::NewList if service.is_earlier_build => {}
+            Event::Reload => service.reload(random.random(), random.random())?,
+            Event::NewList => {
+                let zone = format!("z{}.test", random.random_range(0..zone::ZONES));
+                self.clients
+                    .judge
+                    .change_list(zone.clone(), || service.block_only(&zone))?;
+            }
             Event::Flush => match random.random_range(0..8) {
                 0 => service.cli("cache flush --all")?,
-                zone => service.cli(&format!("cache flush --subtree z{}.test", zone % 5))?,
+                zone => service.cli(&format!(
+                    "cache flush --subtree z{}.test",
+                    zone % zone::ZONES
+                ))?,
             },
         }
         Ok(())

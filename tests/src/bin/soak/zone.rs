@@ -9,6 +9,8 @@ use lab::{Answer, Opt, Query, Record, RecordType, Reply, ResponseCode, flag};
 
 /// The one name that outlasts a run.
 pub const LASTING: &str = "lasting.test";
+/// The load's names are spread over `z0.test`, `z1.test` and so on.
+pub const ZONES: usize = 5;
 pub const HEADER_LEN: usize = 12;
 /// With a pointer for an owner.
 const RECORD_HEAD_LEN: usize = 12;

@@ -25,12 +25,13 @@ fn run(bench: &Bench) -> Result<Table> {
         Contender::InMode(Mode::Generic),
         Contender::Sockets,
     ];
-    let others = [
-        Contender::DnsdistXsk,
-        Contender::KnotXsk,
-        Contender::Reflector,
-    ];
-    let contenders = [&ours[..], &EVERY_PEER, &others].concat();
+    let contenders = [
+        &ours[..],
+        &[Contender::DnsdistXsk],
+        &EVERY_PEER,
+        &[Contender::Reflector],
+    ]
+    .concat();
     let standings = compare(bench, &contenders, &Workload::uniform(NAMES))?;
     let [kernel, default, generic, sockets, reflector] =
         [0, 1, 2, 3, contenders.len() - 1].map(|i| standings[i].rate());

@@ -32,7 +32,7 @@ static CONTENDERS: [Contender; 4] = [
     Contender::Variant("xdpdns, trusted link"),
     Contender::Peer(&DNSDIST),
 ];
-const LOWEST_RATE: f64 = 20_000.0;
+const LOWEST_RATE: f64 = 10_000.0;
 /// From one offered rate to the next.
 const STEP: f64 = 1.2;
 /// A server that answers less than this share of a probe is past its peak.
