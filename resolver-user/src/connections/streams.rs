@@ -67,6 +67,7 @@ pub async fn serve_streams<S, Served: Future<Output = Result<(), StreamError>>>(
         let stopped = (0..TURN)
             .map(|_| step(context))
             .find(|progress| *progress != Poll::Ready(true));
+        // One more step, uncorked, sends what was held back.
         usage.is_corked.store(false, Relaxed);
         if stopped == Some(Poll::Ready(false)) {
             Poll::Ready(false)

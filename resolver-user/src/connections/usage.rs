@@ -20,7 +20,7 @@ pub const TLS_OUTPUT_LIMIT: usize = 16 << 10;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Resource {
-    /// Bytes of requests that are not whole yet.
+    /// Bytes of requests that have no reply yet.
     Input,
     /// Bytes of replies that the client has not taken yet.
     Output,
@@ -34,7 +34,7 @@ pub enum Resource {
 pub struct Usage {
     /// By [`Resource`].
     held: [AtomicUsize; 4],
-    /// Bytes received over TLS since the last whole request.
+    /// Bytes received over TLS since the last reply.
     received: AtomicUsize,
     /// Whether the socket below TLS refused the last write.
     is_blocked: AtomicBool,
@@ -110,8 +110,8 @@ impl Usage {
     }
 
     /// An upper bound, since rustls does not tell how much it has buffered.
-    pub(super) fn overhead(&self, has_taken_request: bool) -> usize {
-        if has_taken_request {
+    pub(super) fn overhead(&self, has_replied: bool) -> usize {
+        if has_replied {
             self.received.store(0, Relaxed);
         }
         self.held(Resource::Overhead)

@@ -11,12 +11,16 @@ use tracing::warn;
 
 use super::frames::{self, Control};
 
+const FINGERPRINT_LEN: usize = 128;
+
 #[derive(Debug)]
 pub struct LogFile {
     file: File,
     path: PathBuf,
     /// Whether the last write failed.
     is_failing: bool,
+    /// How the last frames that were appended begin.
+    last_start: Vec<u8>,
 }
 
 impl LogFile {
@@ -29,20 +33,32 @@ impl LogFile {
             .create(true)
             .mode(0o640)
             .custom_flags(libc::O_NONBLOCK);
-        let mut file = options.open(path)?;
+        let file = options.open(path)?;
         let metadata = file.metadata()?;
         if !metadata.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        match metadata.len() {
-            0 => file.write_all(&Control::Start.frame())?,
-            len => file.set_len(end_of_data(&file, len)?)?,
+        if metadata.len() > 0 {
+            file.set_len(end_of_data(&file, metadata.len())?)?;
         }
-        Ok(Self {
-            is_failing: false,
+        let mut log = Self {
             file,
             path: path.to_owned(),
-        })
+            is_failing: false,
+            last_start: Vec::new(),
+        };
+        if metadata.len() == 0 {
+            log.write_whole(&Control::Start.frame())?;
+        }
+        Ok(log)
+    }
+
+    /// Writes all of `frames` or, as on a full disk, none.
+    fn write_whole(&mut self, frames: &[u8]) -> io::Result<()> {
+        let len = self.file.metadata()?.len();
+        self.file
+            .write_all(frames)
+            .or_else(|error| self.file.set_len(len).and(Err(error)))
     }
 
     /// Whether the file has been renamed, removed or emptied, as logrotate does.
@@ -54,29 +70,33 @@ impl LogFile {
             || !holds(&self.file, &Control::Start.frame(), 0)
     }
 
-    /// Writes all of `frames` or, as on a full disk, none. Returns which.
-    pub fn append(&mut self, frames: &[u8]) -> io::Result<bool> {
-        let len = self.file.metadata()?.len();
-        let result = self.file.write_all(frames);
-        if let Err(error) = &result {
-            self.file.set_len(len)?;
-            if !self.is_failing {
-                warn!(
-                    "cannot write dnstap to {}: {error}; trying again each second",
-                    self.path.display()
-                );
-            }
+    /// Returns whether `frames` were written.
+    pub fn append(&mut self, frames: &[u8]) -> bool {
+        let result = self.write_whole(frames);
+        if let Err(error) = &result
+            && !self.is_failing
+        {
+            warn!(
+                "cannot write dnstap to {}: {error}; trying again each second",
+                self.path.display()
+            );
         }
         self.is_failing = result.is_err();
-        Ok(result.is_ok())
+        if result.is_ok() {
+            self.last_start = frames[..frames.len().min(FINGERPRINT_LEN)].to_vec();
+        }
+        result.is_ok()
     }
 
     pub fn finish(mut self) -> io::Result<()> {
-        // What was appended just after the file was emptied is no stream.
-        if !holds(&self.file, &Control::Start.frame(), 0) {
-            return self.file.set_len(0);
+        if holds(&self.file, &Control::Start.frame(), 0) {
+            self.write_whole(&Control::Stop.frame())
+        } else if !self.last_start.is_empty() && holds(&self.file, &self.last_start, 0) {
+            // It was emptied just before our last write, which without a start is no stream.
+            self.file.set_len(0)
+        } else {
+            Ok(())
         }
-        self.file.write_all(&Control::Stop.frame())
     }
 }
 

@@ -62,7 +62,7 @@ impl Output {
         let written = match self {
             Self::Socket(socket) => socket.write(bytes),
             Self::File(log) => {
-                if log.append(bytes)? {
+                if log.append(bytes) {
                     return Ok(bytes.len());
                 }
                 std::thread::sleep(TIMEOUT);

@@ -25,7 +25,7 @@ fn a_file_is_continued_after_its_last_whole_message_wherever_it_was_cut() {
     for tail in torn.chain([Control::Stop.frame()]) {
         fs::write(&path, [kept.clone(), tail].concat()).unwrap();
         let mut log = LogFile::open(&path).unwrap();
-        assert!(log.append(&frame(b"third")).unwrap());
+        assert!(log.append(&frame(b"third")));
         log.finish().unwrap();
         assert_eq!(
             fs::read(&path).unwrap(),
@@ -41,7 +41,7 @@ fn a_file_that_is_emptied_under_the_writer_is_begun_anew() {
     let mut log = LogFile::open(&path).unwrap();
     assert!(!log.is_rotated());
     fs::write(&path, "").unwrap();
-    assert!(log.append(&frame(&[7; 100])).unwrap() && log.is_rotated());
+    assert!(log.append(&frame(&[7; 100])) && log.is_rotated());
     log.finish().unwrap();
     LogFile::open(&path).unwrap();
     assert_eq!(fs::read(&path).unwrap(), Control::Start.frame());

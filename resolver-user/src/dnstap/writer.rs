@@ -71,7 +71,7 @@ impl Writer {
         self.finish();
     }
 
-    /// Writes some of what is waiting. Returns how much that was, or zero if there is no collector.
+    /// Writes some of what is waiting. Returns the size of the batch, or zero if there is no collector.
     fn step(&mut self) -> usize {
         if clock::now() >= self.next_attempt {
             self.next_attempt = clock::now() + RECONNECT_INTERVAL;
@@ -131,8 +131,14 @@ impl Writer {
     }
 
     fn write(&mut self) -> io::Result<()> {
-        if self.written == 0 {
-            self.renew();
+        if self.written == 0
+            && let Some(output) = &self.output
+            && output.has_ended()
+        {
+            match output {
+                Output::File(_) => self.renew(),
+                Output::Socket(_) => return Err(io::Error::other("it has closed the connection")),
+            }
         }
         if let Some(output) = &mut self.output {
             self.written += output.write(&self.batch[self.written..])?;
@@ -145,7 +151,6 @@ impl Writer {
 
     /// Replaces a batch that has been written. Returns whether there are any messages.
     fn refill(&mut self) -> bool {
-        self.batch.clear();
         std::mem::swap(&mut self.batch, &mut SHARED.state.lock().queue);
         if let Some(kernel) = &mut *SHARED.kernel.lock() {
             let boot = clock::utc().saturating_sub(clock::now().since(Moment::BOOT));
@@ -160,7 +165,9 @@ impl Writer {
     fn finish(mut self) {
         let deadline = clock::now() + FLUSH_TIME;
         self.next_attempt = Moment::BOOT;
-        while clock::now() < deadline && self.step() > 0 {}
+        // What is still queued is for the next collector, if there is one.
+        let has_more = |writer: &Self| !writer.batch.is_empty() || SHARED.every.load(Relaxed) == 0;
+        while clock::now() < deadline && has_more(&self) && self.step() > 0 {}
         let is_between_frames = self.written == 0;
         drop(
             self.output
@@ -170,10 +177,10 @@ impl Writer {
         );
         SHARED.is_connected.store(false, Relaxed);
         self.settle();
-        let mut lost = frames::whole(&self.batch).0;
+        let mut lost = frames::whole(&std::mem::take(&mut self.batch)).0;
         // With dnstap off, nothing would ever take the rest. Another collector does.
         while SHARED.every.load(Relaxed) == 0 && self.refill() {
-            lost += frames::whole(&self.batch).0;
+            lost += frames::whole(&std::mem::take(&mut self.batch)).0;
         }
         if lost > 0 {
             SHARED.lost.fetch_add(lost, Relaxed);

@@ -11,6 +11,7 @@ use std::{
 use anyhow::Result;
 use futures_util::{StreamExt, stream};
 use hyper::body::Buf;
+use parking_lot::Mutex;
 use quinn::{
     Endpoint, EndpointConfig, Incoming, RecvStream, SendStream, ServerConfig, TokioRuntime,
     TransportConfig, VarInt, crypto::rustls::QuicServerConfig,
@@ -19,7 +20,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{Connection, Ends, Engine};
 use crate::{
-    connections::{MAX_STREAMS, Origin, Resource, StreamError, serve_streams, supervise},
+    connections::{Charge, MAX_STREAMS, Origin, Resource, StreamError, serve_streams, supervise},
     policy::{Client, connections::CloseReason},
     wire::{Query, Transport},
 };
@@ -34,6 +35,8 @@ const EXCESSIVE_LOAD: VarInt = VarInt::from_u32(4);
 const LONGEST_STREAM: usize = 2 + u16::MAX as usize;
 /// What quinn keeps for a connection: keys, recovery state, and a slot for each stream.
 const QUIC_STATE_BYTES: usize = 32 << 10;
+/// quinn may keep a notifier for a stream that we reset, until the connection ends.
+const RESET_STREAM_BYTES: usize = 96;
 /// QUIC's own idle timeout. It ends the connections of clients that have gone when `clients.timeout` is off.
 const LONGEST_SILENCE: VarInt = VarInt::from_u32(10 * 60 * 1000);
 /// The first packets of so many connections may wait to be looked at.
@@ -130,9 +133,11 @@ impl Listener {
 
 async fn converse(connection: Connection, incoming: Incoming) {
     let registration = &connection.registration;
-    let _state = registration
-        .usage()
-        .charge(Resource::Overhead, QUIC_STATE_BYTES);
+    let state = Mutex::new(
+        registration
+            .usage()
+            .charge(Resource::Overhead, QUIC_STATE_BYTES),
+    );
     let Some(Ok(quic)) = supervise(registration, incoming.into_future()).await else {
         return;
     };
@@ -142,7 +147,7 @@ async fn converse(connection: Connection, incoming: Incoming) {
     serve_streams(
         registration,
         |context| streams.poll_next_unpin(context),
-        |(send, receive)| serve_stream(&connection, send, receive),
+        |(send, receive)| serve_stream(&connection, &state, send, receive),
     )
     .await;
     let why = registration.close_reason();
@@ -156,16 +161,18 @@ async fn converse(connection: Connection, incoming: Incoming) {
 
 async fn serve_stream(
     connection: &Connection,
+    state: &Mutex<Charge>,
     mut send: SendStream,
     receive: RecvStream,
 ) -> Result<(), StreamError> {
     let mut stopped = pin!(send.stopped());
     let reply = tokio::select! {
         biased;
-        _ = &mut stopped => Err(StreamError::Cancelled),
         reply = answer(connection, receive) => reply,
+        _ = &mut stopped => Err(StreamError::Cancelled),
     };
     let Ok(Some(reply)) = reply else {
+        state.lock().add(RESET_STREAM_BYTES);
         // This fails only if the stream has been closed already.
         let _ = send.reset(REQUEST_CANCELLED);
         return reply.map(drop);

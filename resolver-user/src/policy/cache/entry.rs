@@ -275,7 +275,7 @@ impl Entry {
         self.data_ttl().saturating_sub(self.ttl_left(now))
     }
 
-    /// The answer with its TTLs as of `now`. The entry must not have [lapsed](Self::needs_fetch).
+    /// The answer with its TTLs as of `now`. The entry must not [need a fetch](Self::needs_fetch).
     pub fn served(&self, now: Moment, table: Option<&Table>) -> Served<'_> {
         if self.is_stale() {
             return self.stale(table);
@@ -321,7 +321,8 @@ impl Entry {
         (size_of::<Self>() + (self.len() + 8).next_multiple_of(16) + 16) as u64
     }
 
-    /// About the shape of the entry's table record. `None` if the kernel cannot send it.
+    /// The layout of the entry's table record, without its class and rotation, and as if no list blocked it.
+    /// `None` if the kernel cannot send it.
     pub fn shape(&self) -> Option<RecordLayout> {
         let sections_len = self.len() - self.kind.name_len();
         (self.class != EntryClass::DaemonOnly && Answer::fits_udp(self.kind, sections_len))

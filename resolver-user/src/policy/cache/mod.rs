@@ -1,4 +1,4 @@
-//! One shard of the cache. Its entries most in demand are also in the kernel's table.
+//! One shard of the cache. The answers of its entries most in demand are held in the kernel's table.
 
 mod admit;
 mod demand;

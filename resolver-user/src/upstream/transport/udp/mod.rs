@@ -26,7 +26,7 @@ use crate::{
     wire::{Request, Transport},
 };
 
-/// Past this many sockets to all upstreams together, queries share those that are open.
+/// Past this many sockets to all upstreams together, queries share their server's ports if it has any.
 pub const MAX_SOCKETS: usize = 1024;
 
 static SOCKET_LIMIT: AtomicUsize = AtomicUsize::new(MAX_SOCKETS);
@@ -132,7 +132,7 @@ impl Ports {
             (slot..slot + tried).find_map(|slot| {
                 slots.ports[slot % count]
                     .upgrade()?
-                    .reserve(request, any_age)
+                    .reserve(slot % count, request, any_age)
             })
         };
         if let Some(reserved) = share(&slots, 1, false) {
@@ -147,7 +147,7 @@ impl Ports {
         }
         drop(slots);
         let port = spare.map_or_else(|| Port::open(self.server, self.usage, &self.spares), Ok);
-        match port.and_then(|port| port.connect(request)) {
+        match port.and_then(|port| port.connect(slot, request)) {
             Ok(reserved) => {
                 self.slots.lock().ports[slot] = Arc::downgrade(&reserved.port);
                 Ok(reserved)

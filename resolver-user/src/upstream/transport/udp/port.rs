@@ -8,7 +8,6 @@ use std::{
     io,
     net::SocketAddr,
     os::fd::AsFd,
-    pin::pin,
     sync::{
         Arc, Weak,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -77,8 +76,15 @@ struct State {
 #[derive(Clone, Copy)]
 enum Phase {
     Connecting,
-    Connected { retires: Moment, queries_left: u32 },
-    Spare { was_checked: bool },
+    /// Earlier slots may still point to it, so it knows its own.
+    Connected {
+        slot: usize,
+        retires: Moment,
+        queries_left: u32,
+    },
+    Spare {
+        was_checked: bool,
+    },
     Closed,
 }
 
@@ -101,7 +107,13 @@ fn hash(id: u16) -> u64 {
 
 impl State {
     fn is_fresh(&self) -> bool {
-        matches!(self.phase, Phase::Connected { retires, queries_left: 1.. } if clock::now() < retires)
+        matches!(self.phase, Phase::Connected { retires, queries_left: 1.., .. } if clock::now() < retires)
+    }
+
+    /// The query that has the ID of `message`.
+    fn waiting_for(&mut self, message: &[u8]) -> Option<&mut Waiting> {
+        let id = u16::from_be_bytes(*message.first_chunk()?);
+        self.waiting.find_mut(hash(id), |waiting| waiting.id == id)
     }
 
     fn add(&mut self, request: &Request) -> (u16, oneshot::Receiver<io::Result<Vec<u8>>>) {
@@ -157,11 +169,12 @@ impl Port {
     }
 
     /// Gets a port for `request`. A connected socket receives only from its server, and gets ICMP errors.
-    pub fn connect(self: Arc<Self>, request: &Request) -> io::Result<ReservedId> {
+    pub fn connect(self: Arc<Self>, slot: usize, request: &Request) -> io::Result<ReservedId> {
         let connected = self.socket.get_ref().connect(&self.server.into());
         let mut state = self.state.lock();
         connected.inspect_err(|_| state.phase = Phase::Closed)?;
         state.phase = Phase::Connected {
+            slot,
             retires: clock::now() + self.usage.max_age,
             queries_left: self.usage.max_queries,
         };
@@ -174,10 +187,15 @@ impl Port {
         })
     }
 
-    pub fn reserve(self: Arc<Self>, request: &Request, any_age: bool) -> Option<ReservedId> {
+    pub fn reserve(
+        self: Arc<Self>,
+        from_slot: usize,
+        request: &Request,
+        any_age: bool,
+    ) -> Option<ReservedId> {
         let mut state = self.state.lock();
-        let is_usable =
-            state.is_fresh() || any_age && matches!(state.phase, Phase::Connected { .. });
+        let is_usable = matches!(state.phase, Phase::Connected { slot, .. } if slot == from_slot)
+            && (any_age || state.is_fresh());
         let (id, reply) =
             (is_usable && state.waiting.len() < MAX_WAITING).then(|| state.add(request))?;
         drop(state);
@@ -223,7 +241,7 @@ impl Port {
             }
         };
         let checks = async {
-            let mut checks = pin!(interval(CHECK_INTERVAL));
+            let mut checks = interval(CHECK_INTERVAL);
             checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
             while self.is_wanted() {
                 checks.tick().await;
@@ -283,6 +301,20 @@ impl Port {
                 Ok(sent) => queries = &queries[sent..],
                 // A full buffer loses the queries as a full link would.
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
+                // All who waited have gone, and the port with them.
+                Err(error) if error.raw_os_error() == Some(libc::EDESTADDRREQ) => return,
+                // This host has refused one datagram, which says nothing of those that it has sent.
+                Err(error)
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::ENOBUFS | libc::ENOMEM | libc::EPERM)
+                    ) =>
+                {
+                    if let Some(waiting) = self.state.lock().waiting_for(&queries[0]) {
+                        waiting.end(Err(error));
+                    }
+                    queries = &queries[1..];
+                }
                 Err(error) => return self.fail(&error),
             }
         }
@@ -293,12 +325,11 @@ impl Port {
         thread_local!(static BUFFERS: RefCell<Vec<[u8; MAX_REPLY]>> = RefCell::new(vec![[0; MAX_REPLY]; REPLY_BATCH]));
         BUFFERS.with_borrow_mut(|buffers| {
             // Locked first, so that the port cannot change between the reading and the matching.
-            let waiting = &mut self.state.lock().waiting;
+            let mut state = self.state.lock();
             let lens = socket::receive_connected::<REPLY_BATCH, _>(self.socket.as_fd(), buffers)?;
             let count = lens.len();
             for reply in buffers.iter().zip(lens).map(|(buffer, len)| &buffer[..len]) {
-                if let Some(id) = reply.first_chunk().copied().map(u16::from_be_bytes)
-                    && let Some(waiting) = waiting.find_mut(hash(id), |waiting| waiting.id == id)
+                if let Some(waiting) = state.waiting_for(reply)
                     && waiting.request.is_answered_by(reply)
                 {
                     waiting.end(Ok(reply.to_vec()));
