@@ -5,7 +5,7 @@ use std::io::{BufReader, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use lab::http2::{Http2, OPEN_WINDOW};
 use lab::peers::{DNSDIST, UNBOUND};
 use lab::{
@@ -40,6 +40,7 @@ const CONNECTIONS: usize = 8;
 const DEPTH: usize = 64;
 /// A prime, so that the samples go round all the names.
 const SAMPLE_EVERY: usize = 1009;
+const MOST_ATTEMPTS: usize = 4;
 
 /// For each of [`TRANSPORTS`], the hits a second and the share of the time that the server's core worked.
 struct Measurement([(f64, f64); 2]);
@@ -107,7 +108,23 @@ fn run(bench: &Bench) -> Result<Table> {
         let mut rig =
             contender.start_with(bench, &options(contender, server, &served), names::answer)?;
         rig.napi.preempt_server()?;
-        let [tls, https] = TRANSPORTS.map(|(_, port)| measure(bench, &rig, &authority, port));
+        let [tls, https] = TRANSPORTS.map(|(transport, port)| {
+            let attempt = || {
+                measure(bench, &rig, &authority, port).with_context(|| format!("over {transport}"))
+            };
+            // Unbound sometimes closes a connection that is in use. Only a peer is measured again for that.
+            let mut result = attempt();
+            for _ in 1..MOST_ATTEMPTS {
+                match &result {
+                    Err(error) if matches!(contender, Contender::Peer(_)) && is_closed(error) => {
+                        eprint!("({error}: closed, so once more) ");
+                        result = attempt();
+                    }
+                    _ => break,
+                }
+            }
+            result
+        });
         rig.ensure_running()?;
         Ok(Measurement([tls?, https?]))
     })?;
@@ -143,6 +160,13 @@ fn run(bench: &Bench) -> Result<Table> {
         ));
     }
     Ok(table)
+}
+
+fn is_closed(error: &anyhow::Error) -> bool {
+    use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe))
 }
 
 fn measure(bench: &Bench, rig: &Rig, authority: &Certificate, port: u16) -> Result<(f64, f64)> {
