@@ -1,6 +1,5 @@
 //! The last phase: random names, as fast as the sender goes.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
@@ -25,7 +24,7 @@ fn flooding(name: &str) -> Query {
 }
 
 pub fn run(link: &Link, service: &mut Service, length: Duration, seed: u64) -> Result<()> {
-    service.fault_percent.store(0, Relaxed);
+    service.set_fault_percent(0);
     let server = link.server.dns(Family::V4);
     let name = |number| format!("{:016x}.flood.test", zone::hash((seed, number)));
     let queries: Vec<_> = (0..NAMES).map(|number| flooding(&name(number))).collect();

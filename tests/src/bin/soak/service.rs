@@ -38,7 +38,7 @@ pub struct Footprint {
 pub struct Service {
     pub daemon: Daemon,
     /// The share of the upstream's replies that go wrong.
-    pub fault_percent: Arc<AtomicU64>,
+    fault_percent: Arc<AtomicU64>,
     pub authority: Certificate,
     /// Whether the daemon is still the earlier build, which has no lists and no encrypted listeners.
     pub is_earlier_build: bool,
@@ -158,6 +158,13 @@ impl Service {
             _upstream: upstream,
             _pins: pins,
         })
+    }
+
+    /// The earlier build gets no faults, since xdpdns 0.1.0 passes a lame reply on as an answer.
+    pub fn set_fault_percent(&self, percent: u64) {
+        if !self.is_earlier_build {
+            self.fault_percent.store(percent, Relaxed);
+        }
     }
 
     pub fn block_only(&self, zone: &str) -> Result<()> {

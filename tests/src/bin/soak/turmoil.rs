@@ -123,9 +123,7 @@ impl Turmoil<'_> {
         ];
         events.shuffle(&mut self.random);
         for event in events {
-            self.service
-                .fault_percent
-                .store(USUAL_FAULT_PERCENT, Relaxed);
+            self.service.set_fault_percent(USUAL_FAULT_PERCENT);
             self.begin(event)?;
             sleep(STEP);
             self.clients.storm.store(0, Relaxed);
@@ -146,9 +144,7 @@ impl Turmoil<'_> {
         match event {
             Event::Calm => {}
             Event::Storm => self.clients.storm.store(random.random(), Relaxed),
-            Event::Faults => service
-                .fault_percent
-                .store(random.random_range(20..=100), Relaxed),
+            Event::Faults => service.set_fault_percent(random.random_range(20..=100)),
             Event::Reload | Event::NewList if service.is_earlier_build => {}
             Event::Reload => service.reload(random.random(), random.random())?,
             Event::NewList => {
