@@ -32,7 +32,7 @@ pub enum TapState {
 #[inline(always)]
 pub fn begin(scratch: &mut Scratch, host: &Host) {
     let every = host.settings.tap_every.get() as u32;
-    if every == 1 || every != 0 && maps::random() % every == 0 {
+    if every == 1 || every != 0 && maps::random().is_multiple_of(every) {
         tap_query(scratch, host);
     }
 }
