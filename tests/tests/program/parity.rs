@@ -184,8 +184,16 @@ fn every_plain_query_whose_reply_fits_is_answered_as_the_daemon_would() {
             } if case.is_stranger => 0,
             Fate::Sent {
                 outcome: Outcome::Hit,
+                frame,
                 ..
-            } if !case.is_stranger && fits => 1,
+            } if !case.is_stranger => {
+                // An answer that did not fit as the upstream sent it may fit once it is compressed.
+                let reply = Packet::parse(&frame).expect("a whole frame").payload;
+                assert!(reply.len() <= limit.into(), "{reply:02x?}");
+                let answers = case.answer.to(&case.query);
+                assert_eq!(reply[4..12], answers[4..12], "the counts of records");
+                1
+            }
             // An answer that no client could get over UDP is not in the table at all.
             Fate::Passed(PassReason::TooLarge | PassReason::Miss) if !case.is_stranger && !fits => {
                 0
