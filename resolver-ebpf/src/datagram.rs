@@ -2,15 +2,15 @@
 
 use bytemuck::Zeroable;
 use resolver_common::address::Address;
-use resolver_common::checksum::Sum;
+use resolver_common::checksum::{Sum, WordSum};
 use resolver_common::counters::PassReason;
 use resolver_common::dns::HEADER_LEN;
 use resolver_common::settings::UnfinishedChecksum;
 
-use crate::frame::{Frame, Window};
+use crate::frame::{Bytes, Frame, Window};
 use crate::headers::{ethernet, ipv4, ipv6, udp};
 use crate::scratch::Scratch;
-use crate::verifier::compiler_barrier;
+use crate::verifier::{compiler_barrier, opaque};
 
 /// A question has at most 259 bytes, so this leaves room for cookies and for padding to 468 bytes.
 pub const MAX_QUERY_LEN: usize = 512;
@@ -74,12 +74,11 @@ pub fn parse(frame: &impl Frame) -> Option<Datagram> {
 }
 
 #[inline(always)]
-pub fn ipv4_sum(header: Window<{ ipv4::LEN }>) -> Sum {
-    let last = header.get::<u32>(16).into();
-    Sum::default()
+fn is_intact(header: Window<{ ipv4::LEN }>) -> bool {
+    let sum = WordSum::after(Sum::default())
         .with(header.get(0))
-        .with(header.get(8))
-        .with(last)
+        .with(header.get(8));
+    sum.with(header.get::<u32>(16).into()).finish().is_valid()
 }
 
 #[inline(always)]
@@ -104,9 +103,7 @@ fn parse_v4(frame: &impl Frame, ip: usize) -> Option<Datagram> {
         len: usize::from(header.number(ipv4::TOTAL_LEN)).wrapping_sub(ipv4::LEN + udp::LEN),
         pseudo_sum: protocol_sum().with(header.get(ipv4::SOURCE)),
         v6: false,
-        plain: first == ipv4::PLAIN
-            && fragment & !ipv4::DONT_FRAGMENT == 0
-            && ipv4_sum(header).is_valid(),
+        plain: first == ipv4::PLAIN && fragment & !ipv4::DONT_FRAGMENT == 0 && is_intact(header),
         ..Zeroable::zeroed()
     })
 }
@@ -175,26 +172,24 @@ pub fn load<F: Frame>(frame: &F, scratch: &mut Scratch) -> Result<(), PassReason
         .pseudo_sum
         .with(header.get::<u16>(udp::LENGTH).into());
     let checksum: u16 = header.get(udp::CHECKSUM);
-    let mut sum = pseudo_sum.with(header.get(0));
+    let mut sum = WordSum::after(pseudo_sum).with(header.get(0));
 
     // Load the last eight bytes of the message, and shift out those that belong to a whole word.
     let last: u64 = frame.window::<8>(start + len).ok_or(SHORT)?.get(0);
     let rest = last >> 8 >> (56 - len % 8 * 8);
     scratch.message.set(len - len % 8, rest);
     sum = sum.with(rest);
-    for offset in (0..MAX_QUERY_LEN).step_by(8) {
-        if offset + 8 > len {
+    let mut cursor = frame.cursor(start + udp::LEN);
+    for index in 0..MAX_QUERY_LEN / 8 {
+        if opaque(index) >= len / 8 {
             break;
         }
-        let word: u64 = frame
-            .window::<8>(start + udp::LEN + offset)
-            .ok_or(SHORT)?
-            .get(0);
-        scratch.message.set(offset, word);
+        let word: u64 = cursor.take::<8>().ok_or(SHORT)?.get(0);
+        scratch.message.words_mut()[index] = word;
         sum = sum.with(word);
     }
     compiler_barrier();
-    judge_checksum::<F>(scratch, checksum, pseudo_sum, sum.is_valid())
+    judge_checksum::<F>(scratch, checksum, pseudo_sum, sum.finish().is_valid())
 }
 
 #[inline(always)]

@@ -23,8 +23,15 @@ pub trait Bytes {
     fn window<const N: usize>(&self, offset: usize) -> Option<Window<N>>;
 }
 
+impl<F: Frame> Bytes for F {
+    #[inline(always)]
+    fn window<const N: usize>(&self, offset: usize) -> Option<Window<N>> {
+        self.cursor(offset).take()
+    }
+}
+
 /// A frame as one hook presents it.
-pub trait Frame: Bytes {
+pub trait Frame: Sized {
     /// Without an Ethernet header, the frame starts with its IP header.
     const HAS_ETHERNET: bool;
     /// Whether the reply leaves through the kernel's usual transmit path, which finishes any checksum
@@ -37,6 +44,9 @@ pub trait Frame: Bytes {
     fn context(&self) -> *mut c_void;
 
     fn interface(&self) -> u32;
+
+    /// The bytes from `offset` on.
+    fn cursor(&self, offset: usize) -> Cursor;
 
     /// The offset of the IP header, and its EtherType.
     fn network_header(&self) -> Option<(usize, u16)>;
@@ -64,24 +74,35 @@ pub fn after_ethernet(frame: &impl Bytes) -> Option<(usize, u16)> {
     })
 }
 
+/// Steps through a packet. Each step costs one comparison with the packet's end.
+pub struct Cursor {
+    next: usize,
+    end: usize,
+}
+
+impl Cursor {
+    /// # Safety
+    ///
+    /// The addresses from `start` up to `end` must be valid for as long as the cursor and its windows are used.
+    #[inline(always)]
+    pub unsafe fn between(start: usize, end: usize, offset: usize) -> Self {
+        let next = opaque(start + opaque(offset) % SPAN);
+        Self { next, end }
+    }
+
+    #[inline(always)]
+    pub fn take<const N: usize>(&mut self) -> Option<Window<N>> {
+        let start = self.next;
+        self.next = opaque(start + N);
+        (self.next <= self.end).then_some(Window(start as *mut u8))
+    }
+}
+
 /// `N` bytes that lie within the frame.
 #[derive(Clone, Copy)]
 pub struct Window<const N: usize>(*mut u8);
 
 impl<const N: usize> Window<N> {
-    /// # Safety
-    ///
-    /// The addresses from `start` up to `end` must be valid for as long as the window is used.
-    #[inline(always)]
-    pub unsafe fn between(
-        start: usize,
-        end: impl FnOnce() -> usize,
-        offset: usize,
-    ) -> Option<Self> {
-        let start = opaque(start + opaque(offset) % SPAN);
-        (opaque(start + N) <= end()).then_some(Self(start as *mut u8))
-    }
-
     /// # Safety
     ///
     /// `N` bytes from `start` must be valid for as long as the window is used.

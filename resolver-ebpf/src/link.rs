@@ -2,7 +2,7 @@
 
 use resolver_common::counters::PassReason;
 
-use crate::frame::Frame;
+use crate::frame::{Bytes, Frame};
 use crate::headers::{ethernet, udp};
 use crate::host::Host;
 use crate::route;

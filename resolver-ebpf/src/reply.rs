@@ -1,12 +1,12 @@
 //! Completes the DNS reply, and rewrites the frame to carry it back to the client.
 
-use resolver_common::checksum::Sum;
+use resolver_common::checksum::{Sum, WordSum};
 use resolver_common::counters::{Outcome, PassReason};
 use resolver_common::dns::{ExtendedError, Flags, MAX_UDP_LIMIT, OPT_LEN, reply_opt};
 use resolver_common::record::{Head, ReplyHeader};
 
 use crate::Verdict;
-use crate::datagram::{Datagram, ReplyChecksum, ipv4_sum};
+use crate::datagram::{Datagram, ReplyChecksum};
 use crate::frame::{Bytes, Frame};
 use crate::headers::{ethernet, ipv4, ipv6, udp};
 use crate::scratch::Scratch;
@@ -88,15 +88,16 @@ pub fn turn_headers_round<F: Frame>(frame: &impl Bytes, scratch: &Scratch, sum: 
     let udp_len = (udp::LEN + scratch.reply_len) as u16;
 
     let header = frame.window::<{ udp::LEN }>(datagram.udp)?;
-    header.swap::<u16>(udp::SOURCE, udp::DESTINATION);
+    // Swapping fields does not change a sum, and reading them after the swap would wait for its stores.
+    let ports: u32 = header.get(udp::SOURCE);
+    header.set(udp::SOURCE, ports.rotate_left(16));
     header.set(udp::LENGTH, udp_len.to_be());
     // The length counts once in the pseudo-header and once in the header.
     let length = u64::from(udp_len.to_be());
     let checksum = if scratch.reply_checksum == ReplyChecksum::Unfinished {
         datagram.pseudo_sum.with(length).fold()
     } else {
-        let ports = header.get::<u32>(udp::SOURCE).into();
-        sum.with(ports).with(2 * length).udp_checksum()
+        sum.with(ports.into()).with(2 * length).udp_checksum()
     };
     header.set(udp::CHECKSUM, checksum);
 
@@ -110,27 +111,21 @@ pub fn turn_headers_round<F: Frame>(frame: &impl Bytes, scratch: &Scratch, sum: 
     Some(())
 }
 
-/// Sums the message and the pseudo-header. On the way, `store` gets words that cover the whole message,
-/// each with its offset.
+/// Sums the message and the pseudo-header. On the way, `store` gets each whole word of the message.
 #[inline(always)]
-pub fn sum_message(scratch: &Scratch, store: impl Fn(usize, u64) -> Option<()>) -> Option<Sum> {
+pub fn sum_message(scratch: &Scratch, mut store: impl FnMut(u64) -> Option<()>) -> Option<Sum> {
     let len = scratch.reply_len;
-    // Take the last eight bytes first, to cover those after the last whole word.
-    let last: u64 = scratch.message.get(len.wrapping_sub(8));
-    store(len.wrapping_sub(8), last)?;
-    let mut sum = scratch
-        .datagram
-        .pseudo_sum
-        .with(last >> 8 >> (56 - len % 8 * 8));
-    for offset in (0..MAX_UDP_LIMIT.into()).step_by(8) {
-        if offset + 8 > len {
+    let rest = scratch.message.get::<u64>(len - len % 8) & !(u64::MAX << (len % 8 * 8));
+    let mut sum = WordSum::after(scratch.datagram.pseudo_sum).with(rest);
+    for index in 0..usize::from(MAX_UDP_LIMIT) / 8 {
+        if opaque(index) >= len / 8 {
             break;
         }
-        let word: u64 = scratch.message.get(offset);
-        store(offset, word)?;
+        let word = scratch.message.words()[index];
+        store(word)?;
         sum = sum.with(word);
     }
-    Some(sum)
+    Some(sum.finish())
 }
 
 /// Rewrites the IP header. The query's traffic class, ECN bits and flow label are cleared.
@@ -158,13 +153,13 @@ fn write_ip(frame: &impl Bytes, datagram: &Datagram, udp_len: u16) -> Option<()>
             flags[0],
             flags[1],
         ];
-        header.set(0, u64::from_le_bytes(first));
-        header.set(
-            ipv4::TTL,
-            u32::from_le_bytes([HOP_LIMIT, udp::PROTOCOL, 0, 0]),
-        );
+        let first = u64::from_le_bytes(first);
+        // The pseudo-header has the rest of the header's fields: protocol and addresses.
+        let sum = datagram.pseudo_sum.with(first).with(HOP_LIMIT.into());
+        header.set(0, first);
+        header.set(ipv4::TTL, u16::from_le_bytes([HOP_LIMIT, udp::PROTOCOL]));
+        header.set(ipv4::CHECKSUM, sum.checksum());
         header.swap::<u32>(ipv4::SOURCE, ipv4::DESTINATION);
-        header.set(ipv4::CHECKSUM, ipv4_sum(header).checksum());
     }
     Some(())
 }

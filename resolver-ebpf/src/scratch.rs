@@ -63,8 +63,8 @@ pub struct Found {
 pub const HEADER_ROOM: usize = MAX_HEADERS_LEN.next_multiple_of(8);
 
 /// The query, which becomes the reply, with room for its headers in front.
-#[repr(C, align(8))]
-pub struct Message([u8; HEADER_ROOM + Self::SPAN + size_of::<u64>()]);
+#[repr(C)]
+pub struct Message([u64; (HEADER_ROOM + Self::SPAN) / 8 + 1]);
 
 impl Message {
     /// Offsets wrap at this power of two, which spares a branch at each access.
@@ -72,19 +72,31 @@ impl Message {
 
     #[inline(always)]
     pub fn with_header_room(&mut self) -> *mut u8 {
-        self.0.as_mut_ptr()
+        self.0.as_mut_ptr().cast()
+    }
+
+    /// For loops, whose counter the verifier follows without a mask.
+    #[inline(always)]
+    pub fn words(&self) -> &[u64] {
+        &self.0[HEADER_ROOM / 8..]
+    }
+
+    #[inline(always)]
+    pub fn words_mut(&mut self) -> &mut [u64] {
+        &mut self.0[HEADER_ROOM / 8..]
     }
 
     #[inline(always)]
     pub fn get<T: Pod>(&self, offset: usize) -> T {
         let start = HEADER_ROOM + opaque(offset) % Self::SPAN;
-        bytemuck::pod_read_unaligned(&self.0[start..start + size_of::<T>()])
+        bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&self.0)[start..start + size_of::<T>()])
     }
 
     #[inline(always)]
     pub fn set<T: Pod>(&mut self, offset: usize, value: T) {
         let start = HEADER_ROOM + opaque(offset) % Self::SPAN;
-        self.0[start..start + size_of::<T>()].copy_from_slice(bytemuck::bytes_of(&value));
+        bytemuck::bytes_of_mut(&mut self.0)[start..start + size_of::<T>()]
+            .copy_from_slice(bytemuck::bytes_of(&value));
     }
 
     #[inline(always)]

@@ -16,21 +16,13 @@ use resolver_common::checksum::Sum;
 use resolver_common::counters::PassReason;
 
 use crate::datagram::{MAX_QUERY_LEN, ReplyChecksum};
-use crate::frame::{self, Bytes, Frame, MAX_HEADERS_LEN, Window};
+use crate::frame::{self, Bytes, Cursor, Frame, MAX_HEADERS_LEN, Window};
 use crate::headers::{ethernet, udp};
 use crate::scratch::{HEADER_ROOM, Message, Scratch};
 use crate::verifier::{compiler_barrier, opaque};
 use crate::{Verdict, reply};
 
 pub struct TcFrame<const HAS_ETHERNET: bool>(pub TcContext);
-
-impl<const HAS_ETHERNET: bool> Bytes for TcFrame<HAS_ETHERNET> {
-    #[inline(always)]
-    fn window<const N: usize>(&self, offset: usize) -> Option<Window<N>> {
-        // SAFETY: the verifier rejects any use of a window after a helper has changed the buffer.
-        unsafe { Window::between(self.0.data(), || self.0.data_end(), offset) }
-    }
-}
 
 impl<const HAS_ETHERNET: bool> Frame for TcFrame<HAS_ETHERNET> {
     const HAS_ETHERNET: bool = HAS_ETHERNET;
@@ -47,6 +39,12 @@ impl<const HAS_ETHERNET: bool> Frame for TcFrame<HAS_ETHERNET> {
     #[inline(always)]
     fn interface(&self) -> u32 {
         self.fields().ifindex
+    }
+
+    #[inline(always)]
+    fn cursor(&self, offset: usize) -> Cursor {
+        // SAFETY: the verifier rejects any use of a cursor or a window after a helper has changed the buffer.
+        unsafe { Cursor::between(self.0.data(), self.0.data_end(), offset) }
     }
 
     #[inline(always)]
@@ -128,7 +126,7 @@ impl<const HAS_ETHERNET: bool> TcFrame<HAS_ETHERNET> {
         }
         compiler_barrier();
         let sum = match scratch.reply_checksum {
-            ReplyChecksum::Complete => reply::sum_message(scratch, |_, _| Some(()))?,
+            ReplyChecksum::Complete => reply::sum_message(scratch, |_| Some(()))?,
             _ => Sum::default(),
         };
         compiler_barrier();

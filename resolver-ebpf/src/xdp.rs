@@ -9,7 +9,7 @@ use aya_ebpf::programs::XdpContext;
 use resolver_common::counters::PassReason;
 
 use crate::datagram::ReplyChecksum;
-use crate::frame::{self, Bytes, Frame, MAX_HEADERS_LEN, Window};
+use crate::frame::{self, Bytes, Cursor, Frame, MAX_HEADERS_LEN};
 use crate::scratch::Scratch;
 use crate::verifier::{compiler_barrier, opaque};
 use crate::{Verdict, reply};
@@ -20,14 +20,6 @@ const HEADROOM: usize = 192;
 
 /// `MULTI_BUFFER` says whether the entry point accepts frames of several buffers.
 pub struct XdpFrame<const MULTI_BUFFER: bool>(pub XdpContext);
-
-impl<const MULTI_BUFFER: bool> Bytes for XdpFrame<MULTI_BUFFER> {
-    #[inline(always)]
-    fn window<const N: usize>(&self, offset: usize) -> Option<Window<N>> {
-        // SAFETY: the verifier rejects any use of a window after the frame has been resized.
-        unsafe { Window::between(self.0.data(), || self.0.data_end(), offset) }
-    }
-}
 
 impl<const MULTI_BUFFER: bool> Frame for XdpFrame<MULTI_BUFFER> {
     const HAS_ETHERNET: bool = true;
@@ -43,6 +35,12 @@ impl<const MULTI_BUFFER: bool> Frame for XdpFrame<MULTI_BUFFER> {
     #[inline(always)]
     fn interface(&self) -> u32 {
         self.0.ingress_ifindex() as u32
+    }
+
+    #[inline(always)]
+    fn cursor(&self, offset: usize) -> Cursor {
+        // SAFETY: the verifier rejects any use of a cursor or a window after the frame has been resized.
+        unsafe { Cursor::between(self.0.data(), self.0.data_end(), offset) }
     }
 
     #[inline(always)]
@@ -87,9 +85,13 @@ impl<const MULTI_BUFFER: bool> XdpFrame<MULTI_BUFFER> {
     #[inline(always)]
     fn overwrite(&self, scratch: &Scratch) -> Option<()> {
         let start = scratch.datagram.headers_len();
-        let sum = reply::sum_message(scratch, |offset, word| {
-            let window = self.window::<8>(start.wrapping_add(offset));
-            window.map(|window| window.set(0, word))
+        // The last eight bytes cover those after the last whole word.
+        let last = scratch.reply_len.wrapping_sub(8);
+        self.window::<8>(start.wrapping_add(last))?
+            .set(0, scratch.message.get::<u64>(last));
+        let mut cursor = self.cursor(start);
+        let sum = reply::sum_message(scratch, |word| {
+            cursor.take::<8>().map(|window| window.set(0, word))
         })?;
         compiler_barrier();
         reply::turn_headers_round::<Self>(self, scratch, sum)
