@@ -5,6 +5,7 @@ mod alias;
 mod cache;
 pub mod chain;
 pub mod connections;
+mod cpu_cache;
 pub mod failover;
 mod fetches;
 pub mod filter;

@@ -17,6 +17,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{
     attempt::{self, Ended},
+    loops::LoopCheck,
     set::{UpstreamCounters, UpstreamSet},
 };
 use crate::{
@@ -25,6 +26,7 @@ use crate::{
         Failure,
         failover::{
             AttemptOrder, Destination, ErrorClass, Fetch, HopId, Member, SendId, Step, Transports,
+            loop_check_time,
         },
     },
     wire::{Answer, Key},
@@ -83,13 +85,15 @@ fn note(permits: &mut [Permit], hop: HopId, timed_out: bool) {
 /// Runs a fetch with the whole `total-timeout`.
 pub async fn run(set: Arc<UpstreamSet>, key: Arc<Key>) -> Result<Answer<'static>, Failure> {
     let deadline = clock::now() + set.config.total_timeout;
-    run_until(deadline, set, key).await
+    run_until(deadline, &set, &key, None).await
 }
 
+/// A fetch that is about to fail for lack of a reply has `loops` check for a forwarding loop.
 pub async fn run_until(
     deadline: Moment,
-    set: Arc<UpstreamSet>,
-    key: Arc<Key>,
+    set: &Arc<UpstreamSet>,
+    key: &Arc<Key>,
+    loops: Option<&LoopCheck>,
 ) -> Result<Answer<'static>, Failure> {
     let is_connected = |hop| set.has_connection(hop);
     let name = BuildHasherDefault::<DefaultHasher>::new().hash_one(key.name().0);
@@ -100,9 +104,10 @@ pub async fn run_until(
         key.kind(),
     );
     let mut permits = Permits {
-        set: &set,
+        set,
         held: Vec::new(),
     };
+    let mut loop_check = loops.map(|loops| (loop_check_time(clock::now(), deadline), loops));
     // Nearly always one, so polling them all is cheaper than tracking which was woken.
     let (mut attempts, mut ended) = (SmallVec::<[_; 2]>::new(), None::<(SendId, Ended)>);
     let result = loop {
@@ -111,7 +116,7 @@ pub async fn run_until(
             let (health, now) = (&mut *set.health.lock(), clock::now());
             if let Some((id, ended)) = ended.take() {
                 note(&mut permits.held, ended.attempt.destination.hop, false);
-                let verdict = ended.report(now, &set, health);
+                let verdict = ended.report(now, set, health);
                 if let Some(result) = fetch.ended(now, health, id, verdict) {
                     break result;
                 }
@@ -138,6 +143,10 @@ pub async fn run_until(
         };
         match until {
             Continue(until) => {
+                if let Some((_, loops)) = loop_check.take_if(|(due, _)| *due <= now) {
+                    loops.send(set, key);
+                }
+                let until = loop_check.map_or(until, |(due, _)| due.min(until));
                 let next = poll_fn(|context| {
                     for place in 0..attempts.len() {
                         if let Poll::Ready(ended) = attempts[place].as_mut().poll(context) {

@@ -8,12 +8,12 @@ mod set;
 mod transport;
 mod zone;
 
-use std::{collections::HashMap, path::PathBuf, pin::pin, sync::Arc, time::Duration};
+use std::{collections::HashMap, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use futures_util::future::join_all;
-use resolver_common::{dns::ExtendedError, time::Moment};
-use tokio::{task::JoinSet, time::timeout};
+use resolver_common::dns::ExtendedError;
+use tokio::task::JoinSet;
 
 use self::{loops::LoopCheck, set::UpstreamSet, zone::ZoneUpstreams};
 pub use self::{
@@ -26,7 +26,6 @@ use crate::{
     policy::{
         AnswerSources, ByZone, Failure,
         chain::{Chain, Next},
-        failover::loop_check_delay,
     },
     report::UpstreamStats,
     wire::{Answer, Key},
@@ -121,7 +120,7 @@ impl Upstreams {
         let deadline = clock::now() + set.config.total_timeout;
         let (mut chain, mut asked) = (Chain::new(&key), key.clone());
         loop {
-            let answer = self.ask(deadline, set, &asked).await?;
+            let answer = fetch::run_until(deadline, &set, &asked, Some(&self.loops)).await?;
             asked = match chain.follow(&asked, answer, &self.zones) {
                 Next::Ask(next) => next.into(),
                 Next::Done(answer) => return Ok(answer),
@@ -133,22 +132,6 @@ impl Upstreams {
 
     fn set_for(&self, key: &Key) -> Arc<UpstreamSet> {
         self.zones.find(key.name(), key.kind()).1.set()
-    }
-
-    async fn ask(
-        &self,
-        deadline: Moment,
-        set: Arc<UpstreamSet>,
-        key: &Arc<Key>,
-    ) -> Result<Answer<'static>, Failure> {
-        let mut fetch = pin!(fetch::run_until(deadline, set.clone(), key.clone()));
-        match timeout(loop_check_delay(clock::now(), deadline), &mut fetch).await {
-            Ok(result) => result,
-            Err(_) => {
-                self.loops.send(&set, key);
-                fetch.await
-            }
-        }
     }
 
     /// By zone, the root first.

@@ -41,7 +41,7 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
         engine.with_tracker(Some(&starting), |resolver, now| {
             resolver.ignored(inbox.skipped());
             let rules = resolver.rules();
-            let mut batch = inbox
+            let batch: Vec<_> = inbox
                 .iter()
                 .filter_map(|(datagram, peer)| {
                     let (address, message) = match rules.clients.is_proxy(peer.remote.ip()) {
@@ -70,10 +70,10 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
                     };
                     Some((ends, (message, resolver.parse(message)), peer))
                 })
-                .peekable();
+                .collect();
+            let mut batch = batch.into_iter();
             while let Some((ends, message, peer)) = batch.next() {
-                // Parses the next message early.
-                batch.peek();
+                resolver.preload(batch.as_slice().iter().map(|(_, (_, parsed), _)| parsed));
                 let channel = || ReplyChannel::Datagram(socket.clone(), peer);
                 if ends.ask((resolver, now), message, channel, &mut reply) == Step::Replied {
                     outbox.push(peer, &reply);

@@ -66,7 +66,7 @@ impl Cache {
             } => {
                 let expires = latest.min(expires - seconds(uncapped.saturating_sub(ttl)));
                 now < (expires + self.rules.stale_window).moment()
-                    && self.find(key).is_none()
+                    && self.entries.find(key).is_none()
                     && self.store(now, key, answer, ttl, expires, demand)
             }
         };
@@ -75,11 +75,7 @@ impl Cache {
 
     /// Whether the key's entry has the same data as `answer`.
     fn holds(&self, key: &Key, answer: &Answer<'_>) -> bool {
-        let is_same = |id: super::EntryId| {
-            self.entries[id.index()]
-                .answer(self.table.as_ref())
-                .has_same_data(answer, key.name())
-        };
-        self.find(key).is_some_and(is_same)
+        self.entry(key)
+            .is_some_and(|entry| entry.answer().has_same_data(answer, key.name()))
     }
 }

@@ -10,11 +10,11 @@ use resolver_common::{
     time::Moment,
 };
 
-use super::{Expiry, Prefetch, demand::Demand};
+use super::{Expiry, Served};
 use crate::{
     policy::{
         filter::{EntryClass, Filter},
-        table::{Record, Table},
+        table::{Record, RecordRef},
     },
     wire::{Answer, Key, Name, Summary, Ttls},
 };
@@ -26,47 +26,24 @@ const STALE_TTL: u32 = 30;
 /// Both are Knot Resolver's figures.
 const LAST_SECONDS: Duration = Duration::from_secs(5);
 
-/// An answer as a client is to get it.
-#[derive(Debug)]
-pub struct Served<'a> {
-    pub answer: Answer<'a>,
-    pub ttls: Ttls,
-    pub outcome: Outcome,
+/// An entry that the daemon holds. Its bytes are the name, then the sections.
+pub type OwnEntry = Entry<Box<[u8]>>;
+
+/// For reading an entry, wherever it is held.
+pub type EntryRef<'a> = Entry<Content<'a>>;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Content<'a> {
+    name: Name<'a>,
+    sections: &'a [u8],
+    /// Whether the sections are a record's, with links in place of their TTLs.
+    is_linked: bool,
 }
 
-impl Served<'_> {
-    pub const fn failure(error: ExtendedError, outcome: Outcome) -> Self {
-        Self {
-            answer: Answer::failure(error),
-            ttls: Ttls::UNCHANGED,
-            outcome,
-        }
-    }
-
-    pub fn into_owned(self) -> Served<'static> {
-        let answer = Answer {
-            sections: self.answer.sections.into_owned().into(),
-            ..self.answer
-        };
-        Served { answer, ..self }
-    }
-}
-
-/// An entry's name, then its sections.
-#[derive(Debug)]
-enum Content {
-    Own(Box<[u8]>),
-    /// Held only by the entry's record in the kernel's table.
-    InTable {
-        len: u16,
-    },
-}
-
-/// The methods that take `table` need it while the entry has a [`place`](Self::place).
-#[derive(Debug)]
-pub struct Entry {
+#[derive(Debug, Clone, Copy)]
+pub struct Entry<C> {
     pub kind: KeyFields,
-    content: Content,
+    content: C,
     summary: Summary,
     /// The smallest TTL in the sections, in seconds.
     ttl: u32,
@@ -77,17 +54,12 @@ pub struct Entry {
     /// The seconds to wait if the next refresh fails. `None` once the entry is served stale.
     retry_after: Option<NonZeroU8>,
     pub class: EntryClass,
-    /// The reason for the prefetch that got this answer. Cleared by the first hit.
-    pub unused_prefetch: Option<Prefetch>,
-    /// How many clients have been served this answer.
-    pub hits: u16,
-    pub demand: Demand,
     /// The location of the entry's record in the kernel's table.
     pub place: Option<RecordLocation>,
     pub awaits_promotion: bool,
 }
 
-impl Entry {
+impl OwnEntry {
     pub fn new(
         key: &Key,
         answer: &Answer<'_>,
@@ -101,7 +73,7 @@ impl Entry {
         let last_moments = (life / 100).max(LAST_SECONDS).min(life / 2);
         Self {
             kind: key.kind(),
-            content: Content::Own([key.name().0, &answer.sections].concat().into()),
+            content: [key.name().0, &answer.sections].concat().into(),
             summary: answer.summary,
             ttl,
             expires,
@@ -112,9 +84,7 @@ impl Entry {
             } else {
                 expires.moment() - last_moments
             },
-            unused_prefetch: None,
-            hits: 0,
-            demand: Demand::default(),
+
             place: None,
             awaits_promotion: false,
         }
@@ -129,81 +99,53 @@ impl Entry {
         }
     }
 
-    /// Inherits the per-key state (hit rate, demand, table record) from the entry that this one
-    /// replaces.
-    pub fn inherit_from(&mut self, now: Moment, previous: &Self) {
-        let life = Duration::from_secs(previous.age(now).into());
-        if let Some(interval) = life.checked_div(previous.hits.into()) {
-            self.expect_hits_every(interval);
-        }
-        self.demand = previous.demand;
-        self.place = previous.place;
-        self.awaits_promotion = previous.awaits_promotion;
+    pub fn serve_stale_until(&mut self, recheck: Moment) {
+        (self.recheck, self.retry_after) = (recheck, None);
     }
 
-    fn len(&self) -> usize {
-        match &self.content {
-            Content::Own(bytes) => bytes.len(),
-            Content::InTable { len } => (*len).into(),
+    /// Each failure doubles the pause before the next refresh, from a second to about a minute.
+    pub fn back_off(&mut self, now: Moment) {
+        if let Some(seconds) = self.retry_after.map(NonZeroU8::get) {
+            self.recheck = self.recheck.max(now + Duration::from_secs(seconds.into()));
+            self.retry_after = NonZeroU8::new((2 * seconds).min(64));
         }
     }
 
-    /// The name and the sections of the record that holds the entry's content.
-    fn in_table<'a>(&self, table: Option<&'a Table>) -> (&'a [u8], &'a [u8]) {
-        let (table, place) = table
-            .zip(self.place)
-            .expect("an entry takes its content back before it loses its record");
-        table.content(place)
+    pub fn bytes(&self) -> &[u8] {
+        &self.content
     }
 
-    /// Frees the entry's own copy, if the record that was just published has the same content.
-    pub fn leave_content_to_table(&mut self) {
-        if matches!(self.class, EntryClass::Clean | EntryClass::Listed) && !self.is_stale() {
-            self.content = Content::InTable {
-                len: self.len() as u16,
-            };
-        }
-    }
-
-    /// Must come before the record is withdrawn, or replaced by one with other content.
-    pub fn take_content_back(&mut self, table: Option<&Table>) {
-        if let Content::InTable { .. } = self.content {
-            self.content = Content::Own(
-                [self.name(table).0, &self.answer(table).sections]
-                    .concat()
-                    .into(),
-            );
-        }
-    }
-
-    pub fn name<'a>(&'a self, table: Option<&'a Table>) -> Name<'a> {
-        Name(match &self.content {
-            Content::Own(bytes) => &bytes[..self.kind.name_len()],
-            Content::InTable { .. } => self.in_table(table).0,
+    #[inline]
+    pub fn borrowed(&self) -> EntryRef<'_> {
+        let (name, sections) = self.content.split_at(self.kind.name_len());
+        self.with_content(Content {
+            name: Name(name),
+            sections,
+            is_linked: false,
         })
     }
 
-    pub fn has_key(&self, key: &Key, table: Option<&Table>) -> bool {
-        self.kind == key.kind() && self.name(table) == key.name()
+    /// The original TTL, if that is all that [`EntryRef::in_table`] needs beside the entry's record.
+    pub fn ttl_beside_record(&self) -> Option<u32> {
+        let is_ordinary = matches!(self.class, EntryClass::Clean | EntryClass::Listed)
+            && self.retry_after == Some(NonZeroU8::MIN);
+        is_ordinary.then_some(self.ttl)
     }
+}
 
-    pub fn hash(&self, seed: &Seed, table: Option<&Table>) -> KeyHash {
-        seed.hash(self.kind, self.name(table).words())
-    }
-
-    pub fn key(&self, seed: &Seed, table: Option<&Table>) -> Key {
-        Key::new(seed, self.kind, self.name(table))
-    }
-
-    pub fn answer(&self, table: Option<&Table>) -> Answer<'_> {
-        match &self.content {
-            Content::Own(bytes) => Answer {
-                summary: self.summary,
-                sections: bytes[self.kind.name_len()..].into(),
-            },
-            Content::InTable { .. } => {
-                Answer::unlinked(self.summary, self.in_table(table).1, self.ttl)
-            }
+impl<C> Entry<C> {
+    fn with_content<D>(&self, content: D) -> Entry<D> {
+        Entry {
+            kind: self.kind,
+            content,
+            summary: self.summary,
+            ttl: self.ttl,
+            expires: self.expires,
+            recheck: self.recheck,
+            retry_after: self.retry_after,
+            class: self.class,
+            place: self.place,
+            awaits_promotion: self.awaits_promotion,
         }
     }
 
@@ -215,7 +157,7 @@ impl Entry {
         self.expires
     }
 
-    fn served_until(&self) -> Moment {
+    pub fn served_until(&self) -> Moment {
         if self.is_stale() {
             self.recheck
         } else {
@@ -241,20 +183,8 @@ impl Entry {
         }
     }
 
-    pub fn serve_stale_until(&mut self, recheck: Moment) {
-        (self.recheck, self.retry_after) = (recheck, None);
-    }
-
     pub fn is_due(&self, now: Moment) -> bool {
         now >= self.recheck && now < self.expires()
-    }
-
-    /// Each failure doubles the pause before the next refresh, from a second to about a minute.
-    pub fn back_off(&mut self, now: Moment) {
-        if let Some(seconds) = self.retry_after.map(NonZeroU8::get) {
-            self.recheck = self.recheck.max(now + Duration::from_secs(seconds.into()));
-            self.retry_after = NonZeroU8::new((2 * seconds).min(64));
-        }
     }
 
     /// The answer's original TTL. Zero for a cached SERVFAIL, and for local data.
@@ -274,13 +204,75 @@ impl Entry {
     pub fn age(&self, now: Moment) -> u32 {
         self.data_ttl().saturating_sub(self.ttl_left(now))
     }
+}
+
+impl<'a> EntryRef<'a> {
+    /// The reverse of [`record`](Self::record), for an entry that had a
+    /// [`ttl_beside_record`](OwnEntry::ttl_beside_record).
+    #[inline]
+    pub fn in_table(record: RecordRef<'a>, place: RecordLocation, ttl: u32) -> Self {
+        let RecordRef {
+            head,
+            name,
+            sections,
+        } = record;
+        Self {
+            kind: head.shape.kind(),
+            content: Content {
+                name,
+                sections,
+                is_linked: true,
+            },
+            summary: head.status.into(),
+            ttl,
+            expires: head.expires.into(),
+            recheck: head.refresh_at,
+            retry_after: Some(NonZeroU8::MIN),
+            class: match head.shape.class() {
+                RecordClass::Listed => EntryClass::Listed,
+                _ => EntryClass::Clean,
+            },
+            place: Some(place),
+            awaits_promotion: false,
+        }
+    }
+
+    pub fn owned(&self) -> OwnEntry {
+        self.with_content([self.name().0, &self.answer().sections].concat().into())
+    }
+
+    pub fn name(&self) -> Name<'a> {
+        self.content.name
+    }
+
+    pub fn has_key(&self, key: &Key) -> bool {
+        self.kind == key.kind() && self.name() == key.name()
+    }
+
+    pub fn hash(&self, seed: &Seed) -> KeyHash {
+        seed.hash(self.kind, self.name().words())
+    }
+
+    pub fn key(&self, seed: &Seed) -> Key {
+        Key::new(seed, self.kind, self.name())
+    }
+
+    pub fn answer(&self) -> Answer<'a> {
+        match self.content.is_linked {
+            true => Answer::unlinked(self.summary, self.content.sections, self.ttl),
+            false => Answer {
+                summary: self.summary,
+                sections: self.content.sections.into(),
+            },
+        }
+    }
 
     /// The answer with its TTLs as of `now`. The entry must not [need a fetch](Self::needs_fetch).
-    pub fn served(&self, now: Moment, table: Option<&Table>) -> Served<'_> {
+    pub fn served(&self, now: Moment) -> Served<'a> {
         if self.is_stale() {
-            return self.stale(table);
+            return self.stale();
         }
-        let answer = self.answer(table);
+        let answer = self.answer();
         Served {
             // Matches the XDP program's counting, which cannot tell an upstream's stale data from ours.
             outcome: if self.class == EntryClass::Local {
@@ -295,8 +287,8 @@ impl Entry {
         }
     }
 
-    pub fn stale(&self, table: Option<&Table>) -> Served<'_> {
-        let mut answer = self.answer(table);
+    pub fn stale(&self) -> Served<'a> {
+        let mut answer = self.answer();
         answer.summary.error = ExtendedError::STALE_ANSWER;
         Served {
             answer,
@@ -305,40 +297,26 @@ impl Entry {
         }
     }
 
-    /// Eviction priority: the lowest is evicted first.
-    pub fn priority(&self, now: Moment) -> f32 {
-        if self.needs_fetch(now) {
-            -1.0
-        } else {
-            self.demand.at(now)
-        }
-    }
-
-    /// The bytes charged to the cache: the struct, its buffer as the allocator rounds it, and a slot in
-    /// a hash table that is between 7/16 and 7/8 full. The buffer counts even while the table holds the
-    /// content, since the entry may need it back at any time.
+    /// The bytes charged to the cache: those of an [`OwnEntry`], with its buffer as the allocator rounds it.
+    /// They count even while only the table holds the entry, since it may lose its record at any time.
     pub fn cost(&self) -> u64 {
-        (size_of::<Self>() + (self.len() + 8).next_multiple_of(16) + 16) as u64
+        /// The entry's slot and ID, and its share of a hash table that is between 7/16 and 7/8 full.
+        const BOOKKEEPING: usize = 32;
+        let len = self.name().0.len() + self.content.sections.len();
+        (size_of::<OwnEntry>() + (len + 8).next_multiple_of(16) + BOOKKEEPING) as u64
     }
 
     /// The layout of the entry's table record, without its class and rotation, and as if no list blocked it.
     /// `None` if the kernel cannot send it.
     pub fn shape(&self) -> Option<RecordLayout> {
-        let sections_len = self.len() - self.kind.name_len();
+        let sections_len = self.content.sections.len();
         (self.class != EntryClass::DaemonOnly && Answer::fits_udp(self.kind, sections_len))
             .then(|| RecordLayout::new(self.kind, sections_len as u16))
     }
 
-    /// Only for an entry that holds its own content.
     pub fn record(&self, filter: &Filter) -> Option<Record> {
-        self.shape()?;
-        let layout =
-            |answer: &Answer<'_>| RecordLayout::new(self.kind, answer.sections.len() as u16);
-        let rotating = |class| {
-            layout(&self.answer(None))
-                .with_addresses(self.answer(None).rotating_addresses(self.kind))
-                .with_class(class)
-        };
+        let (shape, answer) = (self.shape()?, self.answer());
+        let rotating = shape.with_addresses(answer.rotating_addresses(self.kind));
         let class = if self.class == EntryClass::Listed {
             RecordClass::Listed
         } else {
@@ -347,17 +325,17 @@ impl Entry {
         // Without a TTL to count down from, the TTLs are fixed.
         let (shape, answer, ttl) = match self.class {
             EntryClass::Blocked => {
-                let (list, reply) =
-                    filter.reply_for_all(&self.key(filter.seed(), None), &self.answer(None))?;
-                (layout(reply).blocked_by(list), reply.clone(), None)
+                let (list, reply) = filter.reply_for_all(&self.key(filter.seed()), &answer)?;
+                let shape = RecordLayout::new(self.kind, reply.sections.len() as u16);
+                (shape.blocked_by(list), reply.clone(), None)
             }
-            EntryClass::Local => (rotating(RecordClass::Local), self.answer(None), None),
+            EntryClass::Local => (rotating.with_class(RecordClass::Local), answer, None),
             _ if self.is_stale() => (
-                rotating(class),
-                self.stale(None).answer.with_ttls(Ttls::Fixed(STALE_TTL)),
+                rotating.with_class(class),
+                self.stale().answer.with_ttls(Ttls::Fixed(STALE_TTL)),
                 None,
             ),
-            _ => (rotating(class), self.answer(None), Some(self.ttl)),
+            _ => (rotating.with_class(class), answer, Some(self.ttl)),
         };
         let (status, sections) = answer.linked(self.kind, ttl.unwrap_or(0));
         let status = if ttl.is_some() {
@@ -366,7 +344,7 @@ impl Entry {
             status.with_fixed_ttls()
         };
         Some(Record {
-            hash: self.hash(filter.seed(), None),
+            hash: self.hash(filter.seed()),
             head: Head {
                 shape,
                 expires: self.served_until(),
@@ -377,10 +355,7 @@ impl Entry {
                 },
                 status,
             },
-            body: self.name(None).words().chain(sections).collect(),
+            body: self.name().words().chain(sections).collect(),
         })
     }
 }
-
-// With a million small answers, each word here is 3% of the daemon's memory.
-const _: () = assert!(size_of::<Entry>() <= 72);

@@ -13,8 +13,8 @@ const RECHECK: Duration = Duration::from_secs(30);
 
 impl Cache {
     fn find_stale(&self, now: Moment, key: &Key) -> Option<EntryId> {
-        self.find(key).filter(|id| {
-            let entry = &self.entries[id.index()];
+        self.entries.find(key).filter(|&id| {
+            let entry = self.entries.get(id);
             now >= entry.expires() && now < entry.kept_until(self.rules.stale_window)
         })
     }
@@ -22,7 +22,7 @@ impl Cache {
     /// Expired data that may still be served.
     pub fn stale(&self, now: Moment, key: &Key) -> Option<Served<'_>> {
         self.find_stale(now, key)
-            .map(|id| self.entries[id.index()].stale(self.table.as_ref()))
+            .map(|id| self.entries.get(id).stale())
     }
 
     /// The fallback answer for a client that a limit does not allow to wait for a fetch.
@@ -37,9 +37,10 @@ impl Cache {
         let Some(id) = self.find_stale(now, key) else {
             return false;
         };
-        let entry = &mut self.entries[id.index()];
+        let entry = self.entries.own(id);
         entry.serve_stale_until(entry.kept_until(self.rules.stale_window).min(now + RECHECK));
-        entry.demand.add(now, clients);
+        self.expiry_scan.expect(entry.served_until());
+        self.entries.usage_mut(id).add_demand(now, clients);
         self.publish_new(now, id);
         true
     }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use resolver_common::time::Moment;
 
-use super::{Cache, Cursor, EntryId, Served, entry::Entry};
+use super::{Cache, Cursor, OwnEntry, Served};
 use crate::{
     policy::{
         filter::{EntryClass, Filter},
@@ -26,7 +26,7 @@ impl Cache {
     /// Stores an answer from local data, so that the kernel gives it from now on.
     pub fn store_local(&mut self, now: Moment, key: &Key, answer: &Answer<'_>) {
         let ttl = LOCAL_LIFE.as_secs() as u32;
-        let entry = Entry::new(
+        let entry = OwnEntry::new(
             key,
             answer,
             ttl,
@@ -40,31 +40,28 @@ impl Cache {
     pub fn reclassify(&mut self, now: Moment, cursor: Cursor) -> Option<Cursor> {
         let (indexes, next) = self.slice(cursor);
         for index in indexes {
-            let Some(entry) = self.entries.get_mut(index) else {
+            let Some(id) = self.entries.id_at(index) else {
                 continue;
             };
-            let (id, key, old) = (
-                EntryId::new(index),
-                entry.key(&self.seed, self.table.as_ref()),
-                entry.class,
-            );
+            let entry = self.entries.get(id);
+            let (key, old) = (entry.key(&self.seed), entry.class);
             match self.filter.local.answer(&key) {
                 Some(LocalAnswer::Whole(answer))
-                    if old == EntryClass::Local && answer == entry.answer(self.table.as_ref()) => {}
+                    if old == EntryClass::Local && answer == entry.answer() => {}
                 // Replaced at once, or the kernel would lose it if the daemon died before the next query.
                 Some(LocalAnswer::Whole(answer)) => self.store_local(now, &key, &answer),
                 Some(LocalAnswer::Alias(_)) => self.remove(now, id),
                 None if old == EntryClass::Local => self.remove(now, id),
                 None => {
-                    entry.class = self
-                        .filter
-                        .classify(&key, &entry.answer(self.table.as_ref()));
+                    let class = self.filter.classify(&key, &entry.answer());
                     // A blocked record holds the reply and its list's index, and either may have changed.
-                    let is_outdated = entry.class != old || old == EntryClass::Blocked;
-                    match (is_outdated, entry.needs_fetch(now)) {
-                        (false, _) => {}
-                        (true, false) => self.publish_new(now, id),
-                        (true, true) => self.withdraw(now, id),
+                    if class != old || old == EntryClass::Blocked {
+                        let entry = self.entries.own(id);
+                        entry.class = class;
+                        match entry.needs_fetch(now) {
+                            false => self.publish_new(now, id),
+                            true => self.withdraw(now, id),
+                        }
                     }
                 }
             }
@@ -74,11 +71,7 @@ impl Cache {
 
     /// What a hit would find now. This counts as none.
     pub fn peek(&self, now: Moment, key: &Key) -> Option<(Served<'_>, CacheEntry)> {
-        let entry =
-            Some(&self.entries[self.find(key)?.index()]).filter(|entry| !entry.needs_fetch(now))?;
-        Some((
-            entry.served(now, self.table.as_ref()),
-            self.describe(now, entry),
-        ))
+        let entry = self.entry(key).filter(|entry| !entry.needs_fetch(now))?;
+        Some((entry.served(now), entry.describe(now)))
     }
 }

@@ -2,6 +2,7 @@
 
 mod admit;
 mod demand;
+mod entries;
 mod entry;
 mod expiry;
 mod failure;
@@ -10,31 +11,38 @@ mod promotion;
 mod recently_expired;
 mod refresh;
 mod scan;
+mod served;
 mod stored;
 mod sweep;
+mod usage;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use hashbrown::HashTable;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use resolver_common::{
     key::{KeyHash, Seed},
     time::Moment,
 };
-use slab::Slab;
 
 pub use self::{
     admit::Origin,
-    entry::Served,
     expiry::Expiry,
     refresh::Prefetch,
     scan::{Cursor, Scope},
+    served::Served,
     stored::StoredAnswer,
     sweep::TICK,
 };
-use self::{entry::Entry, recently_expired::RecentlyExpired, refresh::PrefetchCounts};
+use self::{
+    entries::Entries,
+    entry::{EntryRef, OwnEntry},
+    recently_expired::RecentlyExpired,
+    refresh::PrefetchCounts,
+    sweep::ExpiryScan,
+};
 use super::{
     CacheRules,
+    cpu_cache::Preload,
     filter::{EntryClass, Filter},
     shard::Shard,
     table::{EntryId, Table},
@@ -50,7 +58,7 @@ const EVICTION_SAMPLES: usize = 16;
 
 /// After this many hits on an answer, only one in [`HIT_SAMPLE`] is counted, for that many. Each count
 /// takes the entry's cache line from the other threads.
-const EXACT_HITS: u16 = 128;
+const EXACT_HITS: u8 = 128;
 const HIT_SAMPLE: u32 = 16;
 
 #[derive(Debug)]
@@ -58,16 +66,12 @@ pub struct Cache {
     shard: Shard,
     seed: Seed,
     filter: Arc<Filter>,
-    entries: Slab<Entry>,
-    /// One past the highest slab index ever used.
-    extent: usize,
-    by_key: HashTable<KeyIndexEntry>,
+    entries: Entries,
     used_bytes: u64,
     rules: CacheRules,
     evictions: u64,
     eviction_hand: usize,
-    expiry_hand: usize,
-    table: Option<Table>,
+    expiry_scan: ExpiryScan,
     table_evictions: u64,
     /// Entries that were hit while the table had no room for them.
     promotion_queue: VecDeque<EntryId>,
@@ -86,23 +90,6 @@ pub struct Hit<'a> {
     pub class: EntryClass,
 }
 
-/// An element of `by_key`. Holds half of the hash, so that resizing need not read each entry.
-#[derive(Debug, Clone, Copy)]
-struct KeyIndexEntry {
-    half_hash: u32,
-    id: EntryId,
-}
-
-impl KeyIndexEntry {
-    fn spread(half_hash: u32) -> u64 {
-        u64::from(half_hash) << 32 | u64::from(half_hash)
-    }
-
-    fn hash_of(hash: KeyHash) -> u64 {
-        Self::spread(hash.0 as u32)
-    }
-}
-
 impl Cache {
     pub fn new(filter: Arc<Filter>, shard: Shard, rules: CacheRules, table: Option<Table>) -> Self {
         let seed = *filter.seed();
@@ -110,15 +97,12 @@ impl Cache {
             shard,
             seed,
             filter,
-            entries: Slab::new(),
-            extent: 0,
-            by_key: HashTable::new(),
+            entries: Entries::new(seed, table),
             used_bytes: 0,
             rules,
             evictions: 0,
             eviction_hand: 0,
-            expiry_hand: 0,
-            table,
+            expiry_scan: ExpiryScan::default(),
             table_evictions: 0,
             promotion_queue: VecDeque::new(),
             recently_expired: RecentlyExpired::new(shard),
@@ -129,19 +113,20 @@ impl Cache {
 
     pub fn set_rules(&mut self, rules: CacheRules) {
         self.rules = rules;
+        // The stale window may have shrunk.
+        self.expiry_scan.expect(Moment::BOOT);
     }
 
     pub fn seed(&self) -> &Seed {
         &self.seed
     }
 
-    fn find(&self, key: &Key) -> Option<EntryId> {
-        let is_it = |pointer: &KeyIndexEntry| {
-            self.entries[pointer.id.index()].has_key(key, self.table.as_ref())
-        };
-        self.by_key
-            .find(KeyIndexEntry::hash_of(key.hash()), is_it)
-            .map(|pointer| pointer.id)
+    fn entry(&self, key: &Key) -> Option<EntryRef<'_>> {
+        self.entries.find(key).map(|id| self.entries.get(id))
+    }
+
+    pub fn preload(&self, hash: KeyHash, step: Preload) {
+        self.entries.preload(hash, step);
     }
 
     /// This shard's share of `cache.size`.
@@ -151,21 +136,24 @@ impl Cache {
 
     /// Looks up `key` and counts a hit. `None` if a fetch is needed.
     pub fn hit(&mut self, now: Moment, key: &Key, random: u64) -> Option<Hit<'_>> {
-        let id = self.find(key)?;
-        let entry = &mut self.entries[id.index()];
+        let id = self.entries.find(key)?;
+        let entry = self.entries.get(id);
         if entry.needs_fetch(now) {
             return None;
         }
-        let hits = match entry.hits {
+        if entry.place.is_none() && !entry.awaits_promotion {
+            self.offer_to_table(id);
+        }
+        let hits = match self.entries.usage(id).hits() {
             ..EXACT_HITS => 1,
             _ if random.is_multiple_of(HIT_SAMPLE.into()) => HIT_SAMPLE,
             _ => 0,
         };
-        self.prefetches.add_hits(now, entry, hits);
-        self.offer_to_table(id);
-        let entry = &self.entries[id.index()];
+        self.prefetches
+            .add_hits(now, self.entries.usage_mut(id), hits);
+        let entry = self.entries.get(id);
         Some(Hit {
-            served: entry.served(now, self.table.as_ref()),
+            served: entry.served(now),
             ttl: entry.data_ttl(),
             is_due: entry.is_due(now),
             class: entry.class,
@@ -187,104 +175,105 @@ impl Cache {
         if self.filter.local.has(key) {
             return false;
         }
-        let entry = Entry::new(key, answer, ttl, expires, self.filter.classify(key, answer));
+        let entry = OwnEntry::new(key, answer, ttl, expires, self.filter.classify(key, answer));
         self.insert(now, key, entry, ttl, clients)
     }
 
-    fn insert(&mut self, now: Moment, key: &Key, mut entry: Entry, ttl: u32, clients: u32) -> bool {
-        let expires = entry.expiry();
+    fn insert(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        mut entry: OwnEntry,
+        ttl: u32,
+        clients: u32,
+    ) -> bool {
+        let (expires, cost) = (entry.expires(), entry.borrowed().cost());
+        let previous = self.entries.find(key);
         // One answer may not push out much of a small cache.
-        if ttl == 0 || entry.cost() > self.capacity_bytes().min(self.rules.capacity_bytes / 4) {
-            if let Some(id) = self.find(key) {
+        if ttl == 0 || cost > self.capacity_bytes().min(self.rules.capacity_bytes / 4) {
+            if let Some(id) = previous {
                 self.remove(now, id);
             }
             return false;
         }
         // After `cache.size` is lowered, the sweep evicts the excess gradually; one insertion must not.
         let ceiling = self.capacity_bytes().max(self.used_bytes);
-        self.used_bytes += entry.cost();
-        let id = match self.find(key) {
+        self.used_bytes += cost;
+        let id = match previous {
             Some(id) => {
-                let previous = &mut self.entries[id.index()];
-                self.used_bytes -= previous.cost();
-                let table = self.table.as_mut().zip(previous.place);
-                let last_hits =
-                    table.map_or(0, |(table, place)| table.take_hits(key.hash(), place));
-                self.prefetches.add_final_hits(now, previous, last_hits);
-                entry.inherit_from(now, previous);
-                *previous = entry;
+                self.replace(now, id, key, entry);
                 id
             }
             None => {
                 if self.recently_expired.is_within(key.hash(), now, ttl) {
                     entry.expect_hits_every(Duration::from_secs(ttl.into()));
                 }
-                let id = EntryId::new(self.entries.insert(entry));
-                self.extent = self.extent.max(id.index() + 1);
-                if let Some(table) = &self.table {
-                    table.key_filter().add(key.hash());
-                }
-                let pointer = KeyIndexEntry {
-                    half_hash: key.hash().0 as u32,
-                    id,
-                };
-                let hash = |pointer: &KeyIndexEntry| KeyIndexEntry::spread(pointer.half_hash);
-                self.by_key.insert_unique(hash(&pointer), pointer, hash);
-                id
+                self.entries.insert(key.hash(), entry)
             }
         };
-        self.entries[id.index()].demand.add(now, clients);
+        self.entries.usage_mut(id).add_demand(now, clients);
+        self.expiry_scan.expect(expires);
         while self.used_bytes > ceiling && self.evict(now, Some(id)) {}
-        if now < expires.moment() {
+        if now < expires {
             self.publish_new(now, id);
         }
         true
     }
 
+    /// The new answer inherits the key's demand, and expects the rate of hits that the old one had.
+    fn replace(&mut self, now: Moment, id: EntryId, key: &Key, mut entry: OwnEntry) {
+        let previous = self.entries.get(id);
+        let life = Duration::from_secs(previous.age(now).into());
+        self.used_bytes -= previous.cost();
+        let last_hits = self.entries.take_hits(id, key.hash());
+        let usage = self.entries.usage_mut(id);
+        self.prefetches.add_final_hits(now, usage, last_hits);
+        if let Some(interval) = usage.hit_interval(life) {
+            entry.expect_hits_every(interval);
+        }
+        usage.renew(None);
+        self.entries.replace(id, key.hash(), entry);
+    }
+
     fn remove(&mut self, now: Moment, id: EntryId) {
-        self.withdraw(now, id);
-        let mut entry = self.entries.remove(id.index());
-        self.prefetches.add_final_hits(now, &mut entry, 0);
-        let hash = entry.hash(&self.seed, None);
+        let (entry, mut usage) = (self.entries.get(id), self.entries.usage(id));
+        let hash = entry.hash(&self.seed);
         if now >= entry.expires() && entry.data_ttl() > 0 {
             self.recently_expired.note(hash, entry.expires());
         }
-        if let Some(table) = &self.table {
-            table.key_filter().remove(hash);
-        }
-        if let Ok(pointer) = self
-            .by_key
-            .find_entry(KeyIndexEntry::hash_of(hash), |pointer| pointer.id == id)
-        {
-            pointer.remove();
-        }
         self.used_bytes -= entry.cost();
+        let last_hits = self.entries.remove(id, hash);
+        self.prefetches.add_final_hits(now, &mut usage, last_hits);
     }
 
     /// Evicts the least popular of a random sample of entries, never `spared`.
     fn evict(&mut self, now: Moment, spared: Option<EntryId>) -> bool {
-        let is_candidate =
-            |&index: &usize| Some(EntryId::new(index)) != spared && self.entries.contains(index);
-        // Random indexes mostly hit vacant slab slots once a few large answers have replaced many small
-        // ones.
-        let draws = (0..EVICTION_SAMPLES * 16).map(|_| self.rng.random_range(..self.extent));
-        let mut candidates: Vec<usize> =
-            draws.filter(is_candidate).take(EVICTION_SAMPLES).collect();
+        let extent = self.entries.extent();
+        let candidate = |index| self.entries.id_at(index).filter(|&id| Some(id) != spared);
+        // Random indexes mostly hit vacant slots once a few large answers have replaced many small ones.
+        let draws = (0..EVICTION_SAMPLES * 16).map(|_| self.rng.random_range(..extent));
+        let mut candidates: Vec<EntryId> =
+            draws.filter_map(candidate).take(EVICTION_SAMPLES).collect();
         if candidates.is_empty() {
-            candidates.extend(
-                (self.eviction_hand..self.extent)
-                    .chain(0..self.eviction_hand)
-                    .find(is_candidate),
-            );
-            self.eviction_hand = candidates.first().copied().unwrap_or(0);
+            let mut all = (self.eviction_hand..extent).chain(0..self.eviction_hand);
+            candidates.extend(all.find_map(candidate));
+            self.eviction_hand = candidates.first().map_or(0, |id| id.index());
         }
-        let candidates = candidates.into_iter().map(EntryId::new);
         let Some((least_in_demand, _)) = self.least_in_demand(now, candidates) else {
             return false;
         };
-        self.evictions += u64::from(!self.entries[least_in_demand.index()].needs_fetch(now));
+        self.evictions += u64::from(!self.entries.get(least_in_demand).needs_fetch(now));
         self.remove(now, least_in_demand);
         true
+    }
+
+    /// The lowest is evicted first.
+    fn priority(&self, now: Moment, id: EntryId) -> f32 {
+        if self.entries.get(id).needs_fetch(now) {
+            -1.0
+        } else {
+            self.entries.usage(id).demand(now)
+        }
     }
 
     fn least_in_demand(
@@ -292,9 +281,8 @@ impl Cache {
         now: Moment,
         ids: impl IntoIterator<Item = EntryId>,
     ) -> Option<(EntryId, f32)> {
-        (ids.into_iter()
-            .map(|id| (id, self.entries[id.index()].priority(now))))
-        .min_by(|one, other| one.1.total_cmp(&other.1))
+        (ids.into_iter().map(|id| (id, self.priority(now, id))))
+            .min_by(|one, other| one.1.total_cmp(&other.1))
     }
 
     pub fn stats(&self) -> StoreStats {
@@ -310,7 +298,7 @@ impl Cache {
     }
 
     pub fn table_stats(&self) -> Option<StoreStats> {
-        let occupancy = self.table.as_ref()?.occupancy();
+        let occupancy = self.entries.table()?.occupancy();
         Some(StoreStats {
             occupancy,
             evictions: self.table_evictions,

@@ -3,7 +3,7 @@
 use resolver_common::time::Moment;
 
 use super::{Cache, EntryId};
-use crate::policy::table::{Full, Record, Table};
+use crate::policy::table::{Full, Record};
 
 /// More than the sweep promotes in a second. An entry that finds the queue full is offered again at its
 /// next hit.
@@ -14,47 +14,37 @@ const MAX_QUEUED_PROMOTIONS: usize = 4096;
 const MARGIN: f32 = 1.25;
 
 impl Cache {
-    /// After a hit in the daemon: publishes the entry if the table has room, or else queues it for
+    /// After a hit on an entry without a record: publishes it if the table has room, or else queues it for
     /// promotion.
     pub(super) fn offer_to_table(&mut self, id: EntryId) {
-        let entry = &mut self.entries[id.index()];
-        let (Some(table), None, false) = (&self.table, entry.place, entry.awaits_promotion) else {
-            return;
-        };
-        let Some(shape) = entry.shape() else {
+        let entry = self.entries.get(id);
+        let (Some(table), Some(shape)) = (self.entries.table(), entry.shape()) else {
             return;
         };
         if table.has_room(shape.words())
             && let Some(record) = entry.record(&self.filter)
-            && self.publish(id, &record).is_ok()
+            && self.entries.publish(id, &record).is_ok()
         {
             return;
         }
         if self.promotion_queue.len() < self.shard.share(MAX_QUEUED_PROMOTIONS) {
-            self.entries[id.index()].awaits_promotion = true;
+            self.entries.own(id).awaits_promotion = true;
             self.promotion_queue.push_back(id);
         }
     }
 
     /// Updates the table after an entry has changed. The old record is always replaced or withdrawn.
     pub(super) fn publish_new(&mut self, now: Moment, id: EntryId) {
-        let Some(table) = &mut self.table else {
+        self.entries.grow_index();
+        let (Some(table), entry) = (self.entries.table(), self.entries.get(id)) else {
             return;
         };
-        for without_slot in table.grow(&self.seed) {
-            self.withdraw(now, without_slot);
-        }
-        let entry = &self.entries[id.index()];
         // A name queried only once may use free space, but may not evict another record.
-        if entry.place.is_none() && entry.demand.at(now) <= 1.0 {
-            let has_room = |table: &Table| {
-                entry
-                    .shape()
-                    .is_some_and(|shape| table.has_room(shape.words()))
-            };
-            if !self.table.as_ref().is_some_and(has_room) {
-                return;
-            }
+        if entry.place.is_none()
+            && !(entry.shape()).is_some_and(|shape| table.has_room(shape.words()))
+            && self.entries.usage(id).demand(now) <= 1.0
+        {
+            return;
         }
         if !self.publish_or_displace(now, id) {
             self.withdraw(now, id);
@@ -63,50 +53,36 @@ impl Cache {
 
     /// Publishes an entry, evicting less popular records if need be. Returns whether it was published.
     pub(super) fn publish_or_displace(&mut self, now: Moment, id: EntryId) -> bool {
-        let entry = &mut self.entries[id.index()];
-        entry.take_content_back(self.table.as_ref());
-        let Some(record) = entry.record(&self.filter) else {
+        let Some(record) = self.entries.get(id).record(&self.filter) else {
             return false;
         };
         // Up to two evictions: the arena and the index may both be full.
         for _ in 0..2 {
-            match self.publish(id, &record) {
+            match self.entries.publish(id, &record) {
                 Ok(()) => return true,
                 Err(full) if self.make_room(now, id, &record, full) => {}
                 Err(_) => return false,
             }
         }
-        self.publish(id, &record).is_ok()
-    }
-
-    fn publish(&mut self, id: EntryId, record: &Record) -> Result<(), Full> {
-        let entry = &mut self.entries[id.index()];
-        let table = self.table.as_mut().ok_or(Full::Arena)?;
-        entry.place = Some(table.publish(id, record, entry.place)?);
-        entry.leave_content_to_table();
-        Ok(())
+        self.entries.publish(id, &record).is_ok()
     }
 
     pub(super) fn withdraw(&mut self, now: Moment, id: EntryId) {
-        let entry = &mut self.entries[id.index()];
-        entry.take_content_back(self.table.as_ref());
-        if let (Some(table), Some(place)) = (&mut self.table, entry.place.take()) {
-            let hits = table.withdraw(entry.hash(&self.seed, None), place);
-            self.prefetches.add_hits(now, entry, hits);
-        }
+        let hits = self.entries.withdraw(id);
+        self.prefetches
+            .add_hits(now, self.entries.usage_mut(id), hits);
     }
 
     fn make_room(&mut self, now: Moment, id: EntryId, record: &Record, full: Full) -> bool {
-        let Some(table) = &self.table else {
+        let Some(table) = self.entries.table() else {
             return false;
         };
-        let entry = &self.entries[id.index()];
         // An entry that replaces its own record frees the old one afterwards, so it may evict any
         // other.
-        let strength = if entry.place.is_some() {
+        let strength = if self.entries.get(id).place.is_some() {
             f32::INFINITY
         } else {
-            entry.priority(now) / MARGIN
+            self.priority(now, id) / MARGIN
         };
         let eviction_candidates = table
             .eviction_candidates(record, full, &mut self.rng)
@@ -121,16 +97,16 @@ impl Cache {
                 let (owners, places) = table.candidate_page(record, &mut self.rng);
                 let priority: f32 = owners
                     .iter()
-                    .map(|owner| self.entries[owner.index()].priority(now).max(0.0))
+                    .map(|&owner| self.priority(now, owner).max(0.0))
                     .sum();
-                if priority * MARGIN >= entry.priority(now) * places.div_ceil(4) as f32 {
+                if priority * MARGIN >= self.priority(now, id) * places.div_ceil(4) as f32 {
                     return false;
                 }
                 owners
             }
         };
         for victim in evicted {
-            self.table_evictions += u64::from(!self.entries[victim.index()].needs_fetch(now));
+            self.table_evictions += u64::from(!self.entries.get(victim).needs_fetch(now));
             self.withdraw(now, victim);
         }
         true

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use resolver_common::{record::RecordLocation, time::Moment};
 
-use super::{Cache, EntryId, entry::Entry};
+use super::{Cache, EntryId, EntryRef, usage::Usage};
 use crate::{
     report::{Counts, PrefetchStats},
     wire::Key,
@@ -27,23 +27,20 @@ pub struct PrefetchCounts {
 
 impl PrefetchCounts {
     /// Adds hits to an entry. The first hit on a prefetched answer counts the prefetch as used.
-    pub(super) fn add_hits(&mut self, now: Moment, entry: &mut Entry, hits: u32) {
+    pub(super) fn add_hits(&mut self, now: Moment, usage: &mut Usage, hits: u32) {
         if hits > 0 {
-            entry.demand.add(now, hits);
-            entry.hits = entry
-                .hits
-                .saturating_add(hits.try_into().unwrap_or(u16::MAX));
-            if let Some(reason) = entry.unused_prefetch.take() {
+            if let Some(reason) = usage.unused_prefetch() {
                 self.used[reason as usize] += 1;
             }
+            usage.add_hits(now, hits);
         }
     }
 
     /// Adds the final hits of an answer that is being replaced or removed. An unused prefetch counts as
     /// wasted.
-    pub(super) fn add_final_hits(&mut self, now: Moment, entry: &mut Entry, last_hits: u32) {
-        self.add_hits(now, entry, last_hits);
-        if let Some(reason) = entry.unused_prefetch.take() {
+    pub(super) fn add_final_hits(&mut self, now: Moment, usage: &mut Usage, last_hits: u32) {
+        self.add_hits(now, usage, last_hits);
+        if let Some(reason) = usage.unused_prefetch() {
             self.wasted[reason as usize] += 1;
         }
     }
@@ -72,10 +69,9 @@ impl Cache {
     /// Looks up the entry whose record is at `place`. The place may have been reused since the hit,
     /// which is harmless: `is_due` is computed for the current owner.
     pub fn kernel_hit(&self, now: Moment, place: RecordLocation) -> Option<KernelHit> {
-        let entry = &self.entries[self.table.as_ref()?.owner(place)?.index()];
-        let key = entry.key(&self.seed, self.table.as_ref());
+        let entry = self.entries.get(self.entries.table()?.owner(place)?);
         Some(KernelHit {
-            key,
+            key: entry.key(&self.seed),
             ttl: entry.data_ttl(),
             is_due: entry.is_due(now),
         })
@@ -83,11 +79,9 @@ impl Cache {
 
     /// Whether a prefetch is needless: the entry is fresh beyond `until`, or is being served stale.
     pub fn lasts(&self, now: Moment, key: &Key, until: Moment) -> bool {
-        self.find(key)
-            .map(|id| &self.entries[id.index()])
-            .is_some_and(|entry| {
-                entry.expires() > until || entry.is_stale() && !entry.needs_fetch(now)
-            })
+        self.entry(key).is_some_and(|entry| {
+            entry.expires() > until || entry.is_stale() && !entry.needs_fetch(now)
+        })
     }
 
     /// Whether the key has an answer, or had one a moment ago.
@@ -95,24 +89,24 @@ impl Cache {
         /// An upstream's cache gives TTL 0 for a second, and the table's times are whole seconds.
         const LATELY: Duration = Duration::from_secs(3);
         let is_recent =
-            |entry: &Entry| entry.data_ttl() > 0 && now < (entry.expiry() + LATELY).moment();
-        self.find(key)
-            .is_some_and(|id| is_recent(&self.entries[id.index()]))
+            |entry: EntryRef<'_>| entry.data_ttl() > 0 && now < (entry.expiry() + LATELY).moment();
+        self.entry(key).is_some_and(is_recent)
             || self
                 .recently_expired
                 .is_within(key.hash(), now, LATELY.as_secs() as u32)
     }
 
     fn find_fresh(&self, now: Moment, key: &Key) -> Option<EntryId> {
-        self.find(key)
-            .filter(|id| now < self.entries[id.index()].expires())
+        self.entries
+            .find(key)
+            .filter(|&id| now < self.entries.get(id).expires())
     }
 
     /// Postpones the next refresh of the key's fresh answer. Returns false if there is none.
     pub fn back_off(&mut self, now: Moment, key: &Key) -> bool {
         self.find_fresh(now, key)
             .inspect(|&id| {
-                self.entries[id.index()].back_off(now);
+                self.entries.own(id).back_off(now);
                 self.publish_new(now, id);
             })
             .is_some()
@@ -120,14 +114,12 @@ impl Cache {
 
     /// Marks the key's new answer as prefetched and not yet used.
     pub fn note_prefetch(&mut self, now: Moment, key: &Key, reason: Prefetch) {
-        if let Some(id) = self.find(key) {
-            let entry = &mut self.entries[id.index()];
-            entry.unused_prefetch = Some(reason);
+        if let Some(id) = self.entries.find(key) {
+            let usage = self.entries.usage_mut(id);
+            usage.renew(Some(reason));
             // A predicted query is imminent, so the entry must not be the first evicted from a full
             // cache.
-            entry
-                .demand
-                .add(now, u32::from(reason == Prefetch::Predicted) * 2);
+            usage.add_demand(now, u32::from(reason == Prefetch::Predicted) * 2);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use resolver_common::{key::KeyFields, time::Moment};
 
-use super::{Cache, EntryId, entry::Entry};
+use super::{Cache, EntryRef};
 use crate::{
     policy::SourceChange,
     report::{CacheEntry, CacheListing, Question, rcode_label, record_text},
@@ -81,7 +81,7 @@ impl Cursor {
 
 impl Cache {
     pub(super) fn slice(&self, cursor: Cursor) -> (Range<usize>, Option<Cursor>) {
-        cursor.slice(self.extent)
+        cursor.slice(self.entries.extent())
     }
 
     /// Flushes one slice and adds the count to `removed`. Returns the next cursor unless the shard is
@@ -95,14 +95,11 @@ impl Cache {
     ) -> Option<Cursor> {
         let (indexes, next) = self.slice(cursor);
         for index in indexes {
-            if self.entries.get(index).is_some_and(|entry| {
-                scope.touches(
-                    entry.name(self.table.as_ref()),
-                    entry.kind,
-                    &entry.answer(self.table.as_ref()),
-                )
-            }) {
-                self.remove(now, EntryId::new(index));
+            if let Some(id) = self.entries.id_at(index)
+                && let entry = self.entries.get(id)
+                && scope.touches(entry.name(), entry.kind, &entry.answer())
+            {
+                self.remove(now, id);
                 *removed += 1;
             }
         }
@@ -119,35 +116,35 @@ impl Cache {
         listing: &mut CacheListing,
     ) -> Option<Cursor> {
         let (indexes, next) = self.slice(cursor);
-        for entry in indexes.filter_map(|index| self.entries.get(index)) {
+        for id in indexes.filter_map(|index| self.entries.id_at(index)) {
+            let entry = self.entries.get(id);
             if now < entry.kept_until(self.rules.stale_window)
-                && scope.holds(entry.name(self.table.as_ref()), entry.kind)
+                && scope.holds(entry.name(), entry.kind)
             {
                 listing.total += 1;
                 if listing.entries.len() < limit {
-                    listing.entries.push(self.describe(now, entry));
+                    listing.entries.push(entry.describe(now));
                 }
             }
         }
         next
     }
+}
 
-    pub(super) fn describe(&self, now: Moment, entry: &Entry) -> CacheEntry {
-        let answer = entry.answer(self.table.as_ref());
-        let records = answer
-            .decoded(entry.name(self.table.as_ref()))
-            .into_iter()
-            .map(|mut record| {
-                record.decrement_ttl(entry.age(now));
-                record_text(&record)
-            });
+impl EntryRef<'_> {
+    pub(super) fn describe(&self, now: Moment) -> CacheEntry {
+        let answer = self.answer();
+        let records = answer.decoded(self.name()).into_iter().map(|mut record| {
+            record.decrement_ttl(self.age(now));
+            record_text(&record)
+        });
         CacheEntry {
-            question: Question::of(entry.name(self.table.as_ref()), entry.kind),
-            stale: now >= entry.expires(),
+            question: Question::of(self.name(), self.kind),
+            stale: now >= self.expires(),
             rcode: rcode_label(answer.rcode().0.into()),
-            ttl_seconds: entry.ttl_left(now),
-            size_bytes: entry.cost(),
-            in_kernel: entry.place.is_some(),
+            ttl_seconds: self.ttl_left(now),
+            size_bytes: self.cost(),
+            in_kernel: self.place.is_some(),
             records: records.collect(),
         }
     }

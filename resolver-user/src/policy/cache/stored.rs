@@ -29,20 +29,17 @@ impl Cache {
         mut save: impl FnMut(StoredAnswer<'_>),
     ) -> Option<Cursor> {
         let (indexes, next) = self.slice(cursor);
-        for entry in indexes.filter_map(|index| self.entries.get(index)) {
+        for id in indexes.filter_map(|index| self.entries.id_at(index)) {
+            let entry = self.entries.get(id);
             let (ttl, expires) = (entry.data_ttl(), entry.expiry());
             if ttl > 0 && now < entry.kept_until(self.rules.stale_window) {
-                let (name, demand) = (
-                    entry.name(self.table.as_ref()).0.into(),
-                    entry.demand.at(now),
-                );
                 save(StoredAnswer {
                     kind: entry.kind,
-                    name,
-                    answer: entry.answer(self.table.as_ref()),
+                    name: entry.name().0.into(),
+                    answer: entry.answer(),
                     ttl,
                     expires,
-                    demand,
+                    demand: self.entries.usage(id).demand(now),
                 });
             }
         }

@@ -14,10 +14,10 @@ use crate::{config::UpstreamConfig, policy::Failure, wire::Answer};
 
 const NO_REPLY: Failure = Failure::Upstream(ExtendedError::NO_REACHABLE_AUTHORITY);
 
-/// How long a fetch waits for a reply before it checks for a forwarding loop: long enough that it is
+/// When a fetch without a reply checks for a forwarding loop: late enough that it is
 /// about to fail, but with time left for the check query to come back.
-pub fn loop_check_delay(now: Moment, deadline: Moment) -> Duration {
-    deadline.since(now) * 3 / 4
+pub fn loop_check_time(now: Moment, deadline: Moment) -> Moment {
+    now + deadline.since(now) * 3 / 4
 }
 
 /// What a fetch needs to know of the transports and their quotas.

@@ -19,7 +19,7 @@ mod topology;
 mod verdict;
 
 pub use attempt::{Attempt, ErrorClass, Mode};
-pub use fetch::{Fetch, SendId, Step, Transports, loop_check_delay};
+pub use fetch::{Fetch, SendId, Step, Transports, loop_check_time};
 pub use health::{Condition, Health};
 pub use lookups::LookupTimer;
 pub use order::AttemptOrder;

@@ -6,7 +6,6 @@ use resolver_common::{clients::Rights, counters::Outcome, dns::ExtendedError, ti
 
 use super::{
     Action, Resolver,
-    cpu_cache::prefetch_all,
     limits::FetchLimit,
     pending::{PendingQuery, Progress},
     shards::LockedShard,
@@ -15,6 +14,7 @@ use crate::{
     policy::{
         FetchId,
         cache::{Origin, Served},
+        cpu_cache::prefetch_all,
         fetches::{Fetch, Waiter},
         shard::Shard,
     },

@@ -12,7 +12,6 @@ use resolver_common::{
 
 use super::{
     Action, Client, Resolver, Step,
-    cpu_cache::prefetch_lock,
     miss::Eviction,
     pending::{PendingQuery, Progress},
     shards::{LockedShard, Worker},
@@ -20,6 +19,7 @@ use super::{
 use crate::{
     policy::{
         cache::{Hit, Served},
+        cpu_cache::{Preload, prefetch_lock},
         fetches::Waiter,
         local::LocalAnswer,
     },
@@ -31,14 +31,25 @@ use crate::{
 pub struct Parsed<'a>(Result<(Query<'a>, Key), Option<Rejection<'a>>>);
 
 impl<R: Send> Resolver<R> {
-    /// Also starts to load the lock that the query needs. In a batch, parse each message before
-    /// [handling](Self::handle) the one before it, so that the load is done in time.
+    /// Also starts to load the lock that the query needs.
     pub fn parse<'a>(&self, message: &'a [u8]) -> Parsed<'a> {
         Parsed(Query::parse(message).map(|query| {
             let key = query.key(&self.seed);
             prefetch_lock(&self.shards[self.index_of(&key)].state);
             (query, key)
         }))
+    }
+
+    /// Starts to load the cache entries of a batch's `upcoming` messages. Call it before each message is
+    /// [handled](Self::handle), with those after it.
+    pub fn preload<'a, 'b: 'a>(&self, upcoming: impl Iterator<Item = &'a Parsed<'b>>) {
+        for (parsed, step) in upcoming.step_by(2).zip([Preload::Answer, Preload::Pointer]) {
+            if let Ok((_, key)) = &parsed.0
+                && let Some(shard) = self.shards[self.index_of(key)].state.try_lock()
+            {
+                shard.cache.preload(key.hash(), step);
+            }
+        }
     }
 
     /// Takes one message from a client. A reply that is ready now is appended to `out`.

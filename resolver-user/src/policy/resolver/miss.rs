@@ -11,7 +11,6 @@ use resolver_common::{
 
 use super::{
     Action, Client, FetchRequest, Resolver, Step,
-    cpu_cache::prefetch_all,
     limits::FetchLimit,
     pending::{PendingQuery, Progress},
     shards::{LockedShard, Worker},
@@ -20,6 +19,7 @@ use crate::{
     policy::{
         FetchId,
         cache::Prefetch,
+        cpu_cache::prefetch_all,
         fetches::{Fetch, Waiter},
         zones::registrable_domain,
     },

@@ -7,7 +7,7 @@
 
 mod completion;
 mod counters;
-mod cpu_cache;
+
 mod filtering;
 mod intake;
 mod limits;

@@ -103,7 +103,7 @@ impl<R: Send> Resolver<R> {
         let origin = Origin::Stored {
             ttl: kept.ttl,
             expires: kept.expires,
-            demand: kept.demand as u32,
+            demand: kept.demand.round() as u32,
         };
         let cache = &mut self.shards[self.index_of(&key)].state.lock().cache;
         cache.admit(now, &key, &mut answer, origin).is_kept

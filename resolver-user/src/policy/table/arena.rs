@@ -4,10 +4,10 @@
 use std::{collections::BTreeSet, ops::Range};
 
 use rand::{RngExt, rngs::SmallRng, seq::IndexedRandom};
-use resolver_common::record::{HEAD_WORDS, PAGE_WORDS, Page, RecordLayout, RecordLocation};
+use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, RecordLocation};
 
-use super::EntryId;
-use crate::{memory::Memory, report::Occupancy};
+use super::{EntryId, RecordRef};
+use crate::{memory::Memory, policy::cpu_cache::preload, report::Occupancy, wire::Name};
 
 /// In words. The steps are finest where most answers are, and each size nearly divides a page.
 const SIZES: [usize; 15] = [8, 9, 10, 12, 14, 16, 20, 25, 32, 42, 56, 73, 102, 128, 170];
@@ -145,22 +145,29 @@ impl Arena {
         }
     }
 
-    /// The layout, the name and the sections of the record at `place`.
     #[expect(unsafe_code, reason = "a record is read without a copy")]
-    pub fn read(&self, place: RecordLocation) -> (RecordLayout, &[u8], &[u8]) {
+    #[inline]
+    pub fn read(&self, place: RecordLocation) -> RecordRef<'_> {
         let cells = &self.memory[place.page() as usize].0[place.word()..];
-        let shape: RecordLayout = bytemuck::cast(cells[0].get());
+        let head: Head =
+            bytemuck::cast::<[u64; HEAD_WORDS], _>(std::array::from_fn(|word| cells[word].get()));
+        let shape = head.shape;
         let body = &cells[HEAD_WORDS..shape.words()];
         // SAFETY: the cells are plain words. The program never writes to a page, and the daemon writes to
         // this one only through this arena, which is borrowed.
         let bytes: &[u8] =
             unsafe { std::slice::from_raw_parts(body.as_ptr().cast(), size_of_val(body)) };
         let (name, sections) = bytes.split_at(shape.kind().name_words() * 8);
-        (
-            shape,
-            &name[..shape.kind().name_len()],
-            &sections[..shape.sections_len()],
-        )
+        RecordRef {
+            head,
+            name: Name(&name[..shape.kind().name_len()]),
+            sections: &sections[..shape.sections_len()],
+        }
+    }
+
+    /// Enough for a small record.
+    pub fn preload(&self, place: RecordLocation) {
+        preload(&self.memory[place.page() as usize].0[place.word()..][..SIZES[0]]);
     }
 
     pub fn owner(&self, place: RecordLocation) -> Option<EntryId> {

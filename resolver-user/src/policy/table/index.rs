@@ -7,7 +7,10 @@ use resolver_common::{
     shared::Shared,
 };
 
-use crate::{memory::Memory, policy::shard::Shard};
+use crate::{
+    memory::Memory,
+    policy::{cpu_cache::preload, shard::Shard},
+};
 
 /// The most slots moved for one insertion. Two reach a hundred buckets, and fill the index to over 90%.
 const MAX_MOVES: usize = 2;
@@ -135,9 +138,19 @@ impl Index {
 
     /// The key's candidate slots, in the order that the XDP program checks them.
     fn ways_of(&self, hash: KeyHash) -> impl Iterator<Item = Way<'_>> + Clone {
-        let first = first_bucket(hash, self.len() as u32);
-        let second = Tag::of(hash).other_bucket(first, self.len() as u32);
+        let [first, second] = self.buckets_of(hash);
         self.ways(first).chain(self.ways(second))
+    }
+
+    fn buckets_of(&self, hash: KeyHash) -> [u32; 2] {
+        let first = first_bucket(hash, self.len() as u32);
+        [first, Tag::of(hash).other_bucket(first, self.len() as u32)]
+    }
+
+    pub fn preload(&self, hash: KeyHash) {
+        for bucket in self.buckets_of(hash) {
+            preload(&self.buckets[(self.span.first() + bucket) as usize]);
+        }
     }
 
     fn find(&self, hash: KeyHash, place: RecordLocation) -> Option<Way<'_>> {
@@ -150,6 +163,11 @@ impl Index {
     fn with_same_tag(&self, hash: KeyHash) -> Option<Way<'_>> {
         self.ways_of(hash)
             .find(|way| way.slot().tag() == Tag::of(hash))
+    }
+
+    /// The only record that can be the key's. It may be that of another key with the same tag.
+    pub fn place_of(&self, hash: KeyHash) -> Option<RecordLocation> {
+        self.with_same_tag(hash).map(|way| way.slot().place())
     }
 
     pub fn insert(&mut self, hash: KeyHash, place: RecordLocation) -> bool {

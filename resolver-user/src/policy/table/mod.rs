@@ -18,8 +18,12 @@ use resolver_common::{
 };
 
 use self::{arena::Arena, index::Index};
-use super::shard::Shard;
-use crate::{memory::Memory, report::Occupancy, wire::Name};
+use super::{cpu_cache::Preload, shard::Shard};
+use crate::{
+    memory::Memory,
+    report::Occupancy,
+    wire::{Key, Name},
+};
 
 /// Divides `bytes` between index and records. An eighth gives the index a slot for each 64 bytes
 /// of records, which is the smallest size class.
@@ -52,6 +56,14 @@ pub struct Record {
     pub head: Head,
     /// The name, then the sections.
     pub body: Vec<u64>,
+}
+
+/// A record in the table.
+#[derive(Debug, Clone, Copy)]
+pub struct RecordRef<'a> {
+    pub head: Head,
+    pub name: Name<'a>,
+    pub sections: &'a [u8],
 }
 
 /// Which part of the table has no room for a record.
@@ -136,8 +148,8 @@ impl Table {
             return Vec::new();
         }
         let hash_of = |place| {
-            let (shape, name, _) = self.arena.read(place);
-            seed.hash(shape.kind(), Name(name).words())
+            let record = self.arena.read(place);
+            seed.hash(record.head.shape.kind(), record.name.words())
         };
         let without_slot = self.index.grow(hash_of, |span| {
             announce(&self.settings[0], self.shard, span)
@@ -188,10 +200,28 @@ impl Table {
         self.index.take_hits(hash, place)
     }
 
-    /// The name and the sections of the record at `place`.
-    pub(super) fn content(&self, place: RecordLocation) -> (&[u8], &[u8]) {
-        let (_, name, sections) = self.arena.read(place);
-        (name, sections)
+    #[inline]
+    pub(super) fn read(&self, place: RecordLocation) -> RecordRef<'_> {
+        self.arena.read(place)
+    }
+
+    pub(super) fn preload(&self, hash: KeyHash, step: Preload) {
+        match step {
+            Preload::Pointer => self.index.preload(hash),
+            Preload::Answer => {
+                if let Some(place) = self.index.place_of(hash) {
+                    self.arena.preload(place);
+                }
+            }
+        }
+    }
+
+    /// The owner of the key's record.
+    pub(super) fn find(&self, key: &Key) -> Option<EntryId> {
+        let place = self.index.place_of(key.hash())?;
+        let record = self.read(place);
+        self.owner(place)
+            .filter(|_| record.head.shape.kind() == key.kind() && record.name == key.name())
     }
 
     pub(super) fn owner(&self, place: RecordLocation) -> Option<EntryId> {

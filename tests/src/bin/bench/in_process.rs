@@ -95,9 +95,10 @@ impl<'a> Driver<'a> {
             .batch
             .chunks(self.query.len())
             .map(|message| self.resolver.parse(message))
-            .peekable();
+            .collect::<Vec<_>>()
+            .into_iter();
         while let Some(message) = batch.next() {
-            batch.peek();
+            self.resolver.preload(batch.as_slice().iter());
             self.reply.clear();
             let taken = self
                 .resolver

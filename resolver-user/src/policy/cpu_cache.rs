@@ -1,7 +1,7 @@
 //! Asks the CPU for cache lines ahead of their use.
 //!
 //! A shard's lines are often in another core's cache, and fetching one from there can take as long as
-//! a whole hit.
+//! a whole hit. So can fetching an entry from main memory.
 #![expect(unsafe_code, reason = "stable Rust has no prefetch for writing")]
 
 use parking_lot::Mutex;
@@ -29,4 +29,29 @@ pub fn prefetch_all<T>(value: &T) {
     for offset in (0..size_of::<T>()).step_by(LINE_BYTES) {
         prefetch(start.wrapping_add(offset));
     }
+}
+
+/// Fetches the lines of `value`'s first and last bytes, for reading.
+pub fn preload<T: ?Sized>(value: &T) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    for address in [
+        start,
+        start.wrapping_add(size_of_val(value).saturating_sub(1)),
+    ] {
+        // SAFETY: as in `prefetch`.
+        unsafe {
+            #[cfg(target_arch = "x86_64")]
+            std::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+            #[cfg(target_arch = "aarch64")]
+            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
+        }
+    }
+}
+
+/// A look-up follows pointers, so it is preloaded in steps, with other work between them.
+#[derive(Debug, Clone, Copy)]
+pub enum Preload {
+    /// What says where the answer is.
+    Pointer,
+    Answer,
 }
