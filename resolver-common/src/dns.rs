@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+pub const DNS_PORT: u16 = 53;
 pub const HEADER_LEN: usize = 12;
 /// RFC 1035 §2.3.4, with the root label.
 pub const MAX_NAME_LEN: usize = 255;
@@ -14,6 +15,7 @@ pub const MIN_UDP_LIMIT: u16 = 512;
 pub const MAX_UDP_LIMIT: u16 = 1232;
 pub const CLASS_IN: u16 = 1;
 pub const CLASS_CH: u16 = 3;
+pub const CLASS_ANY: u16 = 255;
 /// RFC 5001.
 pub const OPTION_NSID: u16 = 3;
 pub const TYPE_OPT: u16 = 41;

@@ -39,6 +39,11 @@ impl KeyFields {
         self.0
     }
 
+    #[must_use]
+    pub const fn with_name_len(self, len: u8) -> Self {
+        Self::new(self.tail(), len, self.dnssec_ok(), self.checking_disabled())
+    }
+
     pub const fn tail(self) -> [u8; 4] {
         (self.0 as u32).to_le_bytes()
     }

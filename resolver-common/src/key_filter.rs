@@ -16,7 +16,7 @@ pub struct CachedKeyFilter([Shared<u8>; CELLS]);
 
 impl CachedKeyFilter {
     #[inline(always)]
-    fn cell(&self, hash: KeyHash) -> &Shared<u8> {
+    pub fn cell(&self, hash: KeyHash) -> &Shared<u8> {
         &self.0[(hash.0 >> 20) as usize % CELLS]
     }
 

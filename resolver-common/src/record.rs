@@ -61,10 +61,41 @@ pub const HEAD_WORDS: usize = size_of::<Head>() / 8;
 #[repr(C)]
 pub struct Head {
     pub shape: RecordLayout,
-    pub expires: Moment,
-    /// A hit at or after this time asks the daemon for a refresh.
-    pub refresh_at: Moment,
+    pub lifetime: Lifetime,
     pub status: ReplyHeader,
+}
+
+/// When a record expires, in milliseconds, and for how many tenths of a second before that a hit asks the
+/// daemon for a refresh. In one word, so that the record for one address and a short name fits a cache line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Lifetime(u64);
+
+impl Lifetime {
+    /// The precision of the expiry.
+    pub const EXPIRY_NANOS: u64 = 1_000_000;
+    const WINDOW_NANOS: u64 = 100_000_000;
+    /// Enough for 29 hours.
+    const WINDOW_BITS: u32 = 20;
+    const MAX_WINDOW: u64 = (1 << Self::WINDOW_BITS) - 1;
+
+    /// Rounds so that the record expires no later, and is refreshed no sooner.
+    pub fn new(expires: Moment, refresh_at: Moment) -> Self {
+        let expiry = (expires.nanos() / Self::EXPIRY_NANOS).min(u64::MAX >> Self::WINDOW_BITS);
+        let window = (expiry * Self::EXPIRY_NANOS).saturating_sub(refresh_at.nanos());
+        Self(expiry << Self::WINDOW_BITS | (window / Self::WINDOW_NANOS).min(Self::MAX_WINDOW))
+    }
+
+    #[inline(always)]
+    pub const fn expires(self) -> Moment {
+        Moment::from_nanos((self.0 >> Self::WINDOW_BITS).wrapping_mul(Self::EXPIRY_NANOS))
+    }
+
+    #[inline(always)]
+    pub const fn refresh_at(self) -> Moment {
+        let window = (self.0 & Self::MAX_WINDOW) * Self::WINDOW_NANOS;
+        Moment::from_nanos(self.expires().nanos().wrapping_sub(window))
+    }
 }
 
 /// How a record stands with the filter. Always `Answer` in layout version 1.
@@ -147,8 +178,13 @@ impl RecordLayout {
         (self.0 >> Self::LEN_SHIFT) as usize % (1 << Self::LEN_BITS)
     }
 
+    /// Of the name and the sections.
+    pub const fn body_words(self) -> usize {
+        self.kind().name_words() + self.sections_len().div_ceil(8)
+    }
+
     pub const fn words(self) -> usize {
-        HEAD_WORDS + self.kind().name_words() + self.sections_len().div_ceil(8)
+        HEAD_WORDS + self.body_words()
     }
 }
 
@@ -230,5 +266,30 @@ impl TtlLink {
     #[inline(always)]
     pub const fn next(self) -> usize {
         (self.0 & ((1 << Self::OFFSET_BITS) - 1)) as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use core::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_lifetime_ends_no_later_and_is_refreshed_no_sooner_than_asked() {
+        let micros = |micros| Moment::BOOT + Duration::from_micros(micros);
+        let stored = |expires, refresh_at| {
+            let lifetime = Lifetime::new(expires, refresh_at);
+            (lifetime.expires(), lifetime.refresh_at())
+        };
+        let (nine, four) = (micros(9_000_000), micros(4_000_000));
+        assert_eq!(stored(nine, four), (nine, four));
+        assert_eq!(stored(micros(9_000_999), micros(3_900_001)), (nine, four));
+        assert_eq!(stored(nine, Moment::NEVER), (nine, nine));
+        let week = Moment::BOOT + Duration::from_hours(7 * 24);
+        assert_eq!(
+            stored(week, four),
+            (week, week - Duration::from_millis(104_857_500))
+        );
     }
 }

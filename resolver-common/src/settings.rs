@@ -26,8 +26,9 @@ pub const PROBES: usize = 8;
 /// The version of the index, the records and the counters, which a later daemon may find pinned. A
 /// change to any of them needs a new version, and a reader for the old one.
 ///
-/// Version 2 gave a meaning to bits that are zero in version 1, so one reader serves both.
-pub const LAYOUT_VERSION: u64 = 2;
+/// Version 2 gave a meaning to bits that are zero in version 1, so one reader serves both. Version 3
+/// put a record's two times in one word.
+pub const LAYOUT_VERSION: u64 = 3;
 
 /// The table's hash seed and size. Fixed for the table's lifetime, and given to the program at load time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, bytemuck::Pod, Zeroable)]
@@ -149,7 +150,7 @@ mod tests {
     use crate::dns::{ExtendedError, Rcode};
     use crate::index::{Slot, Tag};
     use crate::key::KeyFields;
-    use crate::record::{Head, RecordLayout, RecordLocation, ReplyHeader, TtlLink};
+    use crate::record::{Head, Lifetime, RecordLayout, RecordLocation, ReplyHeader, TtlLink};
     use crate::time::Moment;
 
     /// If this fails, pinned maps would be misread: add a version rather than change the figures.
@@ -168,18 +169,24 @@ mod tests {
         };
         let head = Head {
             shape: RecordLayout::new(kind, 28),
-            expires: Moment::from_nanos(9),
-            refresh_at: Moment::from_nanos(8),
+            lifetime: Lifetime::new(
+                Moment::from_nanos(9_000_000_000),
+                Moment::from_nanos(8_000_000_000),
+            ),
             status,
         };
-        assert_eq!(LAYOUT_VERSION, 2);
+        assert_eq!(LAYOUT_VERSION, 3);
         assert_eq!(
             bytemuck::cast::<_, u64>(head.shape.with_addresses(63)),
             0x001c_fd03_0100_1c00
         );
         assert_eq!(
-            bytemuck::cast::<_, [u64; 4]>(head),
-            [0x001c_0103_0100_1c00, 9, 8, 0x0302_0103_ffff_0019]
+            bytemuck::cast::<_, [u64; 3]>(head),
+            [
+                0x001c_0103_0100_1c00,
+                9000 << 20 | 10,
+                0x0302_0103_ffff_0019
+            ]
         );
         assert_eq!(
             Slot(0).filled(Tag::of(hash), RecordLocation::new(3, 10)).0,

@@ -46,7 +46,7 @@ fn match_record(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     locate(scratch, host.span(scratch.query.hash))?;
     order_loads();
     let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
-    // The usual record ends in the next cache line, so start loading that too.
+    // Most records reach into a second cache line, so start loading that too.
     record.word(HEAD_WORDS + 4);
     record.word(0);
     if !record.has_name(scratch) {
@@ -56,14 +56,13 @@ fn match_record(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     scratch.head = record.head();
     let Head {
         shape,
-        expires,
+        lifetime,
         status,
-        ..
     } = scratch.head;
     if shape.kind() != scratch.query.kind {
         return Err(PassReason::Miss);
     }
-    if scratch.now >= expires {
+    if scratch.now >= lifetime.expires() {
         return Err(PassReason::Expired);
     }
     scratch.flags = Flags(status.flags.into());
@@ -185,9 +184,9 @@ impl Record {
 #[inline(always)]
 fn count_down(scratch: &mut Scratch) {
     let Head {
-        expires, status, ..
+        lifetime, status, ..
     } = scratch.head;
-    let smallest = scratch.now.ttl_until(expires) * u32::from(status.counts_down());
+    let smallest = scratch.now.ttl_until(lifetime.expires()) * u32::from(status.counts_down());
     let mut offset = status.first_link();
     for _ in 0..TtlLink::MAX_COUNT {
         if offset == 0 {

@@ -15,7 +15,7 @@ use crate::verifier::compiler_barrier;
 pub fn note(cell: &Shared<u8>, scratch: &Scratch, host: &Host) {
     let before = HitMark(cell.get());
     let place = scratch.found.slot.place();
-    let is_due = scratch.now >= scratch.head.refresh_at;
+    let is_due = scratch.now >= scratch.head.lifetime.refresh_at();
     let mark = (before.after_hit(scramble(scratch.now.nanos()) as u32))
         .signalled(HitMark::EXPIRING, is_due, || send(Signal::Expiring(place)))
         .signalled(HitMark::ASKED, host.reports_hits(), || {

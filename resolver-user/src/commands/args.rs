@@ -199,7 +199,7 @@ impl SourceArgs {
 
 #[derive(Debug, Subcommand)]
 pub(super) enum ClientCommand {
-    /// List TCP, TLS and control connections
+    /// List the connections of clients, and control connections
     List,
     /// Close a connection
     #[command(group = ArgGroup::new("which").required(true))]

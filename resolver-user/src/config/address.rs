@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use super::error::{InvalidValue, excerpt, refuse};
 
-pub(super) const DNS_PORT: u16 = 53;
+pub(super) use resolver_common::dns::DNS_PORT;
 
 /// An address to serve DNS on, written `ADDR[:PORT]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

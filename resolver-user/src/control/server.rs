@@ -81,7 +81,7 @@ impl Listener {
                     let handler = handler.clone();
                     tasks.spawn(async move {
                         let session = Session {
-                            handler: &*handler,
+                            handler: &handler,
                             registration: &registration,
                             pending: None,
                             lines: None,
@@ -113,7 +113,7 @@ fn line(result: Result<Response, Failure>) -> Vec<u8> {
 }
 
 struct Session<'a, H> {
-    handler: &'a H,
+    handler: &'a Arc<H>,
     registration: &'a Registration,
     /// Requests are carried out one at a time, so that replies keep their order.
     pending: Option<BoxFuture<'a, Vec<u8>>>,
@@ -129,6 +129,12 @@ impl<'a, H: Handler> Session<'a, H> {
                 name: self.registration.name(),
             })),
             Request::Monitor(watch) => self.subscribe(watch),
+            // In a task of its own, since closing the connection must not cancel half a change.
+            Request::Reload | Request::ConfigSet { .. } => {
+                let handler = self.handler.clone();
+                let change = tokio::spawn(async move { handler.handle(request).await });
+                return async { change.await? }.boxed();
+            }
             request => return self.handler.handle(request).boxed(),
         };
         ready(result).boxed()

@@ -7,14 +7,14 @@ use std::{
 
 use anyhow::{Result, bail};
 
+use resolver_common::dns::DNS_PORT;
+
 use crate::{
     config::Config,
     host::{Address, Host},
     socket::{self, Listener, Service},
     xdp::Endpoint,
 };
-
-const DNS_PORT: u16 = 53;
 
 /// Where to listen for clients on the host as it is now.
 pub fn wanted(config: &Config, host: &Host) -> Vec<Listener> {
@@ -139,7 +139,6 @@ mod tests {
         let address = |ip: &str| Address {
             link: LinkIndex(2),
             ip: ip.parse().unwrap(),
-            prefix: 24,
         };
         Host {
             has_tcx: true,

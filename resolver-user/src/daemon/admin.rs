@@ -35,7 +35,7 @@ use crate::{
         Network, Reconfigured, Rewritten, SettingValues, State, Stats, Status, UnattachedCause,
         UpstreamListing, VERSION,
     },
-    wire::{DomainName, Key, Name, Transport},
+    wire::{DomainName, Key, Transport},
     xdp::{Pins, Program, SampleReader},
 };
 
@@ -289,7 +289,7 @@ impl Admin {
     }
 
     async fn list(&self, name: Option<DomainName>, limit: usize) -> CacheListing {
-        let scope = name.map_or(Scope::All, |name| Scope::Name(Name::encode(name.as_name())));
+        let scope = name.map_or(Scope::All, |name| Scope::Name(name.to_wire()));
         let mut listing = CacheListing::default();
         let mut next = Some(Cursor::default());
         while let Some(cursor) = next {
@@ -332,8 +332,8 @@ impl Admin {
 
     async fn flush(&self, scope: FlushScope) -> Result<Flushed> {
         let scope = match scope {
-            FlushScope::Name(name) => Scope::Name(Name::encode(name.as_name())),
-            FlushScope::Subtree(name) => Scope::Subtree(Name::encode(name.as_name())),
+            FlushScope::Name(name) => Scope::Name(name.to_wire()),
+            FlushScope::Subtree(name) => Scope::Subtree(name.to_wire()),
             FlushScope::All => Scope::All,
         };
         let removed = self.engine.flush(scope).await?;

@@ -1,6 +1,6 @@
 //! Runs the resolver: gives it the time, and carries out its actions.
 
-use std::{io, net::IpAddr, sync::Arc};
+use std::{io, net::IpAddr, pin::pin, sync::Arc};
 
 use arc_swap::ArcSwap;
 use futures_util::future::Abortable;
@@ -11,9 +11,10 @@ use tokio::{
     task::{JoinError, yield_now},
     time::MissedTickBehavior,
 };
-use tokio_util::task::TaskTracker;
+use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
 use tracing::warn;
 
+use super::idle_tasks::IdleTasks;
 use crate::{
     clock,
     connections::Connections,
@@ -40,6 +41,13 @@ pub enum ReplyChannel {
     Stream(oneshot::Sender<Vec<u8>>),
 }
 
+struct FetchJob {
+    request: FetchRequest,
+    /// Held until the fetch first runs.
+    starting: Option<TaskTrackerToken>,
+    _running: TaskTrackerToken,
+}
+
 pub struct Engine {
     resolver: Resolver<ReplyTo>,
     /// Replaced on reload. Running fetches keep the old set.
@@ -47,6 +55,7 @@ pub struct Engine {
     pub connections: Arc<Connections>,
     /// The tasks that may still owe a client a reply.
     pub tasks: TaskTracker,
+    idle_fetchers: IdleTasks<FetchJob>,
     unsent: Mutex<(u64, Throttle)>,
 }
 
@@ -61,6 +70,7 @@ impl Engine {
             upstreams: ArcSwap::from_pointee(upstreams),
             connections,
             tasks: TaskTracker::new(),
+            idle_fetchers: IdleTasks::new(),
             unsent: Mutex::default(),
         });
         engine.with(|resolver, now| resolver.tick(now, clock::utc()));
@@ -81,6 +91,7 @@ impl Engine {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
+            self.idle_fetchers.thin_out();
             self.with(|resolver, now| resolver.tick(now, clock::utc()));
         }
     }
@@ -90,7 +101,7 @@ impl Engine {
         self.with_tracker(None, step)
     }
 
-    /// Like [`with`](Self::with). `starting` tracks each new fetch until its task has first run.
+    /// Like [`with`](Self::with). `starting` tracks each new fetch until it has first run.
     pub fn with_tracker<T>(
         self: &Arc<Self>,
         starting: Option<&TaskTracker>,
@@ -106,15 +117,15 @@ impl Engine {
 
     fn perform(self: &Arc<Self>, action: Action<ReplyTo>, starting: Option<&TaskTracker>) {
         match action {
-            Action::Fetch(FetchRequest { id, key, abort }) => {
-                let (engine, token) = (self.clone(), starting.map(TaskTracker::token));
-                self.tasks.spawn(async move {
-                    drop(token);
-                    let upstreams = engine.upstreams();
-                    if let Ok(result) = Abortable::new(upstreams.fetch(key), abort).await {
-                        engine.with(|resolver, now| resolver.finish(now, id, result));
-                    }
-                });
+            Action::Fetch(request) => {
+                let job = FetchJob {
+                    request,
+                    starting: starting.map(TaskTracker::token),
+                    _running: self.tasks.token(),
+                };
+                if let Err(job) = self.idle_fetchers.offer(job) {
+                    tokio::spawn(self.clone().run_fetches(job));
+                }
             }
             Action::Reply(ReplyTo { channel, tapped }, reply) => {
                 if let Some(tapped) = tapped {
@@ -122,6 +133,23 @@ impl Engine {
                 }
                 self.send(channel, reply);
             }
+        }
+    }
+
+    async fn run_fetches(self: Arc<Self>, first: FetchJob) {
+        let mut next = Some(first);
+        while let Some(job) = next {
+            self.fetch(job).await;
+            next = self.idle_fetchers.next_job().await;
+        }
+    }
+
+    async fn fetch(self: &Arc<Self>, job: FetchJob) {
+        drop(job.starting);
+        let (FetchRequest { id, key, abort }, upstreams) = (job.request, self.upstreams());
+        let fetch = pin!(upstreams.fetch(key, |key| self.resolver.local_answer(key)));
+        if let Ok(result) = Abortable::new(fetch, abort).await {
+            self.with(|resolver, now| resolver.finish(now, id, result));
         }
     }
 

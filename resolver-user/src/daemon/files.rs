@@ -1,4 +1,4 @@
-//! MonitorLines when a file changes, such as a certificate, a list or `/etc/resolv.conf`.
+//! Notices when a file changes, such as a certificate, a list or `/etc/resolv.conf`.
 //!
 //! Polling follows renames, symbolic links and bind mounts alike, where inotify would need a watch
 //! for each step of each path.

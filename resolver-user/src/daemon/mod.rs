@@ -8,6 +8,7 @@ mod descriptors;
 mod engine;
 mod files;
 mod filter;
+mod idle_tasks;
 mod interfaces;
 mod kernel;
 mod listeners;

@@ -16,7 +16,7 @@ use super::{
     certificate::ServerCertificate,
     descriptors::Descriptors,
     engine::Engine,
-    filter::{self, Filtering},
+    filter::Filtering,
     kernel::{self, Kernel, Load, RingBuffers},
     listeners::Listeners,
     saver, systemd,
@@ -265,7 +265,7 @@ impl Running {
     /// Reads [`files`](Self::files) again. An unusable file changes nothing, and does not block the others.
     pub async fn reread_files(&self) -> Result<()> {
         let config = self.live.config();
-        let upstreams = self.renew_upstreams(config).await;
+        let upstreams = async { self.switch_to(self.next_upstreams(config).await?).await }.await;
         self.renew_certificate(ServerCertificate::load(&config.tls)?)
             .await?;
         upstreams
@@ -282,9 +282,12 @@ impl Running {
         Ok(())
     }
 
-    /// Rebuilds the upstreams. Returns once the answers that this outdates are flushed, from the kernel too.
-    async fn renew_upstreams(&self, config: &Config) -> Result<()> {
-        let next = upstreams(config, &self.host, Some(&self.engine.upstreams())).await?;
+    async fn next_upstreams(&self, config: &Config) -> Result<Upstreams> {
+        upstreams(config, &self.host, Some(&self.engine.upstreams())).await
+    }
+
+    /// Returns once the answers that `next` outdates are flushed, from the kernel too.
+    async fn switch_to(&self, next: Upstreams) -> Result<()> {
         let sources = next.sources.clone();
         self.engine.set_upstreams(next);
         let change = self
@@ -337,14 +340,17 @@ impl Running {
             || old.proxy_protocol != config.proxy_protocol
             || (&old.local, &old.filter, &old.lists, &old.zones)
                 != (&config.local, &config.filter, &config.lists, &config.zones);
-        if filters {
-            filter::local_names(config)?;
-        }
-        if is_reload || routing(old) != routing(config) {
-            self.renew_upstreams(config).await?;
-        }
+        let upstreams = if is_reload || routing(old) != routing(config) {
+            Some(self.next_upstreams(config).await?)
+        } else {
+            None
+        };
+        // The last step that can fail, and the first that changes anything.
         if filters {
             self.filtering.configure(Some(config)).await?;
+        }
+        if let Some(next) = upstreams {
+            self.switch_to(next).await?;
         }
         self.renew_certificate(certificate).await?;
         dnstap::configure(&config.dnstap)?;

@@ -104,7 +104,6 @@ pub enum AttachMode {
 pub struct Address {
     pub link: LinkIndex,
     pub ip: IpAddr,
-    pub prefix: u8,
 }
 
 impl Host {
@@ -229,7 +228,6 @@ mod tests {
             addresses: vec![Address {
                 link: LinkIndex(2),
                 ip: "192.0.2.1".parse().unwrap(),
-                prefix: 24,
             }],
             ..Host::default()
         };

@@ -106,7 +106,6 @@ pub(super) fn address(message: AddressMessage) -> Option<Address> {
     Some(Address {
         link: LinkIndex(header.index),
         ip: local.or(address)?,
-        prefix: header.prefix_len,
     })
 }
 

@@ -128,7 +128,6 @@ mod tests {
         assert!(host.addresses.contains(&Address {
             link: lo.index,
             ip: Ipv4Addr::LOCALHOST.into(),
-            prefix: 8,
         }));
     }
 }

@@ -20,7 +20,7 @@ pub use self::{
     copy::{Draft, ListCopy, Store, Validators},
     hosts::read_hosts_files,
     https::download,
-    transfer::transfer,
+    transfer::{read_tsig_key, transfer},
 };
 use self::{rpz::ZoneReader, syntax::LineReader};
 use crate::{
@@ -80,9 +80,7 @@ impl Summary {
         self.skipped_lines += 1;
         self.name_server_triggers += u64::from(*why == Skip::NameServerTrigger);
         if self.skipped.len() < NAMED_LINES {
-            let words = text[..text.len().min(SHOWN_BYTES)]
-                .split(u8::is_ascii_whitespace)
-                .filter(|word| !word.is_empty());
+            let words = syntax::words(&text[..text.len().min(SHOWN_BYTES)]);
             let escape = |word| {
                 let mut shown = String::new();
                 write_escaped(&mut shown, word, b"").map_or(String::new(), |()| shown)

@@ -145,7 +145,7 @@ impl ZoneReader {
             directive @ [b'$', ..] => return self.read_directive(directive),
             _ => {}
         }
-        // A blank line after a bad one must not inherit the owner before that.
+        // Set the owner even if the record is bad, since an indented record after it inherits it.
         if let Some(owner) = words(entry)
             .next()
             .filter(|_| !entry[0].is_ascii_whitespace())
@@ -207,7 +207,7 @@ impl ZoneReader {
                     .ok()
                     .and_then(|name| name.parse::<DomainName>().ok());
                 let name = name.filter(|_| why != Skip::Pattern).ok_or(why)?;
-                self.labels = Labels::of(Name(&Name::encode(name.as_name())));
+                self.labels = Labels::of(Name(&name.to_wire()));
                 Ok(())
             })?,
         }

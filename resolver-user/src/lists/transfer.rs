@@ -53,7 +53,7 @@ impl<'a> Records<'a> {
         let mut request = transfer_request(id, zone, serial);
         let verifier = key.map(|key| key.sign(&mut request, clock::utc().as_secs()));
         stream
-            .write_all(&[&(request.len() as u16).to_be_bytes()[..], &request].concat())
+            .write_all(&crate::wire::with_length(&request))
             .await?;
         Ok(Self {
             stream,
@@ -151,14 +151,8 @@ pub async fn transfer(
     store: &Store,
     look_up: LookUp<'_>,
 ) -> Result<Option<Draft>> {
-    let read_key = |path| anyhow::Ok(read_text(path)?.parse::<TsigKey>()?);
-    let key = list
-        .tsig_key_file
-        .as_deref()
-        .map(read_key)
-        .transpose()
-        .context("cannot use the tsig-key-file")?;
-    let zone = Name::encode(zone.as_name());
+    let key = read_tsig_key(list)?;
+    let zone = zone.to_wire();
     let mut old = old.and_then(|old| Some((old, old.validators.soa?.serial)));
     loop {
         let stream = connect(primary, look_up).await?;
@@ -244,4 +238,9 @@ async fn receive(
             .flatten()
             .try_for_each(|line| draft.write(line.as_bytes()))
     })
+}
+
+pub fn read_tsig_key(list: &ListConfig) -> Result<Option<TsigKey>> {
+    let read = |path| anyhow::Ok(read_text(path)?.parse()?);
+    (list.tsig_key_file.as_deref().map(read).transpose()).context("cannot use the tsig-key-file")
 }

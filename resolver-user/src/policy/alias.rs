@@ -21,8 +21,7 @@ pub struct Alias {
 impl Alias {
     /// The question for the target, which is otherwise like `kind`.
     pub fn key(&self, seed: &Seed, kind: KeyFields) -> Key {
-        let len = self.target.len() as u8;
-        let kind = KeyFields::new(kind.tail(), len, kind.dnssec_ok(), kind.checking_disabled());
+        let kind = kind.with_name_len(self.target.len() as u8);
         Key::new(seed, kind, Name(&self.target))
     }
 

@@ -7,7 +7,7 @@ use resolver_common::{
     dns::Rcode,
     index::{Bucket, HitMark, Slot, Tag},
     key::Seed,
-    record::{HEAD_WORDS, Head, Page, RecordClass},
+    record::{Head, Lifetime, Page, RecordClass},
     time::Moment,
 };
 
@@ -19,6 +19,8 @@ use crate::{
 
 #[derive(Debug)]
 pub struct OldTable {
+    /// Its [`LAYOUT_VERSION`](resolver_common::settings::LAYOUT_VERSION).
+    pub version: u64,
     pub seed: Seed,
     pub buckets: Memory<Bucket>,
     pub pages: Memory<Page>,
@@ -35,27 +37,38 @@ impl OldTable {
         slots.filter_map(move |(slot, mark)| self.read(now, Slot(slot.get()), HitMark(mark.get())))
     }
 
+    fn head(&self, words: &mut impl Iterator<Item = u64>) -> Option<Head> {
+        let shape = bytemuck::cast(words.next()?);
+        let lifetime = match self.version {
+            // The expiry and the time to refresh, each in nanoseconds.
+            ..=2 => Lifetime::new(
+                Moment::from_nanos(words.next()?),
+                Moment::from_nanos(words.next()?),
+            ),
+            _ => bytemuck::cast(words.next()?),
+        };
+        let status = bytemuck::cast(words.next()?);
+        Some(Head {
+            shape,
+            lifetime,
+            status,
+        })
+    }
+
     fn read(&self, now: Moment, slot: Slot, mark: HitMark) -> Option<StoredAnswer<'static>> {
         let page = self
             .pages
             .get(slot.place().page() as usize)
             .filter(|_| !slot.is_empty())?;
-        let words = |len| {
-            Some(Vec::from_iter(
-                page.0[slot.place().word()..]
-                    .get(..len)?
-                    .iter()
-                    .map(|word| word.get()),
-            ))
-        };
+        let mut words = page.0[slot.place().word()..].iter().map(|word| word.get());
         let Head {
             shape,
-            expires,
+            lifetime,
             status,
-            ..
-        } = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words(HEAD_WORDS)?));
-        let (kind, words) = (shape.kind(), words(shape.words())?);
-        let (name, sections) = words[HEAD_WORDS..].split_at(kind.name_words());
+        } = self.head(&mut words)?;
+        let (kind, expires) = (shape.kind(), lifetime.expires());
+        let body = Vec::from_iter(words.take(shape.body_words()));
+        let (name, sections) = body.get(..shape.body_words())?.split_at(kind.name_words());
         let name = &bytemuck::cast_slice(name)[..kind.name_len()];
         let ttl = now.ttl_until(expires);
         if ttl == 0

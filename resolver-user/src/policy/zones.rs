@@ -49,12 +49,9 @@ impl<T> ByZone<T> {
                 .first()
                 .map_or(&config.upstream, |zone| &zone.upstream),
         )?;
-        let zones = zones.iter().map(|zone| {
-            Ok((
-                Name::encode(zone.name.as_name()),
-                make(&zone.name, &zone.upstream)?,
-            ))
-        });
+        let zones = zones
+            .iter()
+            .map(|zone| Ok((zone.name.to_wire(), make(&zone.name, &zone.upstream)?)));
         Ok(Self {
             root,
             zones: zones.collect::<Result<_, E>>()?,

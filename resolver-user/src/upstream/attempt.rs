@@ -9,13 +9,13 @@ use crate::{
 };
 
 /// An attempt that has its reply or its error.
-pub struct Ended {
+pub struct FinishedAttempt {
     pub attempt: Attempt,
     request: Request,
     exchanged: Result<Reply, TransportError>,
 }
 
-pub async fn make(set: &UpstreamSet, key: &Key, attempt: Attempt) -> Ended {
+pub async fn make(set: &UpstreamSet, key: &Key, attempt: Attempt) -> FinishedAttempt {
     let request = if attempt.edns {
         Request::new(key)
     } else {
@@ -26,14 +26,14 @@ pub async fn make(set: &UpstreamSet, key: &Key, attempt: Attempt) -> Ended {
         .transport(attempt.destination)
         .exchange(&request, attempt.mode)
         .await;
-    Ended {
+    FinishedAttempt {
         attempt,
         request,
         exchanged,
     }
 }
 
-impl Ended {
+impl FinishedAttempt {
     /// Classifies the result, and records it in the health and counters of the upstream set.
     pub fn report(
         self,

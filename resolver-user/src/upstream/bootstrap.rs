@@ -68,7 +68,7 @@ pub async fn look_up(
 pub fn routable(addresses: &[IpAddr]) -> Vec<IpAddr> {
     // Connecting a UDP socket sends nothing.
     let has_route = |ip: &IpAddr| {
-        let target = SocketAddr::new(*ip, 53);
+        let target = SocketAddr::new(*ip, resolver_common::dns::DNS_PORT);
         let socket = Socket::new(Domain::for_address(target), Type::DGRAM, None);
         let code = socket
             .and_then(|socket| socket.connect(&target.into()))

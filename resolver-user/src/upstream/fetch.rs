@@ -16,7 +16,7 @@ use smallvec::SmallVec;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    attempt::{self, Ended},
+    attempt::{self, FinishedAttempt},
     loops::LoopCheck,
     set::{UpstreamCounters, UpstreamSet},
 };
@@ -109,7 +109,7 @@ pub async fn run_until(
     };
     let mut loop_check = loops.map(|loops| (loop_check_time(clock::now(), deadline), loops));
     // Nearly always one, so polling them all is cheaper than tracking which was woken.
-    let (mut attempts, mut ended) = (SmallVec::<[_; 2]>::new(), None::<(SendId, Ended)>);
+    let (mut attempts, mut ended) = (SmallVec::<[_; 2]>::new(), None::<(SendId, FinishedAttempt)>);
     let result = loop {
         // Health is locked once for each wake-up: once to send, and once for the reply.
         let (now, until) = {

@@ -110,7 +110,12 @@ impl Upstreams {
         self
     }
 
-    pub async fn fetch(&self, key: Arc<Key>) -> Result<Answer<'static>, Failure> {
+    /// `local` answers for the targets of aliases that are never forwarded.
+    pub async fn fetch(
+        &self,
+        key: Arc<Key>,
+        local: impl Fn(&Key) -> Option<Answer<'static>>,
+    ) -> Result<Answer<'static>, Failure> {
         if self.loops.came_back(&key) {
             return Err(Failure::Upstream(ExtendedError::OTHER));
         }
@@ -118,15 +123,18 @@ impl Upstreams {
         // The whole chain shares the timeout of the first name's zone, since that is how long its
         // clients wait.
         let deadline = clock::now() + set.config.total_timeout;
-        let (mut chain, mut asked) = (Chain::new(&key), key.clone());
+        let (mut chain, mut asked, mut known) = (Chain::new(&key), key.clone(), None);
         loop {
-            let answer = fetch::run_until(deadline, &set, &asked, Some(&self.loops)).await?;
+            let answer = match known {
+                Some(answer) => answer,
+                None => fetch::run_until(deadline, &set, &asked, Some(&self.loops)).await?,
+            };
             asked = match chain.follow(&asked, answer, &self.zones) {
                 Next::Ask(next) => next.into(),
                 Next::Done(answer) => return Ok(answer),
                 Next::Broken => return Err(Failure::Upstream(ExtendedError::OTHER)),
             };
-            set = self.set_for(&asked);
+            (set, known) = (self.set_for(&asked), local(&asked));
         }
     }
 

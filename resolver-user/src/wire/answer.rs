@@ -173,7 +173,7 @@ impl Answer<'_> {
         (
             ReplyHeader {
                 first_ttl,
-                ..self.status()
+                ..self.reply_header()
             },
             words,
         )
@@ -207,12 +207,7 @@ impl Answer<'_> {
         records
             .filter(|record| record.class == CLASS_IN)
             .filter_map(|record| {
-                let data = &self.sections[record.data..record.end];
-                match record.record_type {
-                    RecordType::A => <[u8; 4]>::try_from(data).ok().map(IpAddr::from),
-                    RecordType::AAAA => <[u8; 16]>::try_from(data).ok().map(IpAddr::from),
-                    _ => None,
-                }
+                ip_address(record.record_type, &self.sections[record.data..record.end])
             })
     }
 
@@ -238,7 +233,7 @@ impl Answer<'_> {
                 .any(|record| record.record_type == asked || asked == RecordType::ANY)
     }
 
-    pub fn status(&self) -> ReplyHeader {
+    pub fn reply_header(&self) -> ReplyHeader {
         let counts = self.summary.counts.map(|count| count as u8);
         ReplyHeader {
             counts,
@@ -283,6 +278,15 @@ impl Answer<'_> {
                     })
             })
             .collect()
+    }
+}
+
+/// The data of an A or AAAA record.
+pub fn ip_address(record_type: RecordType, data: &[u8]) -> Option<IpAddr> {
+    match record_type {
+        RecordType::A => <[u8; 4]>::try_from(data).ok().map(IpAddr::from),
+        RecordType::AAAA => <[u8; 16]>::try_from(data).ok().map(IpAddr::from),
+        _ => None,
     }
 }
 

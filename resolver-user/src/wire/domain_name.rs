@@ -11,8 +11,7 @@ use std::{
 use hickory_proto::rr::Name;
 use serde::{Deserialize, Serialize};
 
-/// RFC 1035 section 2.3.4.
-const MAX_LABEL: usize = 63;
+const MAX_LABEL: usize = resolver_common::dns::MAX_LABEL_LEN as usize;
 
 /// A fully qualified name. Letter case is kept, and ignored in comparisons.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -38,6 +37,11 @@ pub enum NameError {
 impl DomainName {
     pub fn as_name(&self) -> &Name {
         &self.0
+    }
+
+    /// In lower case.
+    pub fn to_wire(&self) -> Box<[u8]> {
+        super::Name::encode(&self.0)
     }
 }
 

@@ -92,13 +92,7 @@ impl Key {
 
     /// The same question about another name. Like [`own`](Self::own), not for cache look-ups.
     pub fn renamed(&self, name: Name<'_>) -> Self {
-        let kind = self.kind;
-        let kind = KeyFields::new(
-            kind.tail(),
-            name.0.len() as u8,
-            kind.dnssec_ok(),
-            kind.checking_disabled(),
-        );
+        let kind = self.kind.with_name_len(name.0.len() as u8);
         Self::new(&bytemuck::Zeroable::zeroed(), kind, name)
     }
 

@@ -22,7 +22,7 @@ mod tsig;
 mod upstream;
 mod zone_text;
 
-pub use answer::{Answer, Summary, TtlCaps};
+pub use answer::{Answer, Summary, TtlCaps, ip_address};
 pub use domain_name::{DomainName, NameError, write_escaped};
 pub use key::{Key, Name, type_label};
 pub use query::{Edns, MAX_QUESTION_END, Query, describe_question};
@@ -37,4 +37,9 @@ pub use zone_text::{RecordData, RecordLine, parse_ttl, without_comment};
 /// The big-endian number at `offset`.
 fn number(bytes: &[u8], offset: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*bytes.get(offset..)?.first_chunk()?))
+}
+
+/// `bytes` behind their length in two bytes, as a message is sent over a stream (RFC 1035 §4.2.2).
+pub fn with_length(bytes: &[u8]) -> Vec<u8> {
+    [&(bytes.len() as u16).to_be_bytes(), bytes].concat()
 }

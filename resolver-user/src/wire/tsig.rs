@@ -8,12 +8,14 @@ use base64::{Engine as _, prelude::BASE64_STANDARD};
 use hickory_proto::rr::RecordType;
 use ring::hmac;
 
-use super::{DomainName, Name, TransferMessage, number, records::name_end};
+use resolver_common::dns::CLASS_ANY;
+
+use super::{DomainName, TransferMessage, number, records::name_end, with_length};
 
 /// The difference between the two clocks that is allowed, in seconds (§10).
 const FUDGE: u16 = 300;
 const MAX_UNSIGNED: usize = 99;
-const CLASS_ANY: u16 = 255;
+
 /// The time of signing, in 48 bits, and the fudge.
 const TIMERS_LEN: usize = 8;
 
@@ -64,10 +66,7 @@ impl FromStr for TsigKey {
             "hmac-sha512" => hmac::HMAC_SHA512,
             _ => return Err(TsigError::Algorithm),
         };
-        let encode = |text: &str| {
-            text.parse::<DomainName>()
-                .map(|name| Name::encode(name.as_name()))
-        };
+        let encode = |text: &str| text.parse::<DomainName>().map(|name| name.to_wire());
         match (
             encode(name),
             encode(&algorithm),
@@ -81,10 +80,6 @@ impl FromStr for TsigKey {
             _ => Err(TsigError::KeySyntax),
         }
     }
-}
-
-fn with_length(bytes: &[u8]) -> Vec<u8> {
-    [&(bytes.len() as u16).to_be_bytes(), bytes].concat()
 }
 
 impl TsigKey {

@@ -221,6 +221,7 @@ impl Pins {
             pages: page_count,
         } = bytemuck::cast(geometry);
         Ok(Some(OldTable {
+            version,
             seed,
             buckets: open_array(&index, buckets)?,
             pages: open_array(&pages, page_count)?,

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use lab::{
     Answer, Attached, Client, Family, Query, Record, RecordType, Request, Signal, pad_frames,
     wait_until,
@@ -175,6 +175,8 @@ fn every_reply_is_whole_while_entries_are_rewritten_under_load() -> Result<()> {
             .expect("a number");
         request.reply(&version_of(number, version.fetch_add(1, Ordering::Relaxed)));
     })?;
+    // Both bursts together can have more than the default ten clients for one name.
+    site.cli("config set limits.clients-per-query=32")?;
     let (start, clients) = (
         Instant::now(),
         [site.udp(Family::V4)?, site.udp(Family::V6)?],
@@ -193,7 +195,8 @@ fn every_reply_is_whole_while_entries_are_rewritten_under_load() -> Result<()> {
         askers
             .into_iter()
             .try_for_each(|asker| asker.join().expect("a whole reply"))
-    })?;
+    })
+    .with_context(|| site.cli("stats").unwrap_or_default())?;
     let metrics = site.daemon.metrics()?;
     assert!(metrics.queries("xdp", "hit") > 1000, "{metrics:?}");
     assert!(metrics.queries("daemon", "miss") > 1000, "{metrics:?}");

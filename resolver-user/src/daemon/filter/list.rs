@@ -18,7 +18,6 @@ use crate::{
     policy::filter::RuleSet,
     report::ListStats,
     upstream::Trust,
-    wire::TsigKey,
 };
 
 /// After a failure. It doubles with each further one, up to an hour.
@@ -29,13 +28,13 @@ const LONGEST_RETRY: Duration = Duration::from_hours(1);
 pub(super) struct ListState {
     pub config: ListConfig,
     /// Held for the whole of a refresh.
-    pub turn: Arc<tokio::sync::Mutex<()>>,
-    /// That of the rules in force.
+    pub refresh_lock: Arc<tokio::sync::Mutex<()>>,
+    /// The saved copy that the rules in force came from.
     pub copy: Option<Arc<ListCopy>>,
     /// The source as it was last read, if it is a file.
     pub file: Files,
     /// Open if the file has been read, and has yet to be copied.
-    pub uncopied: Option<Arc<File>>,
+    pub awaiting_copy: Option<Arc<File>>,
     pub due: Moment,
     summary: Summary,
     confirmed_at: Option<SystemTime>,
@@ -56,10 +55,7 @@ pub(super) fn check(list: &ListConfig, limit: ByteSize) -> Result<()> {
                 log_skipped(list, &parsed.summary);
             }
             ListSource::Https(_) => drop(Trust::load(list.ca_file.as_deref())?),
-            ListSource::Transfer { .. } => list.tsig_key_file.iter().try_for_each(|path| {
-                crate::config::read_text(path)?.parse::<TsigKey>()?;
-                anyhow::Ok(())
-            })?,
+            ListSource::Transfer { .. } => drop(lists::read_tsig_key(list)?),
         }
         anyhow::Ok(())
     };
@@ -86,10 +82,10 @@ impl ListState {
     ) -> (Self, Option<RuleSet>) {
         let mut state = Self {
             config: config.clone(),
-            turn: old.map(|old| old.turn.clone()).unwrap_or_default(),
+            refresh_lock: old.map(|old| old.refresh_lock.clone()).unwrap_or_default(),
             copy: None,
             file: Files::default(),
-            uncopied: None,
+            awaiting_copy: None,
             due: Moment::BOOT,
             summary: old.map(|old| old.summary.clone()).unwrap_or_default(),
             confirmed_at: old.and_then(|old| old.confirmed_at),
@@ -114,7 +110,7 @@ impl ListState {
                 .and_then(|file| Ok((lists::parse(&file, config, store.limit, seed)?, file)));
             match read {
                 Ok((Parsed { rules, summary }, file)) => {
-                    state.uncopied = Some(file.into());
+                    state.awaiting_copy = Some(file.into());
                     state.succeed(Some(summary));
                     return (state, Some(rules));
                 }
@@ -155,18 +151,21 @@ impl ListState {
         self.confirmed_at?.elapsed().ok()
     }
 
-    fn schedule(&mut self) {
+    fn interval(&self) -> Duration {
         let by_soa = self
             .validators()
             .soa
             .map(|soa| Duration::from_secs(soa.refresh.max(1).into()));
-        let interval = self.config.refresh.min(by_soa.unwrap_or(Duration::MAX));
+        self.config.refresh.min(by_soa.unwrap_or(Duration::MAX))
+    }
+
+    fn schedule(&mut self) {
         let is_current = self.error.is_none()
             && (self.copy.is_some() || matches!(self.config.source, ListSource::File(_)));
         let left = self
             .age()
             .filter(|_| is_current)
-            .map(|age| interval.saturating_sub(age));
+            .map(|age| self.interval().saturating_sub(age));
         self.due = clock::now() + left.unwrap_or_default();
     }
 
@@ -178,7 +177,7 @@ impl ListState {
             self.summary = summary;
         }
         (self.confirmed_at, self.error, self.failures) = (Some(SystemTime::now()), None, 0);
-        self.schedule();
+        self.due = clock::now() + self.interval();
     }
 
     pub fn fail(&mut self, error: &anyhow::Error) {

@@ -52,7 +52,7 @@ struct State {
     counted: [u64; MAX_LISTS],
 }
 
-pub fn local_names(config: &Config) -> Result<LocalNames> {
+fn local_names(config: &Config) -> Result<LocalNames> {
     Ok(LocalNames::new(
         config,
         &lists::read_hosts_files(&config.local.hosts_files)?,

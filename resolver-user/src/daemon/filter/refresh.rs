@@ -64,7 +64,7 @@ impl Filtering {
                 && list.file.first_changed([path.clone()]).is_some()
             {
                 // It is read at the first poll that finds it unchanged, and so no longer being written.
-                (list.due, list.uncopied) = (now, None);
+                (list.due, list.awaiting_copy) = (now, None);
             } else if list.due <= now {
                 list.due = Moment::NEVER;
                 due.push(list.config.name.clone());
@@ -79,15 +79,15 @@ impl Filtering {
 
     /// Keeps a copy of each file that has been read. This waits for the disk, so loading does not do it.
     pub async fn copy_files(&self) {
-        let (uncopied, config) = {
+        let (awaiting_copy, config) = {
             let state = &mut *self.state.lock();
             let files = state
                 .lists
                 .iter_mut()
-                .filter_map(|list| Some((list.uncopied.take()?, list.clone())));
+                .filter_map(|list| Some((list.awaiting_copy.take()?, list.clone())));
             (Vec::from_iter(files), state.config.clone())
         };
-        for ((file, mut list), store) in uncopied
+        for ((file, mut list), store) in awaiting_copy
             .into_iter()
             .zip(config.iter().map(|config| store(config)).cycle())
         {
@@ -157,8 +157,8 @@ impl Filtering {
 
     async fn refresh_one(&self, name: &ListName) -> Result<()> {
         let removed = || anyhow!("it has been removed");
-        let _turn = self
-            .with_list(name, |list| list.turn.clone())
+        let _refreshing = self
+            .with_list(name, |list| list.refresh_lock.clone())
             .ok_or_else(removed)?
             .lock_owned()
             .await;
@@ -180,7 +180,7 @@ impl Filtering {
             };
             Ok((fetched, parsed))
         });
-        self.conclude(list, parsed.await?).await
+        self.apply_refresh(list, parsed.await?).await
     }
 
     async fn fetch(&self, list: &mut ListState, store: &Store) -> Result<Fetched> {
@@ -208,7 +208,7 @@ impl Filtering {
     }
 
     /// Puts what was read in force, and notes how it went. `read` is the list as it was when that began.
-    async fn conclude(
+    async fn apply_refresh(
         &self,
         read: ListState,
         result: Result<(Fetched, Option<Parsed>)>,
@@ -242,7 +242,7 @@ impl Filtering {
                 list.fail(error);
             });
         })?;
-        let (copy, uncopied) = match fetched {
+        let (copy, awaiting_copy) = match fetched {
             Fetched::Unchanged => (read.copy.inspect(|copy| drop(copy.confirm())), None),
             Fetched::File(file) => (None, Some(file.into())),
             Fetched::Draft(draft) => {
@@ -256,7 +256,7 @@ impl Filtering {
             }
         };
         self.with_list(name, |list| {
-            (list.copy, list.uncopied, list.file) = (copy, uncopied, read.file);
+            (list.copy, list.awaiting_copy, list.file) = (copy, awaiting_copy, read.file);
             list.succeed(summary);
         });
         Ok(())
@@ -271,14 +271,15 @@ impl Filtering {
                 [RecordType::A, RecordType::AAAA].map(|kind| Key::own(name.as_name(), kind))
             });
             let answers = join_all(Vec::from_iter(keys).into_iter().map(async |key| {
+                let follow = |key: &Key| local.first_answer(key);
                 match local.answer(&key) {
                     Some(LocalAnswer::Whole(answer)) => Ok(answer),
                     Some(LocalAnswer::Alias(alias)) => {
                         upstreams
-                            .fetch(key.renamed(Name(&alias.target)).into())
+                            .fetch(key.renamed(Name(&alias.target)).into(), follow)
                             .await
                     }
-                    None => upstreams.fetch(key.into()).await,
+                    None => upstreams.fetch(key.into(), follow).await,
                 }
             }));
             let answers = answers.await;

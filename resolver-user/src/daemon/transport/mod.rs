@@ -20,12 +20,12 @@ use crate::{
 
 /// Who asks, and at which of our addresses.
 #[derive(Debug, Clone, Copy)]
-struct Ends {
+struct Endpoints {
     client: Client,
     server: SocketAddr,
 }
 
-impl Ends {
+impl Endpoints {
     /// Every query from a client passes here. A reply that is ready now replaces the contents of `reply`.
     fn ask(
         self,
@@ -63,7 +63,7 @@ impl Ends {
 struct Connection {
     engine: Arc<Engine>,
     registration: Registration,
-    ends: Ends,
+    ends: Endpoints,
 }
 
 impl Connection {

@@ -18,7 +18,7 @@ use quinn::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Connection, Ends, Engine};
+use super::{Connection, Endpoints, Engine};
 use crate::{
     connections::{Charge, MAX_STREAMS, Origin, Resource, StreamError, serve_streams, supervise},
     policy::{Client, connections::CloseReason},
@@ -123,7 +123,7 @@ impl Listener {
         Some(Connection {
             engine: engine.clone(),
             registration,
-            ends: Ends {
+            ends: Endpoints {
                 client: Client { address, transport },
                 server,
             },
@@ -177,7 +177,7 @@ async fn serve_stream(
         let _ = send.reset(REQUEST_CANCELLED);
         return reply.map(drop);
     };
-    let framed = [&(reply.len() as u16).to_be_bytes()[..], &reply].concat();
+    let framed = crate::wire::with_length(&reply);
     drop(reply);
     let framed = connection.registration.usage().reply(framed.into());
     send.write_all(framed.chunk())

@@ -10,7 +10,7 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::sync::CancellationToken;
 
-use super::{Connection, Ends, Engine, https, pipeline};
+use super::{Connection, Endpoints, Engine, https, pipeline};
 use crate::{
     accept::Acceptor,
     config::UrlPath,
@@ -63,7 +63,7 @@ pub async fn serve(
         };
         // A socket that refuses these has been reset already, which its first read will show.
         drop(tune(&stream, &registration));
-        let ends = Ends {
+        let ends = Endpoints {
             client: Client { address, transport },
             server,
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::warn;
 
-use super::{Ends, Engine, ReplyChannel};
+use super::{Endpoints, Engine, ReplyChannel};
 use crate::{
     clock,
     logging::Throttle,
@@ -64,7 +64,7 @@ pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationT
                         address,
                         transport: Transport::Udp,
                     };
-                    let ends = Ends {
+                    let ends = Endpoints {
                         client,
                         server: (peer.local, socket.local_addr().port()).into(),
                     };

@@ -1,22 +1,20 @@
 //! Where a shard's entries are held, and how they are found.
 //!
 //! An ordinary answer with a record in the kernel's table is held only there, and found through the
-//! table's index. The daemon keeps just its [`Slot`]. Any other answer has an [`OwnEntry`], which is found
+//! table's index. The daemon keeps just its slot. Any other answer has an [`OwnEntry`], which is found
 //! through a hash table. An entry keeps its ID as it moves between the two, so a scan never misses one.
 
 use hashbrown::{HashTable, hash_table::OccupiedEntry};
-use resolver_common::{
-    key::{KeyHash, Seed},
-    record::RecordLocation,
-};
+use resolver_common::key::{KeyHash, Seed};
 
 use super::{
     entry::{EntryRef, OwnEntry},
+    slots::{Home, Slots},
     usage::Usage,
 };
 use crate::{
     policy::{
-        cpu_cache::{Preload, preload},
+        cpu_cache::preload,
         table::{EntryId, Full, Record, Table},
     },
     wire::Key,
@@ -25,9 +23,7 @@ use crate::{
 #[derive(Debug)]
 pub struct Entries {
     seed: Seed,
-    /// By entry ID.
-    slots: Vec<Slot>,
-    vacant: Vec<EntryId>,
+    slots: Slots,
     /// Without gaps, so that an element's address is known without reading it.
     own: Vec<Own>,
     own_by_key: HashTable<KeyIndexEntry>,
@@ -39,48 +35,6 @@ struct Own {
     id: EntryId,
     half_hash: u32,
     entry: OwnEntry,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Slot {
-    home: PackedHome,
-    usage: Usage,
-    /// While the entry is only in the table: its original TTL, which a record does not have.
-    ttl: [u8; 3],
-}
-
-// With a million small answers, each byte here is 1% of all memory.
-const _: () = assert!(size_of::<Slot>() == 12);
-
-#[derive(Debug, Clone, Copy)]
-enum Home {
-    Vacant,
-    Table(RecordLocation),
-    /// An index into `own`.
-    Own(usize),
-}
-
-#[derive(Debug, Clone, Copy)]
-struct PackedHome(u32);
-
-impl PackedHome {
-    const FIRST_OWN: u32 = 1 << RecordLocation::BITS;
-
-    fn new(home: Home) -> Self {
-        Self(match home {
-            Home::Vacant => u32::MAX,
-            Home::Table(place) => place.bits(),
-            Home::Own(index) => Self::FIRST_OWN + index as u32,
-        })
-    }
-
-    fn get(self) -> Home {
-        match self.0 {
-            u32::MAX => Home::Vacant,
-            bits @ ..Self::FIRST_OWN => Home::Table(RecordLocation::from_bits(bits)),
-            bits => Home::Own((bits - Self::FIRST_OWN) as usize),
-        }
-    }
 }
 
 /// An element of `own_by_key`. Holds half of the hash, so that resizing need not read each entry.
@@ -99,8 +53,7 @@ impl Entries {
     pub fn new(seed: Seed, table: Option<Table>) -> Self {
         Self {
             seed,
-            slots: Vec::new(),
-            vacant: Vec::new(),
+            slots: Slots::default(),
             own: Vec::new(),
             own_by_key: HashTable::new(),
             table,
@@ -108,18 +61,18 @@ impl Entries {
     }
 
     pub fn len(&self) -> usize {
-        self.slots.len() - self.vacant.len()
+        self.slots.in_use()
     }
 
     /// One past the index of the highest ID ever used.
     pub fn extent(&self) -> usize {
-        self.slots.len()
+        self.slots.extent()
     }
 
     /// The ID with this index, if an entry has it.
     pub fn id_at(&self, index: usize) -> Option<EntryId> {
-        let is_vacant = matches!(self.slots.get(index)?.home.get(), Home::Vacant);
-        (!is_vacant).then(|| EntryId::new(index))
+        let id = (index < self.extent()).then(|| EntryId::new(index))?;
+        (self.slots[id].home() != Home::Vacant).then_some(id)
     }
 
     pub fn table(&self) -> Option<&Table> {
@@ -139,27 +92,27 @@ impl Entries {
             .map(|pointer| &self.own[pointer.index as usize])
     }
 
-    pub fn preload(&self, hash: KeyHash, step: Preload) {
+    pub fn preload_pointer(&self, hash: KeyHash) {
         if let Some(table) = &self.table {
-            table.preload(hash, step);
+            table.preload_index(hash);
         }
-        match (self.own_with_hash(hash).next(), step) {
-            (Some(own), Preload::Pointer) => preload(own),
-            (Some(own), Preload::Answer) => {
-                preload(&self.slots[own.id.index()]);
-                preload(own.entry.bytes());
-            }
-            (None, _) => {}
-        }
+        self.own_with_hash(hash).for_each(preload);
+    }
+
+    /// Returns whether there seems to be an entry.
+    pub fn preload_answer(&self, hash: KeyHash) -> bool {
+        let own = self.own_with_hash(hash).next().inspect(|own| {
+            preload(&self.slots[own.id]);
+            preload(own.entry.bytes());
+        });
+        own.is_some() || self.table().is_some_and(|table| table.preload_record(hash))
     }
 
     #[inline]
     pub fn get(&self, id: EntryId) -> EntryRef<'_> {
-        let Slot { home, ttl, .. } = self.slots[id.index()];
-        match (home.get(), &self.table) {
+        match (self.slots[id].home(), &self.table) {
             (Home::Own(index), _) => self.own[index].entry.borrowed(),
-            (Home::Table(place), Some(table)) => {
-                let ttl = u32::from_le_bytes([ttl[0], ttl[1], ttl[2], 0]);
+            (Home::Table { place, ttl }, Some(table)) => {
                 EntryRef::in_table(table.read(place), place, ttl)
             }
             _ => unreachable!("the cache keeps no ID of a removed entry"),
@@ -167,16 +120,16 @@ impl Entries {
     }
 
     pub fn usage(&self, id: EntryId) -> Usage {
-        self.slots[id.index()].usage
+        self.slots[id].usage
     }
 
     pub fn usage_mut(&mut self, id: EntryId) -> &mut Usage {
-        &mut self.slots[id.index()].usage
+        &mut self.slots[id].usage
     }
 
     /// For changing an entry. One that is only in the table is copied out of it first.
     pub fn own(&mut self, id: EntryId) -> &mut OwnEntry {
-        let index = match self.slots[id.index()].home.get() {
+        let index = match self.slots[id].home() {
             Home::Own(index) => index,
             _ => {
                 let entry = self.get(id);
@@ -193,7 +146,7 @@ impl Entries {
             half_hash,
             entry,
         });
-        self.slots[id.index()].home = PackedHome::new(Home::Own(index));
+        self.slots[id].set_home(Home::Own(index));
         self.own_by_key.insert_unique(
             spread(half_hash),
             KeyIndexEntry {
@@ -207,15 +160,16 @@ impl Entries {
 
     /// Frees the entry's own copy, if it has one.
     fn move_home(&mut self, id: EntryId, home: Home) {
-        let old = std::mem::replace(&mut self.slots[id.index()].home, PackedHome::new(home));
-        let Home::Own(index) = old.get() else {
+        let old = self.slots[id].home();
+        self.slots[id].set_home(home);
+        let Home::Own(index) = old else {
             return;
         };
         self.pointer_to(index).remove();
         let last = self.own.len() - 1;
         if index != last {
             self.pointer_to(last).get_mut().index = index as u32;
-            self.slots[self.own[last].id.index()].home = old;
+            self.slots[self.own[last].id].set_home(old);
         }
         self.own.swap_remove(index);
     }
@@ -229,20 +183,7 @@ impl Entries {
 
     /// Adds the entry of a key that has none.
     pub fn insert(&mut self, hash: KeyHash, entry: OwnEntry) -> EntryId {
-        let slot = Slot {
-            home: PackedHome::new(Home::Vacant),
-            usage: Usage::default(),
-            ttl: [0; 3],
-        };
-        let id = self.vacant.pop().unwrap_or_else(|| {
-            // Doubling would leave up to half of a large shard's slots unused.
-            if self.slots.len() == self.slots.capacity() {
-                self.slots.reserve_exact(self.slots.len() / 8 + 16);
-            }
-            self.slots.push(slot);
-            EntryId::new(self.slots.len() - 1)
-        });
-        self.slots[id.index()] = slot;
+        let id = self.slots.allocate();
         self.add_own(id, hash, entry);
         if let Some(table) = &self.table {
             table.key_filter().add(hash);
@@ -254,7 +195,7 @@ impl Entries {
     pub fn replace(&mut self, id: EntryId, hash: KeyHash, mut entry: OwnEntry) {
         let previous = self.get(id);
         (entry.place, entry.awaits_promotion) = (previous.place, previous.awaits_promotion);
-        match self.slots[id.index()].home.get() {
+        match self.slots[id].home() {
             Home::Own(index) => self.own[index].entry = entry,
             _ => drop(self.add_own(id, hash, entry)),
         }
@@ -264,7 +205,7 @@ impl Entries {
     pub fn remove(&mut self, id: EntryId, hash: KeyHash) -> u32 {
         let place = self.get(id).place;
         self.move_home(id, Home::Vacant);
-        self.vacant.push(id);
+        self.slots.free(id);
         self.table.as_mut().map_or(0, |table| {
             table.key_filter().remove(hash);
             place.map_or(0, |place| table.withdraw(hash, place))
@@ -279,10 +220,9 @@ impl Entries {
         let entry = self.own(id);
         entry.place = Some(place);
         if let Some(ttl) = entry.ttl_beside_record()
-            && let [low, middle, high, 0] = ttl.to_le_bytes()
+            && ttl <= Home::MAX_TTL
         {
-            self.slots[id.index()].ttl = [low, middle, high];
-            self.move_home(id, Home::Table(place));
+            self.move_home(id, Home::Table { place, ttl });
         }
         Ok(())
     }
@@ -311,7 +251,7 @@ impl Entries {
     ) {
         if let Some(table) = &mut self.table {
             table.collect_hits(buckets, limit, |id, hits| {
-                hit(&mut self.slots[id.index()].usage, hits)
+                hit(&mut self.slots[id].usage, hits)
             });
         }
     }

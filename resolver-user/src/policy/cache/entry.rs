@@ -6,7 +6,7 @@ use resolver_common::{
     counters::Outcome,
     dns::{ExtendedError, Rcode},
     key::{KeyFields, KeyHash, Seed},
-    record::{Head, RecordClass, RecordLayout, RecordLocation},
+    record::{Head, Lifetime, RecordClass, RecordLayout, RecordLocation},
     time::Moment,
 };
 
@@ -67,7 +67,7 @@ impl OwnEntry {
         expires: Expiry,
         class: EntryClass,
     ) -> Self {
-        let life = Duration::from_secs(ttl.into());
+        let (life, expires) = (Duration::from_secs(ttl.into()), expires.as_in_a_record());
         // Never refresh in the first half of the TTL: an upstream's own cache gives ever shorter TTLs
         // as its entry nears expiry.
         let last_moments = (life / 100).max(LAST_SECONDS).min(life / 2);
@@ -225,8 +225,8 @@ impl<'a> EntryRef<'a> {
             },
             summary: head.status.into(),
             ttl,
-            expires: head.expires.into(),
-            recheck: head.refresh_at,
+            expires: head.lifetime.expires().into(),
+            recheck: head.lifetime.refresh_at(),
             retry_after: Some(NonZeroU8::MIN),
             class: match head.shape.class() {
                 RecordClass::Listed => EntryClass::Listed,
@@ -347,12 +347,8 @@ impl<'a> EntryRef<'a> {
             hash: self.hash(filter.seed()),
             head: Head {
                 shape,
-                expires: self.served_until(),
-                refresh_at: if self.is_stale() {
-                    Moment::NEVER
-                } else {
-                    self.recheck
-                },
+                // A stale entry is served until its recheck, and so is never refreshed.
+                lifetime: Lifetime::new(self.served_until(), self.recheck),
                 status,
             },
             body: self.name().words().chain(sections).collect(),

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use resolver_common::time::Moment;
+use resolver_common::{record::Lifetime, time::Moment};
 
 /// Nanoseconds on the clock of [`Moment`], but signed: stale data from a snapshot may have expired
 /// before this boot.
@@ -13,6 +13,14 @@ use resolver_common::time::Moment;
 pub struct Expiry(pub i64);
 
 impl Expiry {
+    /// Rounded down, so that the daemon and the program count the same TTL.
+    pub fn as_in_a_record(self) -> Self {
+        Self(
+            self.0
+                .saturating_sub(self.0.rem_euclid(Lifetime::EXPIRY_NANOS as i64)),
+        )
+    }
+
     /// Times before boot are clamped to boot.
     pub fn moment(self) -> Moment {
         Moment::from_nanos(self.0.try_into().unwrap_or(0))

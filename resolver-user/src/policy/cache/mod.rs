@@ -12,6 +12,7 @@ mod recently_expired;
 mod refresh;
 mod scan;
 mod served;
+mod slots;
 mod stored;
 mod sweep;
 mod usage;
@@ -42,7 +43,7 @@ use self::{
 };
 use super::{
     CacheRules,
-    cpu_cache::Preload,
+    cpu_cache::{Preload, preload},
     filter::{EntryClass, Filter},
     shard::Shard,
     table::{EntryId, Table},
@@ -126,7 +127,17 @@ impl Cache {
     }
 
     pub fn preload(&self, hash: KeyHash, step: Preload) {
-        self.entries.preload(hash, step);
+        match step {
+            Preload::Pointer => self.entries.preload_pointer(hash),
+            Preload::Answer if self.entries.preload_answer(hash) => {}
+            // The query will be a miss, which needs these.
+            Preload::Answer => {
+                self.recently_expired.preload(hash);
+                if let Some(table) = self.entries.table() {
+                    preload(table.key_filter().cell(hash));
+                }
+            }
+        }
     }
 
     /// This shard's share of `cache.size`.

@@ -3,7 +3,7 @@
 
 use resolver_common::{key::KeyHash, time::Moment};
 
-use crate::policy::shard::Shard;
+use crate::policy::{cpu_cache::preload, shard::Shard};
 
 /// Colliding keys overwrite each other, so all shards together remember about this many.
 const SLOTS: usize = 1 << 16;
@@ -23,6 +23,10 @@ impl RecentlyExpired {
 
     fn slot(&self, hash: KeyHash) -> usize {
         hash.0 as usize % self.0.len()
+    }
+
+    pub fn preload(&self, hash: KeyHash) {
+        preload(&self.0[self.slot(hash)]);
     }
 
     pub fn note(&mut self, hash: KeyHash, expired: Moment) {

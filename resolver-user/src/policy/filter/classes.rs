@@ -20,7 +20,7 @@ pub struct Rule {
 pub type Class = Arc<[Rule]>;
 
 /// A zone may give one name this many records of local data. Each further one would make a longer class.
-const MAX_RULES: usize = 512;
+const MAX_DATA_RECORDS: usize = 512;
 
 #[derive(Debug)]
 pub struct Classes {
@@ -51,7 +51,7 @@ impl Classes {
         let mut data = 0;
         rules.retain(|rule| {
             data += usize::from(matches!(rule.effect, Effect::Data(_)));
-            data <= MAX_RULES || !matches!(rule.effect, Effect::Data(_))
+            data <= MAX_DATA_RECORDS || !matches!(rule.effect, Effect::Data(_))
         });
         *self.ids.entry(rules.into()).or_insert_with_key(|class| {
             self.all.push(class.clone());

@@ -11,7 +11,8 @@ use resolver_common::{
 use smallvec::SmallVec;
 
 use super::{
-    CONFIGURED, Effect, Filter, Labels, Reach, classes::Rule, labels::MAX_LABELS, table::Table,
+    CONFIGURED, Effect, Filter, LOCAL, Labels, Reach, classes::Rule, labels::MAX_LABELS,
+    table::Table,
 };
 use crate::{
     policy::chain::alias_of,
@@ -57,7 +58,7 @@ impl AliasChain {
             records: Vec::new(),
             names: vec![key.name().0.into()],
         };
-        // For these types the alias is itself the answer, and is not followed.
+        // For these types the alias is itself the answer, and no upstream follows it.
         let is_followed = !matches!(
             key.kind().record_type().into(),
             RecordType::CNAME | RecordType::ANY
@@ -210,12 +211,15 @@ impl Filter {
                     matches.action(list),
                 ))
             });
-            let Some(decision) = filter::decide(
+            let decision = filter::decide(
                 &self.name_matches(table, name),
                 &of_client,
                 everyone,
                 address_zones,
-            ) else {
+            );
+            // Anybody can make an alias to a local name, so its addresses are still judged.
+            let Some(decision) = decision.filter(|decision| stage == 0 || decision.list != LOCAL)
+            else {
                 let private = last_answer.and_then(|answer| self.rebinding_address(key, answer));
                 match by_address.or(private.map(|ip| {
                     found(

@@ -37,6 +37,8 @@ use crate::{
 const CANARY: Name<'_> = Name(b"\x13use-application-dns\x03net\0");
 /// The list of `[filter]`'s own rules.
 const CONFIGURED: ListIndex = ListIndex(0);
+/// The list of exceptions for local and reserved names.
+const LOCAL: ListIndex = ListIndex(1);
 
 /// The rules and local names in force. A change makes a new one.
 #[derive(Debug)]
@@ -156,11 +158,7 @@ impl Filter {
             (&config.allow, Action::Allow),
         ] {
             for name in names {
-                configured.add_name(
-                    &Labels::of(Name(&Name::encode(name.as_name()))),
-                    Reach::Subtree,
-                    action,
-                );
+                configured.add_name(&Labels::of(Name(&name.to_wire())), Reach::Subtree, action);
             }
         }
         for (name, scope) in self.local.exceptions() {
@@ -182,7 +180,7 @@ impl Filter {
             .zip(&self.replies)
         {
             let head = [
-                bytemuck::cast(reply.status()),
+                bytemuck::cast(reply.reply_header()),
                 reply.summary.flags.0.into(),
                 reply.sections.len() as u64,
             ];

@@ -36,7 +36,7 @@ pub enum BuildError {
 
 /// One list, for a new table.
 pub struct ListInput {
-    /// None is everyone.
+    /// Empty means all clients.
     pub clients: Vec<IpNet>,
     pub rules: ListRules,
 }
@@ -53,7 +53,7 @@ pub struct Table {
     pub(super) classes: Vec<Class>,
     /// How many names and prefixes have each class.
     members: Vec<u32>,
-    /// Each list's, without its `clients`.
+    /// Each list's extent, without its `clients` prefixes.
     extents: Vec<Extent>,
 }
 
@@ -70,7 +70,7 @@ impl RuleTable for Table {
 /// Everything that goes into a table, as hashes with their classes.
 struct Entries<'a> {
     new: Vec<(ClassId, Vec<RuleHash>)>,
-    /// With the new class for each of its own.
+    /// The old table, and the new ID for each of its classes.
     old: Option<(&'a Table, Vec<ClassId>)>,
 }
 

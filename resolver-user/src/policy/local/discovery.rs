@@ -29,7 +29,7 @@ impl LocalNames {
     /// Adds one SVCB record for each encrypted transport and port, under `server_name`. The operator's
     /// own records for the name, or a `[[zone]]` that names it, take precedence.
     pub fn advertise(&mut self, config: &Config, server_name: &DomainName) {
-        if self.is_reserved(OWNER).is_none() || self.exact.contains_key(OWNER.0) {
+        if self.reservation_of(OWNER).is_none() || self.exact.contains_key(OWNER.0) {
             return;
         }
         let template = format!("{}{{?dns}}", config.https.path);
@@ -87,7 +87,7 @@ fn service_binding(
     target: &DomainName,
     parameters: [(u16, &[u8]); 5],
 ) -> RecordData {
-    let mut data = [&priority.to_be_bytes()[..], &Name::encode(target.as_name())].concat();
+    let mut data = [&priority.to_be_bytes()[..], &target.to_wire()].concat();
     for (key, value) in parameters
         .into_iter()
         .filter(|(_, value)| !value.is_empty())

@@ -10,7 +10,7 @@ use std::{
 
 use hickory_proto::rr::{self, RecordType};
 use resolver_common::{
-    dns::{CLASS_CH, CLASS_IN, ExtendedError, Rcode},
+    dns::{CLASS_ANY, CLASS_CH, CLASS_IN, ExtendedError, Rcode},
     rules::Scope,
 };
 
@@ -18,7 +18,7 @@ use self::reserved::Reserved;
 use super::alias::Alias;
 use crate::{
     config::{Config, Identity, LocalRecord},
-    wire::{Answer, DomainName, Key, Name, RecordData, UncompressedRecord},
+    wire::{Answer, DomainName, Key, Name, RecordData, UncompressedRecord, ip_address},
 };
 
 /// The most local aliases in a row. More are a loop.
@@ -40,6 +40,8 @@ pub struct LocalNames {
     /// By the name that follows the `*`.
     wildcards: HashMap<OwnedName, Vec<RecordData>>,
     reserved: HashMap<OwnedName, Reserved>,
+    /// The reserved names that have a local name below them.
+    ancestors: HashSet<OwnedName>,
     /// The `[[zone]]`s other than the root.
     zones: HashSet<OwnedName>,
     /// The last label of each local name, so that most queries need one look-up.
@@ -65,14 +67,6 @@ fn address_record(ip: IpAddr) -> RecordData {
     }
 }
 
-fn address_in(record: &RecordData) -> Option<IpAddr> {
-    match record.record_type {
-        RecordType::A => <[u8; 4]>::try_from(&*record.data).ok().map(IpAddr::from),
-        RecordType::AAAA => <[u8; 16]>::try_from(&*record.data).ok().map(IpAddr::from),
-        _ => None,
-    }
-}
-
 fn top_label(name: Name<'_>) -> &[u8] {
     name.labels().last().unwrap_or_default()
 }
@@ -80,14 +74,13 @@ fn top_label(name: Name<'_>) -> &[u8] {
 impl LocalNames {
     /// `hosts` are the entries of `local.hosts-files`. A name in `local.records` takes none of them.
     pub fn new(config: &Config, hosts: &[(IpAddr, DomainName)]) -> Self {
-        let encode = |name: &DomainName| Name::encode(name.as_name());
         let zones = config
             .zones
             .iter()
             .filter(|zone| !zone.name.as_name().is_root());
         let mut local = Self {
             reserved: reserved::zones(config.local.private_reverse).collect(),
-            zones: zones.map(|zone| encode(&zone.name)).collect(),
+            zones: zones.map(|zone| zone.name.to_wire()).collect(),
             identity: config.local.identity.clone(),
             ..Self::default()
         };
@@ -96,12 +89,12 @@ impl LocalNames {
                 .local
                 .records
                 .iter()
-                .map(|record| (encode(&record.owner), record.data.clone())),
+                .map(|record| (record.owner.to_wire(), record.data.clone())),
         );
         let configured: HashSet<_> = all.iter().map(|(owner, _)| owner.clone()).collect();
         let from_files = hosts
             .iter()
-            .map(|(ip, name)| (encode(name), address_record(*ip)));
+            .map(|(ip, name)| (name.to_wire(), address_record(*ip)));
         all.extend(from_files.filter(|(owner, _)| !configured.contains(owner)));
         for (owner, record) in &all {
             let set = match owner.strip_prefix(b"\x01*") {
@@ -120,7 +113,9 @@ impl LocalNames {
             .into_iter()
             .filter(|(owner, _)| !owner.starts_with(b"\x01*"))
         {
-            if let Some(ip) = address_in(&record).filter(|ip| !ip.is_unspecified()) {
+            if let Some(ip) =
+                ip_address(record.record_type, &record.data).filter(|ip| !ip.is_unspecified())
+            {
                 let pointer = RecordData {
                     record_type: RecordType::PTR,
                     data: owner,
@@ -140,6 +135,12 @@ impl LocalNames {
                 rrset.iter_mut().for_each(|record| record.ttl = least);
             }
         }
+        let parents = (local.exact.keys().chain(local.wildcards.keys()))
+            .flat_map(|name| Name(name).suffixes());
+        local.ancestors = parents
+            .filter(|&parent| local.reservation_of(parent).is_some())
+            .map(|parent| parent.0.into())
+            .collect();
         let names = local
             .exact
             .keys()
@@ -160,7 +161,7 @@ impl LocalNames {
         let reserved = self
             .reserved
             .keys()
-            .filter(|zone| self.is_reserved(Name(zone)).is_some());
+            .filter(|zone| self.reservation_of(Name(zone)).is_some());
         let exact = self
             .exact
             .keys()
@@ -174,11 +175,12 @@ impl LocalNames {
         )
     }
 
-    fn is_reserved(&self, name: Name<'_>) -> Option<Reserved> {
+    fn reservation_of(&self, name: Name<'_>) -> Option<Reserved> {
         let (zone, &reserved) = name
             .suffixes()
             .find_map(|suffix| self.reserved.get_key_value(suffix.0))?;
-        // A zone for all of `arpa` serves private addresses' names, but does not name `resolver.arpa`.
+        // Any enclosing `[[zone]]` overrides a private reverse zone. Other reserved names need a zone at or
+        // below them.
         let named = name.suffixes().take_while(|suffix| {
             reserved == Reserved::PrivateReverse || suffix.0.len() >= zone.len()
         });
@@ -201,10 +203,11 @@ impl LocalNames {
         if let Some(records) = self.exact.get(name.0).or_else(wildcard) {
             return Some(Found::Records(records));
         }
-        Some(match self.is_reserved(name)? {
+        Some(match self.reservation_of(name)? {
             Reserved::Loopback => Found::Records(&*reserved::LOOPBACK),
             Reserved::Empty => Found::Records(&[]),
-            // The zone itself exists, and may have local names below it (RFC 8020).
+            // NXDOMAIN would deny the names below too (RFC 8020).
+            _ if self.ancestors.contains(name.0) => Found::Records(&[]),
             Reserved::PrivateReverse if self.reserved.contains_key(name.0) => Found::Records(&[]),
             Reserved::Absent | Reserved::PrivateReverse => Found::NoSuchName,
         })
@@ -229,7 +232,7 @@ impl LocalNames {
             b"\x07version\x04bind\0" | b"\x07version\x06server\0" | b"\x07authors\x04bind\0" => {
                 None
             }
-            _ if self.is_reserved(key.name()).is_some() => None,
+            _ if self.reservation_of(key.name()).is_some() => None,
             _ => return None,
         };
         let Some(text) = identity.map(Identity::as_bytes) else {
@@ -249,6 +252,20 @@ impl LocalNames {
             vec![record],
             TTL,
         ))
+    }
+
+    /// As a server that does not recurse would answer: the chain ends at an alias to a name that is not local.
+    pub fn first_answer(&self, key: &Key) -> Option<Answer<'static>> {
+        Some(match self.answer(key)? {
+            LocalAnswer::Whole(answer) => answer,
+            LocalAnswer::Alias(alias) => Answer::local(
+                key.name(),
+                (Rcode::NO_ERROR, ExtendedError::NONE),
+                Vec::new(),
+                alias.records,
+                TTL,
+            ),
+        })
     }
 
     pub fn answer(&self, key: &Key) -> Option<LocalAnswer> {
@@ -296,7 +313,6 @@ pub(super) fn select<'a>(
     key: &Key,
     owner: Name<'_>,
 ) -> Result<Vec<UncompressedRecord>, &'a RecordData> {
-    const CLASS_ANY: u16 = 255;
     let asked = RecordType::from(key.kind().record_type());
     let is_asked = |record: &&RecordData| record.record_type == asked || asked == RecordType::ANY;
     let records = records.filter(|_| matches!(key.kind().class(), CLASS_IN | CLASS_ANY));

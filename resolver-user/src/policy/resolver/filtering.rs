@@ -37,6 +37,12 @@ impl<R: Send> Resolver<R> {
         self.scan(cursor, |shard| shard.cache.reclassify(now, cursor))
     }
 
+    /// As [`LocalNames::first_answer`](crate::policy::local::LocalNames::first_answer).
+    pub fn local_answer(&self, key: &Key) -> Option<Answer<'static>> {
+        let filter = self.shards[self.index_of(key)].state.lock().filter.clone();
+        filter.local.first_answer(key)
+    }
+
     pub fn pause_filter(&self, until: Moment) {
         self.limits.pause_filter(until);
     }

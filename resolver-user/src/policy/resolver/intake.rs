@@ -52,7 +52,7 @@ impl<R: Send> Resolver<R> {
         }
     }
 
-    /// Takes one message from a client. A reply that is ready now is appended to `out`.
+    /// [Parses](Self::parse) a message and [handles](Self::handle) it.
     pub fn query(
         &self,
         now: Moment,
@@ -64,7 +64,7 @@ impl<R: Send> Resolver<R> {
         self.handle(now, client, self.parse(message), reply_to, out)
     }
 
-    /// As [`query`](Self::query), for a message that is parsed already.
+    /// Takes one message from a client. A reply that is ready now is appended to `out`.
     pub fn handle(
         &self,
         now: Moment,

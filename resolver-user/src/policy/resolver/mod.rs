@@ -53,7 +53,7 @@ pub struct Client {
     pub transport: Transport,
 }
 
-/// The immediate result of [`Resolver::query`].
+/// The immediate result of [`Resolver::handle`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
     /// Its reply has been written.

@@ -31,7 +31,7 @@ pub fn hit(maps: &TableMaps, now: Moment, key: &Key, random: u32) -> Option<Vec<
         .words()
         .zip(&record[HEAD_WORDS..])
         .all(|(word, stored)| word == stored.get());
-    (has_name && head.shape.kind() == key.kind() && now < head.expires).then_some(())?;
+    (has_name && head.shape.kind() == key.kind() && now < head.lifetime.expires()).then_some(())?;
 
     let mut signals = Vec::new();
     let mut send = |signal| {
@@ -39,7 +39,7 @@ pub fn hit(maps: &TableMaps, now: Moment, key: &Key, random: u32) -> Option<Vec<
         true
     };
     let mark = (HitMark(cell.get()).after_hit(random))
-        .signalled(HitMark::EXPIRING, now >= head.refresh_at, || {
+        .signalled(HitMark::EXPIRING, now >= head.lifetime.refresh_at(), || {
             send(Signal::Expiring(place))
         })
         .signalled(HitMark::ASKED, true, || send(Signal::Asked(place)));

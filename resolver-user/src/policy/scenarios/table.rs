@@ -90,3 +90,78 @@ fn a_table_for_a_tenth_of_the_names_gets_nearly_the_hits_of_the_best_tenth() {
     let share = share_in_kernel(100);
     assert!(share > best - 0.05, "{share} against {best}");
 }
+
+/// Each answer has addresses of its own, and the sizes differ, so that entries keep entering and leaving a
+/// small table.
+#[test]
+fn an_entry_keeps_its_answer_and_ttl_however_it_moves() {
+    use std::collections::HashMap;
+
+    use rand::{RngExt, SeedableRng, rngs::SmallRng};
+    let mut sim = Sim::new(&["xdp.cache-size=64KiB", "cache.prefetch=false"]);
+    let (mut rng, mut model) = (SmallRng::seed_from_u64(17), HashMap::new());
+    for _ in 0..12_000 {
+        let names = if rng.random() { 40 } else { 1200 };
+        let name = format!("name{}.example", rng.random_range(0..names));
+        match rng.random_range(0..50) {
+            0 => sim.wait(secs(1)),
+            1 => {
+                sim.flush(&Scope::Name(encoded(&name)));
+                model.remove(&name);
+            }
+            _ => {
+                let known = model.get(&name).filter(|&&(expires, _, _)| sim.now < expires);
+                let (known, in_kernel) = (known.copied(), sim.ask_kernel(&name));
+                match (sim.ask(&name), known) {
+                    (Some(reply), Some((expires, first, count))) => {
+                        let ttl = sim.now.ttl_until(expires);
+                        let mut right = (first..first + count).map(|host| a(&name, ttl, host));
+                        assert_eq!(reply.answers.len(), usize::from(count));
+                        assert!(right.all(|record| reply.answers.contains(&record)));
+                        assert!(reply.answers.iter().all(|record| record.ttl == ttl));
+                    }
+                    (None, None) if !in_kernel => {
+                        let (first, count) = (rng.random_range(0..200), rng.random_range(1..12));
+                        let ttl = rng.random_range(1..200);
+                        let records = (first..first + count).map(|host| a(&name, ttl, host));
+                        sim.respond(ResponseCode::NoError, records.collect(), vec![]);
+                        model.insert(name, (sim.now + secs(ttl.into()), first, count));
+                    }
+                    wrong => panic!("{name}: {wrong:?}, in the kernel: {in_kernel}"),
+                }
+            }
+        }
+    }
+    assert!(sim.stats().table.unwrap().evictions > 100);
+    sim.flush(&Scope::All);
+    let stats = sim.stats();
+    for store in [stats.cache, stats.table.unwrap()] {
+        assert_eq!((store.occupancy.entries, store.occupancy.used_bytes), (0, 0));
+    }
+}
+
+#[test]
+fn a_flush_misses_no_entry_that_moves_while_it_runs() {
+    let mut sim = Sim::new(&["xdp.cache-size=64KiB"]);
+    fill(&mut sim);
+    let (mut next, mut removed) = (Some(sim.resolver.begin_flush(&Scope::All)), 0);
+    while let Some(cursor) = next {
+        next = sim.resolver.flush(sim.now, &Scope::All, cursor, &mut removed);
+        // These are beyond the table's room at first, and move there as the flush makes some.
+        (1400..1500).for_each(|number| _ = sim.ask(&format!("once{number}.example")));
+    }
+    assert_eq!((removed, sim.stats().cache.occupancy.entries), (1500, 0));
+}
+
+#[test]
+fn answers_leave_table_and_cache_on_time_after_a_long_quiet() {
+    let mut sim = Sim::new(&["cache.serve-stale=100s"]);
+    let entries = |sim: &Sim| [sim.stats().table.unwrap(), sim.stats().cache].map(|store| store.occupancy.entries);
+    sim.resolve("long.example", 3600);
+    sim.wait(secs(5));
+    sim.resolve("short.example", 10);
+    for (seconds, expected) in [(9, [2, 2]), (2, [1, 2]), (98, [1, 2]), (2, [1, 1])] {
+        sim.wait(secs(seconds));
+        assert_eq!(entries(&sim), expected);
+    }
+}

@@ -18,17 +18,17 @@ use resolver_common::{
 };
 
 use self::{arena::Arena, index::Index};
-use super::{cpu_cache::Preload, shard::Shard};
+use super::shard::Shard;
 use crate::{
     memory::Memory,
     report::Occupancy,
     wire::{Key, Name},
 };
 
-/// Divides `bytes` between index and records. An eighth gives the index a slot for each 64 bytes
-/// of records, which is the smallest size class.
+/// Divides `bytes` between index and records. With a seventh, the index is 86% full when all
+/// records are of the smallest size class.
 pub fn geometry(bytes: u64, seed: Seed) -> Geometry {
-    let index_bytes = bytes / 8;
+    let index_bytes = bytes / 7;
     Geometry {
         seed,
         buckets: (index_bytes / size_of::<Bucket>() as u64) as u32,
@@ -205,15 +205,14 @@ impl Table {
         self.arena.read(place)
     }
 
-    pub(super) fn preload(&self, hash: KeyHash, step: Preload) {
-        match step {
-            Preload::Pointer => self.index.preload(hash),
-            Preload::Answer => {
-                if let Some(place) = self.index.place_of(hash) {
-                    self.arena.preload(place);
-                }
-            }
-        }
+    pub(super) fn preload_index(&self, hash: KeyHash) {
+        self.index.preload(hash);
+    }
+
+    /// Returns whether the index has a record for `hash`.
+    pub(super) fn preload_record(&self, hash: KeyHash) -> bool {
+        let place = self.index.place_of(hash);
+        place.inspect(|&place| self.arena.preload(place)).is_some()
     }
 
     /// The owner of the key's record.

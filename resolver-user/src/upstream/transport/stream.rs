@@ -87,7 +87,7 @@ impl Stream {
         let mut claim = self.claim(request).ok_or_else(lost)?;
         let query = request.with_id(claim.id);
         let tapped = dnstap::query(parties, &query);
-        let frame = [&(query.len() as u16).to_be_bytes()[..], &query].concat();
+        let frame = crate::wire::with_length(&query);
         // If the connection has ended, the wait below says so once its last replies have been read.
         drop(self.queries.send(frame).await);
         let message = (&mut claim.reply).await.map_err(|_| lost())?;

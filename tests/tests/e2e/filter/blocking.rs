@@ -227,7 +227,7 @@ fn explain_names_the_rule_its_list_and_the_alias_that_met_it() -> Result<()> {
 
 #[test]
 fn private_addresses_come_only_from_local_data_zones_and_allowed_names() -> Result<()> {
-    let config = "local.records = ['nas.test. A 192.168.1.9']\nfilter.allow = ['private-ok.test']\n\
+    let config = "local.records = ['nas.test. A 192.168.1.9', 'private.lan.test. A 192.168.1.8']\nfilter.allow = ['private-ok.test']\n\
         [[zone]]\nname = 'corp.test'\nservers = ['127.0.0.1:5300']";
     let site = Files::new(&[])?.site(config)?;
     assert!(!site.blocks("private.test")?);
@@ -235,6 +235,7 @@ fn private_addresses_come_only_from_local_data_zones_and_allowed_names() -> Resu
     for (name, is_blocked) in [
         ("private.test", true),
         ("to-private2.test", true),
+        ("to-private.lan.test", true),
         ("www.test", false),
         ("private.corp.test", false),
         ("private-ok.test", false),

@@ -107,6 +107,21 @@ fn start(files: &Files, response: String) -> Result<(Web, Site)> {
 }
 
 #[test]
+fn a_list_whose_copy_cannot_be_kept_is_not_downloaded_again_and_again() -> Result<()> {
+    let files = Files::new(&[])?;
+    std::fs::create_dir_all(files.path("copies/ads.list/in-the-way"))?;
+    let (web, site) = start(&files, page("", "ads.test"))?;
+    assert!(site.daemon.process.log().contains("cannot keep a copy"));
+    let requests = web.requests.lock().unwrap().len();
+    wait_until("the list to age", || {
+        Ok(site.list("ads")?["age_seconds"].as_u64() >= Some(3))
+    })?;
+    assert_eq!(web.requests.lock().unwrap().len(), requests);
+    assert!(site.blocks("ads.test")?);
+    Ok(())
+}
+
+#[test]
 fn a_list_that_blocks_its_own_source_is_refreshed_with_conditional_requests() -> Result<()> {
     let (files, date) = (Files::new(&[])?, "Sat, 19 Dec 2026 10:00:00 GMT");
     let (web, site) = start(

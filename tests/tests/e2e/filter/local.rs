@@ -104,6 +104,45 @@ fn special_names_are_not_forwarded_unless_a_zone_names_them() -> Result<()> {
 }
 
 #[test]
+fn a_name_with_a_local_name_below_it_is_not_denied() -> Result<()> {
+    let site = Files::new(&[])?
+        .site("local.private-reverse = 'nxdomain'\nlocal.records = ['nas.lan. A 192.168.1.9']")?;
+    expect_local(
+        &site,
+        &[
+            (
+                "9.1.168.192.in-addr.arpa",
+                RecordType::PTR,
+                "NoError nas.lan.",
+            ),
+            ("1.168.192.in-addr.arpa", RecordType::PTR, "NoError"),
+            ("2.168.192.in-addr.arpa", RecordType::PTR, "NXDomain"),
+        ],
+    )
+}
+
+#[test]
+fn an_alias_out_of_a_zone_to_a_local_name_is_not_forwarded() -> Result<()> {
+    let site = Files::new(&[])?.site(
+        "local.records = ['nas.lan. A 192.0.2.10', 'out.lan. CNAME www.test.']
+        [[zone]]
+        name = 'to-nas.lan'
+        servers = ['127.0.0.1:5300']
+        [[zone]]
+        name = 'to-out.lan'
+        servers = ['127.0.0.1:5300']",
+    )?;
+    for (name, expected) in [
+        ("to-nas.lan", "NoError nas.lan. 192.0.2.10"),
+        ("to-out.lan", "NoError out.lan. www.test. 192.0.2.1"),
+    ] {
+        assert_eq!(summary(&site.ask(&question(name))?), expected);
+        assert!(site.upstream.seen_for(&name["to-".len()..]).is_empty());
+    }
+    Ok(())
+}
+
+#[test]
 fn the_servers_identity_is_its_own_to_give_or_refuse() -> Result<()> {
     let site = Files::new(&[])?.site("")?;
     let chaos = || {

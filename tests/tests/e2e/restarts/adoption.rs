@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use aya::maps::{Array, Map, MapData};
 use lab::{Answer, Family, Query, Record, Request, ResponseCode, Signal, wait_for, wait_until};
-use resolver_common::record::{HEAD_WORDS, PAGE_WORDS};
+use resolver_common::index::{Slot, WAYS};
+use resolver_common::record::{HEAD_WORDS, Lifetime, PAGE_WORDS, RecordLocation};
 
 use super::{PIN_DIR, Service, under_load};
 use crate::site::{Way, answering};
@@ -130,7 +131,7 @@ fn a_damaged_record_is_left_behind() -> Result<()> {
     // Each name's first word, and which word of its record is spoiled.
     let damage = [
         ("shape00", 0),
-        ("status0", 3),
+        ("status0", HEAD_WORDS - 1),
         ("name000", HEAD_WORDS + 1),
         ("owner00", HEAD_WORDS + 2),
     ];
@@ -166,21 +167,48 @@ fn a_damaged_record_is_left_behind() -> Result<()> {
 /// Of the table's layout.
 const WORDS: usize = 1 + size_of::<resolver_common::settings::Geometry>() / 8;
 
+/// Writes each record again as layouts 1 and 2 have it, with both of its times in nanoseconds. They do not
+/// differ for a record with one address.
+fn rewrite_in_layout(service: &Service, version: u64) -> Result<()> {
+    let mut index = pinned_array::<{ WAYS + 1 }>(service, "index")?;
+    let mut pages = pinned_array::<PAGE_WORDS>(service, "pages")?;
+    let mut free_page = pages.len();
+    for number in 0..index.len() {
+        let mut bucket = index.get(&number, 0)?;
+        for word in bucket[..WAYS]
+            .iter_mut()
+            .filter(|word| !Slot(**word).is_empty())
+        {
+            let slot = Slot(*word);
+            let record = &pages.get(&slot.place().page(), 0)?[slot.place().word()..];
+            let lifetime: Lifetime = bytemuck::cast(record[1]);
+            let times = [lifetime.expires().nanos(), lifetime.refresh_at().nanos()];
+            let mut old = [&record[..1], &times, &record[2..]].concat();
+            old.resize(PAGE_WORDS, 0);
+            free_page -= 1;
+            pages.set(free_page, <[u64; PAGE_WORDS]>::try_from(&old[..])?, 0)?;
+            *word = slot.filled(slot.tag(), RecordLocation::new(free_page, 0)).0;
+        }
+        index.set(number, bucket, 0)?;
+    }
+    let mut layout = pinned_array::<WORDS>(service, "layout")?;
+    let mut words = layout.get(&0, 0)?;
+    words[0] = version;
+    Ok(layout.set(0, words, 0)?)
+}
+
 #[test]
 fn a_table_of_layout_1_is_adopted_whole_whatever_the_zones() -> Result<()> {
     const ZONE: &str = "[[zone]]\nname = 'b.test'\nservers = ['127.0.0.1:5300']";
     for (version, ways) in [(1, [Way::KernelHit; 2]), (2, [Way::KernelHit, Way::Miss])] {
-        // Layout 2 adds nothing to a record with one address.
         let mut service = Service::pinned(answering)?;
         let queries = ["a.test", "b.test"].map(Query::a);
         queries
             .iter()
             .try_for_each(|query| service.site.ask(query).map(drop))?;
+        let first_ttl = service.site.ask(&queries[0])?.ttls()[0];
         service.stop(Signal::SIGKILL)?;
-        let mut layout = pinned_array::<WORDS>(&service, "layout")?;
-        let mut words = layout.get(&0, 0)?;
-        words[0] = version;
-        layout.set(0, words, 0)?;
+        rewrite_in_layout(&service, version)?;
         if version == 1 {
             std::fs::remove_file(service.mount.outside(&format!("{PIN_DIR}/sources")))?;
         }
@@ -192,6 +220,8 @@ fn a_table_of_layout_1_is_adopted_whole_whatever_the_zones() -> Result<()> {
             ],
             ways
         );
+        let ttl = service.site.ask(&queries[0])?.ttls()[0];
+        assert!((first_ttl - 60..=first_ttl).contains(&ttl), "{ttl}");
     }
     Ok(())
 }

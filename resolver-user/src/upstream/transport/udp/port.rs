@@ -301,7 +301,7 @@ impl Port {
                 Ok(sent) => queries = &queries[sent..],
                 // A full buffer loses the queries as a full link would.
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
-                // All who waited have gone, and the port with them.
+                // Every query was cancelled, so the socket was disconnected before this batch left.
                 Err(error) if error.raw_os_error() == Some(libc::EDESTADDRREQ) => return,
                 // This host has refused one datagram, which says nothing of those that it has sent.
                 Err(error)

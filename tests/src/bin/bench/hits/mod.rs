@@ -26,8 +26,8 @@ use workload::{Workload, compressed, question_of};
 const PROBE: Duration = Duration::from_millis(300);
 /// Not zero: dnsdist keys its cache by a 32-bit hash, so a few in a million names collide.
 const MOST_MISSES: f64 = 0.002;
-/// A record of 72 bytes, its share of the index, and slack for buckets that fill unevenly.
-pub const TABLE_BYTES_A_NAME: usize = 88;
+/// A record of 64 bytes, its share of the index, and slack for buckets that fill unevenly.
+pub const TABLE_BYTES_A_NAME: usize = 79;
 
 pub struct Measurement {
     pub rates: Rates,

@@ -12,7 +12,7 @@ use crate::scenario::{DISTURBED, verdict};
 /// One contender's rounds.
 pub struct Standing {
     pub label: String,
-    contender: Contender,
+    pub contender: Contender,
     rounds: Vec<Measurement>,
 }
 

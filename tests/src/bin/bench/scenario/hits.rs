@@ -36,6 +36,10 @@ fn run(bench: &Bench) -> Result<Table> {
     let [kernel, default, generic, sockets, reflector] =
         [0, 1, 2, 3, contenders.len() - 1].map(|i| standings[i].rate());
     let peer = fastest_peer(&standings);
+    let peer_on_sockets = (standings.iter())
+        .filter(|standing| matches!(standing.contender, Contender::Peer(_)))
+        .map(|standing| standing.rate())
+        .fold(0.0, f64::max);
     let mut table = tabulate(&standings);
     table.bars = bars(&standings);
     table.notes.extend([
@@ -48,6 +52,10 @@ fn run(bench: &Bench) -> Result<Table> {
             default / peer,
         ),
         judge_times("generic XDP with default settings", 1.0, default / generic),
+        format!(
+            "On sockets alone, it has {:.2}× the rate of the fastest peer on sockets.",
+            sockets / peer_on_sockets
+        ),
     ]);
     Ok(table)
 }
