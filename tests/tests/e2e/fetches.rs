@@ -21,10 +21,9 @@ fn identical_misses_share_a_fetch_and_each_gets_its_own_reply() -> Result<()> {
         (site.udp(Family::V6)?, Query::a("held.TEST").with(flag::AD)),
         (site.tcp(Family::V6)?, Query::a("hElD.test").edns(512)),
     ];
-    for (client, query) in &waiters {
-        client.send(query)?;
-        // A socket is read in order, so this answer shows that the daemon has the query above.
-        client.ask(&Query::a(&format!("marker{}.test", query.name)))?;
+    for (number, (client, query)) in waiters.iter().enumerate() { client.send(query)?;
+        // A socket is read in order, so the answer to a new name shows that the daemon has the query above.
+        client.ask(&Query::a(&format!("marker{number}.test")))?;
     }
     // A TTL of 0 keeps the cache from serving a waiter that the fetch left out.
     let answer = Answer::a(0);

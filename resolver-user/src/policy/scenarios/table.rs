@@ -110,7 +110,9 @@ fn an_entry_keeps_its_answer_and_ttl_however_it_moves() {
                 model.remove(&name);
             }
             _ => {
-                let known = model.get(&name).filter(|&&(expires, _, _)| sim.now < expires);
+                let known = model
+                    .get(&name)
+                    .filter(|&&(expires, _, _)| sim.now < expires);
                 let (known, in_kernel) = (known.copied(), sim.ask_kernel(&name));
                 match (sim.ask(&name), known) {
                     (Some(reply), Some((expires, first, count))) => {
@@ -136,7 +138,10 @@ fn an_entry_keeps_its_answer_and_ttl_however_it_moves() {
     sim.flush(&Scope::All);
     let stats = sim.stats();
     for store in [stats.cache, stats.table.unwrap()] {
-        assert_eq!((store.occupancy.entries, store.occupancy.used_bytes), (0, 0));
+        assert_eq!(
+            (store.occupancy.entries, store.occupancy.used_bytes),
+            (0, 0)
+        );
     }
 }
 
@@ -146,7 +151,9 @@ fn a_flush_misses_no_entry_that_moves_while_it_runs() {
     fill(&mut sim);
     let (mut next, mut removed) = (Some(sim.resolver.begin_flush(&Scope::All)), 0);
     while let Some(cursor) = next {
-        next = sim.resolver.flush(sim.now, &Scope::All, cursor, &mut removed);
+        next = sim
+            .resolver
+            .flush(sim.now, &Scope::All, cursor, &mut removed);
         // These are beyond the table's room at first, and move there as the flush makes some.
         (1400..1500).for_each(|number| _ = sim.ask(&format!("once{number}.example")));
     }
@@ -156,7 +163,9 @@ fn a_flush_misses_no_entry_that_moves_while_it_runs() {
 #[test]
 fn answers_leave_table_and_cache_on_time_after_a_long_quiet() {
     let mut sim = Sim::new(&["cache.serve-stale=100s"]);
-    let entries = |sim: &Sim| [sim.stats().table.unwrap(), sim.stats().cache].map(|store| store.occupancy.entries);
+    let entries = |sim: &Sim| {
+        [sim.stats().table.unwrap(), sim.stats().cache].map(|store| store.occupancy.entries)
+    };
     sim.resolve("long.example", 3600);
     sim.wait(secs(5));
     sim.resolve("short.example", 10);
