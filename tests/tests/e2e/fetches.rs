@@ -21,7 +21,8 @@ fn identical_misses_share_a_fetch_and_each_gets_its_own_reply() -> Result<()> {
         (site.udp(Family::V6)?, Query::a("held.TEST").with(flag::AD)),
         (site.tcp(Family::V6)?, Query::a("hElD.test").edns(512)),
     ];
-    for (number, (client, query)) in waiters.iter().enumerate() { client.send(query)?;
+    for (number, (client, query)) in waiters.iter().enumerate() {
+        client.send(query)?;
         // A socket is read in order, so the answer to a new name shows that the daemon has the query above.
         client.ask(&Query::a(&format!("marker{number}.test")))?;
     }

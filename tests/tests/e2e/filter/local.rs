@@ -143,6 +143,19 @@ fn an_alias_out_of_a_zone_to_a_local_name_is_not_forwarded() -> Result<()> {
 }
 
 #[test]
+fn a_change_whose_hosts_file_is_missing_leaves_the_upstreams_too() -> Result<()> {
+    let site = Files::new(&[])?.site("")?;
+    let change = "config set upstream.servers=127.0.0.1:5399 local.hosts-files=/absent/hosts";
+    let error = site.cli(change).expect_err("the file is missing");
+    assert!(format!("{error:#}").contains("/absent/hosts"), "{error:#}");
+    assert_eq!(
+        summary(&site.ask(&question("www.test"))?),
+        "NoError 192.0.2.1"
+    );
+    Ok(())
+}
+
+#[test]
 fn the_servers_identity_is_its_own_to_give_or_refuse() -> Result<()> {
     let site = Files::new(&[])?.site("")?;
     let chaos = || {
