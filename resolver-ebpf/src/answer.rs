@@ -46,7 +46,7 @@ fn match_record(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     locate(scratch, host.span(scratch.query.hash))?;
     order_loads();
     let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
-    // Most records reach into a second cache line, so start loading that too.
+    // A record that does not start a cache line may reach into the next, so start loading that too.
     record.word(HEAD_WORDS + 4);
     record.word(0);
     if !record.has_name(scratch) {

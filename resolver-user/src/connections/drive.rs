@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     clock,
-    policy::connections::{CloseReason, Load},
+    policy::connections::{Backlog, CloseReason},
     report::ClientClass,
 };
 
@@ -127,19 +127,19 @@ impl<Io: AsyncRead + AsyncWrite + Unpin, S: Service> Connection<'_, Io, S> {
             let _ = Pin::new(&mut self.io).poll_write(context, &[])?;
             latest = clock::now() + HANG_UP_CHECK;
         }
-        let load = Load {
+        let backlog = Backlog {
             input: self.input.len(),
             output: self.output.len(),
             in_flight: self.service.in_flight(),
         };
         let memory = self.input.capacity() + self.output.capacity();
         self.guard
-            .check(context, load, memory, has_taken || has_replies, latest)?;
+            .check(context, backlog, memory, has_taken || has_replies, latest)?;
         if has_more {
             Poll::Ready(Ok(()))
         } else if !self.is_reading
             && is_flushed
-            && load.in_flight == 0
+            && backlog.in_flight == 0
             && watchdog.class != ClientClass::Subscriber
         {
             Pin::new(&mut self.io)

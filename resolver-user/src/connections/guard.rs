@@ -13,7 +13,7 @@ use resolver_common::time::Moment;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::Registration;
-use crate::{clock, policy::connections::Load};
+use crate::{clock, policy::connections::Backlog};
 
 /// Runs a handshake, or a whole connection that a library drives, and returns `None` if a limit ends it.
 /// `work` reports what it holds through the registration's [`Usage`](super::Usage).
@@ -28,11 +28,11 @@ pub async fn supervise<T>(registration: &Registration, work: impl Future<Output 
         if let Poll::Ready(done) = work.as_mut().poll(context) {
             return Poll::Ready(Some(done));
         }
-        let load = usage.load();
+        let backlog = usage.backlog();
         let checked = guard.check(
             context,
-            load,
-            load.input + load.output,
+            backlog,
+            backlog.input + backlog.output,
             usage.take_activity(),
             Moment::NEVER,
         );
@@ -70,11 +70,11 @@ impl<'a> Guard<'a> {
         }
     }
 
-    /// `buffers` is the memory that holds the input and output of `load`. The task is woken by `latest`.
+    /// `buffers` is the memory that holds the input and output of `backlog`. The task is woken by `latest`.
     pub fn check(
         &mut self,
         context: &mut Context<'_>,
-        load: Load,
+        backlog: Backlog,
         buffers: usize,
         is_active: bool,
         latest: Moment,
@@ -84,7 +84,7 @@ impl<'a> Guard<'a> {
         if is_active {
             state.watchdog.last_active = now;
         }
-        state.load = load;
+        state.backlog = backlog;
         let memory = buffers + entry.usage.overhead(is_active);
         entry.usage.set_room(state.watchdog.room(&rules));
         let growth = memory.wrapping_sub(std::mem::replace(&mut state.memory, memory));
@@ -98,7 +98,7 @@ impl<'a> Guard<'a> {
         };
         let verdict = state
             .close_reason
-            .map_or_else(|| state.watchdog.check(now, load, &rules), Err);
+            .map_or_else(|| state.watchdog.check(now, backlog, &rules), Err);
         state.close_reason = verdict.err();
         drop(state);
         let deadline = verdict.map_err(|_| Ended)?.min(latest);

@@ -34,7 +34,7 @@ use crate::{
     clock,
     config::ClientsConfig,
     logging::Throttle,
-    policy::connections::{CloseReason, ConnectionCounts, Load, Watchdog},
+    policy::connections::{Backlog, CloseReason, ConnectionCounts, Watchdog},
     report::{self, ClientClass, ClientEntry, ClientId, ClientListing, ClientTransport, Counts},
     wire::{self, MAX_QUESTION_END, Transport},
 };
@@ -76,7 +76,7 @@ struct EntryState {
     name: String,
     last: Last,
     watchdog: Watchdog,
-    load: Load,
+    backlog: Backlog,
     memory: usize,
     close_reason: Option<CloseReason>,
 }
@@ -193,7 +193,7 @@ impl Connections {
             name: String::new(),
             last: Last::Nothing,
             watchdog: Watchdog::new(now, class),
-            load: Load::default(),
+            backlog: Backlog::default(),
             memory: 0,
             close_reason: None,
         };
@@ -266,9 +266,9 @@ impl Connections {
                 transport: state.origin.transport,
                 age_seconds: now.since(entry.opened).as_secs(),
                 idle_seconds: now.since(state.watchdog.last_active).as_secs(),
-                in_flight: state.load.in_flight as u64,
-                input_bytes: state.load.input as u64,
-                output_bytes: state.load.output as u64,
+                in_flight: state.backlog.in_flight as u64,
+                input_bytes: state.backlog.input as u64,
+                output_bytes: state.backlog.output as u64,
                 last: match &state.last {
                     Last::Nothing => None,
                     Last::Command(command) => Some(command.clone()),

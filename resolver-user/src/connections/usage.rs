@@ -10,7 +10,7 @@ use std::sync::{
 use hyper::body::{Buf, Bytes};
 use tokio::sync::Notify;
 
-use crate::policy::connections::Load;
+use crate::policy::connections::Backlog;
 
 /// The most that rustls buffers of an unfinished message.
 const LARGEST_TLS_INPUT: usize = 64 << 10;
@@ -101,8 +101,8 @@ impl Usage {
         self.held[resource as usize].load(Relaxed)
     }
 
-    pub(super) fn load(&self) -> Load {
-        Load {
+    pub(super) fn backlog(&self) -> Backlog {
+        Backlog {
             input: self.held(Resource::Input),
             output: self.held(Resource::Output),
             in_flight: self.held(Resource::InFlight),

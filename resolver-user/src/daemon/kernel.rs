@@ -35,7 +35,7 @@ pub struct Kernel {
 }
 
 /// The result of loading the program.
-pub enum Load {
+pub enum LoadOutcome {
     /// No interface is configured.
     Unwanted,
     Loaded(Box<(Kernel, Maps, RingBuffers, RulesWriter)>),
@@ -84,10 +84,15 @@ pub fn claim_pins(config: &XdpConfig) -> Result<Option<Pins>> {
 
 impl Kernel {
     /// Loads the program if any interface is configured, and attaches nothing yet.
-    pub fn load(config: &Config, seed: Seed, pins: Option<Pins>, host: &Host) -> Result<Load> {
+    pub fn load(
+        config: &Config,
+        seed: Seed,
+        pins: Option<Pins>,
+        host: &Host,
+    ) -> Result<LoadOutcome> {
         let xdp = &config.xdp;
         if xdp.interfaces.is_empty() {
-            return Ok(Load::Unwanted);
+            return Ok(LoadOutcome::Unwanted);
         }
         let entry_points = EntryPoint::all_for(xdp.mode, host.has_tcx);
         let is_debugging = config.log.level == LogLevel::Debug;
@@ -112,7 +117,7 @@ impl Kernel {
                 warn!("serving on sockets alone: {error}");
                 // Otherwise the previous daemon's program would keep running on outdated answers and rules.
                 pins.as_ref().map(Pins::detach_all).transpose()?;
-                return Ok(Load::Refused(error));
+                return Ok(LoadOutcome::Refused(error));
             }
             Err(error) => return Err(error.into()),
         };
@@ -128,7 +133,7 @@ impl Kernel {
             settings,
             left_out: 0,
         };
-        Ok(Load::Loaded(
+        Ok(LoadOutcome::Loaded(
             (
                 kernel,
                 maps,

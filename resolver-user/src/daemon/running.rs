@@ -17,7 +17,7 @@ use super::{
     descriptors::Descriptors,
     engine::Engine,
     filter::Filtering,
-    kernel::{self, Kernel, Load, RingBuffers},
+    kernel::{self, Kernel, LoadOutcome, RingBuffers},
     listeners::Listeners,
     saver, systemd,
 };
@@ -90,13 +90,13 @@ impl Running {
         let old_table = kernel::old_table(pins.as_ref());
         let mut rules_writer = None;
         let (kernel, maps, rings, refusal) = match Kernel::load(config, seed, pins, &host)? {
-            Load::Loaded(loaded) => {
+            LoadOutcome::Loaded(loaded) => {
                 let (kernel, maps, rings, writer) = *loaded;
                 rules_writer = Some((kernel.program.clone(), writer));
                 (Some(kernel), maps, Some(rings), None)
             }
-            Load::Refused(error) => (None, Maps::private(seed)?, None, Some(error)),
-            Load::Unwanted => (None, Maps::private(seed)?, None, None),
+            LoadOutcome::Refused(error) => (None, Maps::private(seed)?, None, Some(error)),
+            LoadOutcome::Unwanted => (None, Maps::private(seed)?, None, None),
         };
         let clients = rules.clients.clone();
         let wanted = addresses::wanted(config, &host);
@@ -118,7 +118,8 @@ impl Running {
         let filtering = Filtering::new(engine.clone(), seed, rules_writer);
         filtering.advertise_as(certificate.as_ref().and_then(ServerCertificate::name));
         filtering.configure(Some(config)).await?;
-        dnstap::configure(&config.dnstap)?;
+        dnstap::prepare(&config.dnstap)?;
+        dnstap::configure(&config.dnstap);
         let mut listeners = Listeners::new(engine.clone(), certificate, config.https.path.clone());
         wanted
             .into_iter()
@@ -265,7 +266,12 @@ impl Running {
     /// Reads [`files`](Self::files) again. An unusable file changes nothing, and does not block the others.
     pub async fn reread_files(&self) -> Result<()> {
         let config = self.live.config();
-        let upstreams = async { self.switch_to(self.next_upstreams(config).await?).await }.await;
+        let upstreams = async {
+            self.engine
+                .set_upstreams(self.next_upstreams(config).await?);
+            self.flush_outdated().await
+        };
+        let upstreams = upstreams.await;
         self.renew_certificate(ServerCertificate::load(&config.tls)?)
             .await?;
         upstreams
@@ -286,10 +292,10 @@ impl Running {
         upstreams(config, &self.host, Some(&self.engine.upstreams())).await
     }
 
-    /// Returns once the answers that `next` outdates are flushed, from the kernel too.
-    async fn switch_to(&self, next: Upstreams) -> Result<()> {
-        let sources = next.sources.clone();
-        self.engine.set_upstreams(next);
+    /// Follows a change of upstreams. Returns once the answers that it outdates are flushed, from the
+    /// kernel too.
+    async fn flush_outdated(&self) -> Result<()> {
+        let sources = self.engine.upstreams().sources.clone();
         let change = self
             .engine
             .with(|resolver, _| SourceChange::between(&resolver.sources.lock(), &sources));
@@ -345,15 +351,21 @@ impl Running {
         } else {
             None
         };
-        // The last step that can fail, and the first that changes anything.
+        dnstap::prepare(&config.dnstap)?;
+        // The last step that bad input can fail, and the first that changes anything.
+        let has_new_upstreams = upstreams.is_some();
         if filters {
-            self.filtering.configure(Some(config)).await?;
+            self.filtering
+                .configure_with(Some(config), upstreams)
+                .await?;
+        } else if let Some(next) = upstreams {
+            self.engine.set_upstreams(next);
         }
-        if let Some(next) = upstreams {
-            self.switch_to(next).await?;
+        if has_new_upstreams {
+            self.flush_outdated().await?;
         }
         self.renew_certificate(certificate).await?;
-        dnstap::configure(&config.dnstap)?;
+        dnstap::configure(&config.dnstap);
 
         let listening = Listeners::descriptors(&self.listeners.all());
         self.engine

@@ -94,8 +94,8 @@ pub fn add_kernel(kernel: impl KernelTap + 'static) {
     *SHARED.kernel.lock() = Some(Box::new(kernel));
 }
 
-/// Every query that arrives after this returns is sampled by the new settings.
-pub fn configure(config: &DnstapConfig) -> Result<()> {
+/// Starts the writer's thread, if `config` needs it. Must come before [`configure`].
+pub fn prepare(config: &DnstapConfig) -> Result<()> {
     let mut state = SHARED.state.lock();
     if config.to.is_some() && state.writer.is_none() {
         let writer = thread::Builder::new()
@@ -103,15 +103,18 @@ pub fn configure(config: &DnstapConfig) -> Result<()> {
             .spawn(writer::run);
         state.writer = Some(writer.context("cannot start the thread for dnstap")?);
     }
-    state.collector.clone_from(&config.to);
-    drop(state);
+    Ok(())
+}
+
+/// Every query that arrives after this returns is sampled by the new settings.
+pub fn configure(config: &DnstapConfig) {
+    SHARED.state.lock().collector.clone_from(&config.to);
     sample(if config.to.is_some() {
         config.sample
     } else {
         0
     });
     SHARED.changed.notify_one();
-    Ok(())
 }
 
 fn sample(every: u32) {

@@ -75,7 +75,7 @@ impl Writer {
     fn step(&mut self) -> usize {
         if clock::now() >= self.next_attempt {
             self.next_attempt = clock::now() + RECONNECT_INTERVAL;
-            self.renew();
+            self.reopen();
         }
         if self.output.is_none() || self.batch.is_empty() && !self.refill() {
             return 0;
@@ -88,7 +88,7 @@ impl Writer {
     }
 
     /// Opens the output, unless it is open and has not ended.
-    fn renew(&mut self) {
+    fn reopen(&mut self) {
         if self
             .output
             .as_ref()
@@ -98,7 +98,7 @@ impl Writer {
         }
         // A rotated file gets a proper end. A collector that has gone cannot.
         drop(self.output.take().map(Output::finish));
-        self.settle();
+        self.count_written();
         match Output::open(&self.collector) {
             Ok(output) => {
                 info!("sending dnstap to {}", self.collector);
@@ -119,11 +119,11 @@ impl Writer {
         }
         self.output = None;
         SHARED.is_connected.store(false, Relaxed);
-        self.settle();
+        self.count_written();
     }
 
     /// Counts the frames that have been written, and removes them from the batch.
-    fn settle(&mut self) {
+    fn count_written(&mut self) {
         let (count, end) = frames::whole(&self.batch[..self.written]);
         SHARED.sent.fetch_add(count, Relaxed);
         self.batch.drain(..end);
@@ -136,7 +136,7 @@ impl Writer {
             && output.has_ended()
         {
             match output {
-                Output::File(_) => self.renew(),
+                Output::File(_) => self.reopen(),
                 Output::Socket(_) => return Err(io::Error::other("it has closed the connection")),
             }
         }
@@ -144,7 +144,7 @@ impl Writer {
             self.written += output.write(&self.batch[self.written..])?;
         }
         if self.written == self.batch.len() {
-            self.settle();
+            self.count_written();
         }
         Ok(())
     }
@@ -176,7 +176,7 @@ impl Writer {
                 .map(Output::finish),
         );
         SHARED.is_connected.store(false, Relaxed);
-        self.settle();
+        self.count_written();
         let mut lost = frames::whole(&std::mem::take(&mut self.batch)).0;
         // With dnstap off, nothing would ever take the rest. Another collector does.
         while SHARED.every.load(Relaxed) == 0 && self.refill() {

@@ -176,7 +176,7 @@ impl CancelBudget {
 
 /// A connection's buffered bytes and pending requests after a round of I/O.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Load {
+pub struct Backlog {
     pub input: usize,
     pub output: usize,
     pub in_flight: usize,
@@ -222,21 +222,23 @@ impl Watchdog {
     pub fn check(
         &mut self,
         now: Moment,
-        load: Load,
+        backlog: Backlog,
         rules: &ClientsConfig,
     ) -> Result<Moment, CloseReason> {
         let limit = self.limit(rules);
-        let exceeds =
-            |size: crate::config::ByteSize| size.bytes() != 0 && load.output as u64 > size.bytes();
-        if load.input as u64 > rules.input_limit.bytes() {
+        let exceeds = |size: crate::config::ByteSize| {
+            size.bytes() != 0 && backlog.output as u64 > size.bytes()
+        };
+        if backlog.input as u64 > rules.input_limit.bytes() {
             return Err(CloseReason::Input);
         }
         if exceeds(limit.hard) {
             return Err(CloseReason::OutputHard);
         }
         self.over_soft_since = exceeds(limit.soft).then(|| self.over_soft_since.unwrap_or(now));
-        let is_exempt =
-            load.in_flight > 0 || self.class == ClientClass::Subscriber || rules.timeout.is_zero();
+        let is_exempt = backlog.in_flight > 0
+            || self.class == ClientClass::Subscriber
+            || rules.timeout.is_zero();
         let (deadline, closing) = match self.over_soft_since {
             Some(since) => (since + limit.soft_time, CloseReason::OutputSoft),
             None if is_exempt => return Ok(Moment::NEVER),
@@ -260,10 +262,10 @@ mod tests {
         Moment::BOOT + Duration::from_secs(seconds)
     }
 
-    fn output(output: usize) -> Load {
-        Load {
+    fn output(output: usize) -> Backlog {
+        Backlog {
             output,
-            ..Load::default()
+            ..Backlog::default()
         }
     }
 
@@ -365,13 +367,13 @@ mod tests {
     #[test]
     fn neither_a_waiting_client_nor_a_subscriber_is_idle() {
         let rules = ClientsConfig::default();
-        let check = |class, load| Watchdog::new(at(0), class).check(at(10), load, &rules);
+        let check = |class, backlog| Watchdog::new(at(0), class).check(at(10), backlog, &rules);
         assert_eq!(
             check(
                 ClientClass::Dns,
-                Load {
+                Backlog {
                     input: 5,
-                    ..Load::default()
+                    ..Backlog::default()
                 }
             ),
             Err(CloseReason::Idle)
@@ -379,15 +381,15 @@ mod tests {
         assert_eq!(
             check(
                 ClientClass::Dns,
-                Load {
+                Backlog {
                     in_flight: 1,
-                    ..Load::default()
+                    ..Backlog::default()
                 }
             ),
             Ok(Moment::NEVER)
         );
         assert_eq!(
-            check(ClientClass::Subscriber, Load::default()),
+            check(ClientClass::Subscriber, Backlog::default()),
             Ok(Moment::NEVER)
         );
     }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 const LINE_BYTES: usize = 64;
 
-fn prefetch(address: *const u8) {
+fn preload_line_for_writing(address: *const u8) {
     // SAFETY: a prefetch changes no memory, and ignores a bad address.
     unsafe {
         #[cfg(target_arch = "x86_64")]
@@ -18,16 +18,16 @@ fn prefetch(address: *const u8) {
     }
 }
 
-pub fn prefetch_lock<T>(mutex: &Mutex<T>) {
+pub fn preload_lock<T>(mutex: &Mutex<T>) {
     // SAFETY: only the raw lock's address is used.
-    prefetch(std::ptr::from_ref(unsafe { mutex.raw() }).cast());
+    preload_line_for_writing(std::ptr::from_ref(unsafe { mutex.raw() }).cast());
 }
 
 /// Fetches all of `value`'s lines at once, where the code would wait for one after the other.
-pub fn prefetch_all<T>(value: &T) {
+pub fn preload_for_writing<T>(value: &T) {
     let start = std::ptr::from_ref(value).cast::<u8>();
     for offset in (0..size_of::<T>()).step_by(LINE_BYTES) {
-        prefetch(start.wrapping_add(offset));
+        preload_line_for_writing(start.wrapping_add(offset));
     }
 }
 
@@ -38,7 +38,7 @@ pub fn preload<T: ?Sized>(value: &T) {
         start,
         start.wrapping_add(size_of_val(value).saturating_sub(1)),
     ] {
-        // SAFETY: as in `prefetch`.
+        // SAFETY: as in `preload_line_for_writing`.
         unsafe {
             #[cfg(target_arch = "x86_64")]
             std::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nostack, preserves_flags, readonly));

@@ -18,10 +18,12 @@ use crate::{
     lists::{self, Store},
     memory::Memory,
     policy::{
+        Scope,
         filter::{Filter, RuleSet},
         local::LocalNames,
     },
     report::{FilterStats, ListStats},
+    upstream::Upstreams,
     wire::DomainName,
     xdp::{FilterSwitch, Program, RuleMap, RulesWriter},
 };
@@ -112,12 +114,26 @@ impl Filtering {
     /// read from their files or their copies, and nothing is fetched yet. With `None`, the settings stay
     /// and only the files are read again.
     pub async fn configure(self: &Arc<Self>, config: Option<&Config>) -> Result<()> {
-        let (this, config) = (self.clone(), config.cloned().map(Arc::new));
-        // A task of its own, since half a change must not be cancelled.
-        tokio::spawn(async move { this.reconfigure(config).await }).await?
+        self.configure_with(config, None).await
     }
 
-    async fn reconfigure(&self, config: Option<Arc<Config>>) -> Result<()> {
+    /// Like [`configure`](Self::configure), and switches to `upstreams` together with the local names, or
+    /// not at all. A zone can release a reserved name, which must not reach the old servers meanwhile.
+    pub async fn configure_with(
+        self: &Arc<Self>,
+        config: Option<&Config>,
+        upstreams: Option<Upstreams>,
+    ) -> Result<()> {
+        let (this, config) = (self.clone(), config.cloned().map(Arc::new));
+        // A task of its own, since half a change must not be cancelled.
+        tokio::spawn(async move { this.reconfigure(config, upstreams).await }).await?
+    }
+
+    async fn reconfigure(
+        &self,
+        config: Option<Arc<Config>>,
+        upstreams: Option<Upstreams>,
+    ) -> Result<()> {
         let mut writer = self.changing.lock().await;
         let (old_config, old_local, old_lists) = {
             let state = self.state.lock();
@@ -150,25 +166,41 @@ impl Filtering {
             anyhow::Ok((Arc::new(local), lists, rules))
         })
         .await??;
+        let is_first = old_config.is_none();
         let is_same = old_config
             .is_some_and(|old| (&old.filter, &old.lists) == (&config.filter, &config.lists));
-        if !(is_same && rules.is_empty() && local == old_local) {
-            self.install(&mut writer, &config, local, rules).await?;
+        let has_same_names = local == old_local;
+        let filter = match is_same && rules.is_empty() && has_same_names {
+            true => None,
+            false => Some(
+                self.build(&mut writer, &config, local.clone(), rules)
+                    .await?,
+            ),
+        };
+        if let Some(upstreams) = upstreams {
+            self.engine.set_upstreams(upstreams);
+        }
+        if let Some(filter) = filter {
+            self.install(filter).await?;
+        }
+        // At the start there are no earlier names to compare with.
+        if !has_same_names && !is_first {
+            (self.engine.flush(Scope::LocalTargets([old_local, local]))).await?;
         }
         let mut state = self.state.lock();
         (state.config, state.lists) = (Some(config), lists);
         Ok(())
     }
 
-    /// Builds the next filter beside the one in force, switches to it, and judges the cache again. The
-    /// lists that are not in `rules` keep theirs.
-    async fn install(
+    /// Builds the next filter beside the one in force, and gives the kernel its rules. The lists that are
+    /// not in `rules` keep theirs. The caller must [`install`](Self::install) it.
+    async fn build(
         &self,
         writer: &mut Option<RulesWriter>,
         config: &Arc<Config>,
         local: Arc<LocalNames>,
         mut rules: HashMap<String, RuleSet>,
-    ) -> Result<()> {
+    ) -> Result<Arc<Filter>> {
         let (old, config, has_kernel) = (
             self.state.lock().filter.clone(),
             config.clone(),
@@ -190,6 +222,11 @@ impl Filtering {
         if let Some(writer) = writer {
             tokio::task::block_in_place(|| writer.publish(table, filter.coverage()))?;
         }
+        Ok(filter)
+    }
+
+    /// Switches the daemon to `filter`, and judges the cache again.
+    async fn install(&self, filter: Arc<Filter>) -> Result<()> {
         let mut next = Some(self.engine.with(|resolver, _| resolver.set_filter(&filter)));
         let old = {
             let mut state = self.state.lock();

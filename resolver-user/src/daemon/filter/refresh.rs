@@ -227,13 +227,9 @@ impl Filtering {
             let Some(Parsed { rules, summary }) = parsed else {
                 return Ok((fetched, None));
             };
-            self.install(
-                &mut writer,
-                &config,
-                local,
-                HashMap::from([(name.to_string(), rules)]),
-            )
-            .await?;
+            let rules = HashMap::from([(name.to_string(), rules)]);
+            let filter = self.build(&mut writer, &config, local, rules).await?;
+            self.install(filter).await?;
             Ok((fetched, Some(summary)))
         };
         let (fetched, summary) = install.await.inspect_err(|error| {

@@ -128,7 +128,7 @@ impl Entries {
     }
 
     /// For changing an entry. One that is only in the table is copied out of it first.
-    pub fn own(&mut self, id: EntryId) -> &mut OwnEntry {
+    pub fn make_own(&mut self, id: EntryId) -> &mut OwnEntry {
         let index = match self.slots[id].home() {
             Home::Own(index) => index,
             _ => {
@@ -215,9 +215,9 @@ impl Entries {
     /// Publishes the entry's `record` in place of any earlier one. The entry's own copy goes, if the record
     /// holds all of it.
     pub fn publish(&mut self, id: EntryId, record: &Record) -> Result<(), Full> {
-        let previous = self.own(id).place;
+        let previous = self.get(id).place;
         let place = (self.table.as_mut().ok_or(Full::Arena)?).publish(id, record, previous)?;
-        let entry = self.own(id);
+        let entry = self.make_own(id);
         entry.place = Some(place);
         if let Some(ttl) = entry.ttl_beside_record()
             && ttl <= Home::MAX_TTL
@@ -229,7 +229,7 @@ impl Entries {
 
     /// Takes the entry's record out of the table. Returns the kernel's hits that had not been collected.
     pub fn withdraw(&mut self, id: EntryId) -> u32 {
-        let place = self.own(id).place.take();
+        let place = self.make_own(id).place.take();
         place.map_or(0, |place| {
             let hash = self.get(id).hash(&self.seed);
             (self.table.as_mut()).map_or(0, |table| table.withdraw(hash, place))

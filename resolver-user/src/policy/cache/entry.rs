@@ -84,7 +84,6 @@ impl OwnEntry {
             } else {
                 expires.moment() - last_moments
             },
-
             place: None,
             awaits_promotion: false,
         }
@@ -300,10 +299,12 @@ impl<'a> EntryRef<'a> {
     /// The bytes charged to the cache: those of an [`OwnEntry`], with its buffer as the allocator rounds it.
     /// They count even while only the table holds the entry, since it may lose its record at any time.
     pub fn cost(&self) -> u64 {
-        /// The entry's slot and ID, and its share of a hash table that is between 7/16 and 7/8 full.
-        const BOOKKEEPING: usize = 32;
+        /// About the entry itself, its slot and its place in a hash table. If this rose, the snapshot of
+        /// an earlier version's full cache would no longer fit in the same `cache.size`.
+        const FIXED: usize = 88;
+        const { assert!(size_of::<OwnEntry>() <= 64) };
         let len = self.name().0.len() + self.content.sections.len();
-        (size_of::<OwnEntry>() + (len + 8).next_multiple_of(16) + BOOKKEEPING) as u64
+        (FIXED + (len + 8).next_multiple_of(16)) as u64
     }
 
     /// The layout of the entry's table record, without its class and rotation, and as if no list blocked it.

@@ -37,7 +37,7 @@ impl Cache {
         let Some(id) = self.find_stale(now, key) else {
             return false;
         };
-        let entry = self.entries.own(id);
+        let entry = self.entries.make_own(id);
         entry.serve_stale_until(entry.kept_until(self.rules.stale_window).min(now + RECHECK));
         self.expiry_scan.expect(entry.served_until());
         self.entries.usage_mut(id).add_demand(now, clients);

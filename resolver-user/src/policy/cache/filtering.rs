@@ -56,7 +56,7 @@ impl Cache {
                     let class = self.filter.classify(&key, &entry.answer());
                     // A blocked record holds the reply and its list's index, and either may have changed.
                     if class != old || old == EntryClass::Blocked {
-                        let entry = self.entries.own(id);
+                        let entry = self.entries.make_own(id);
                         entry.class = class;
                         match entry.needs_fetch(now) {
                             false => self.publish_new(now, id),

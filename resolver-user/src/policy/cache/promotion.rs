@@ -28,7 +28,7 @@ impl Cache {
             return;
         }
         if self.promotion_queue.len() < self.shard.share(MAX_QUEUED_PROMOTIONS) {
-            self.entries.own(id).awaits_promotion = true;
+            self.entries.make_own(id).awaits_promotion = true;
             self.promotion_queue.push_back(id);
         }
     }

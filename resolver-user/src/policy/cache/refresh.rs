@@ -106,7 +106,7 @@ impl Cache {
     pub fn back_off(&mut self, now: Moment, key: &Key) -> bool {
         self.find_fresh(now, key)
             .inspect(|&id| {
-                self.entries.own(id).back_off(now);
+                self.entries.make_own(id).back_off(now);
                 self.publish_new(now, id);
             })
             .is_some()

@@ -1,12 +1,12 @@
 //! Listing and flushing. Both visit every entry, a slice at a time so that queries go on between.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use resolver_common::{key::KeyFields, time::Moment};
 
 use super::{Cache, EntryRef};
 use crate::{
-    policy::SourceChange,
+    policy::{SourceChange, local::LocalNames},
     report::{CacheEntry, CacheListing, Question, rcode_label, record_text},
     wire::{Answer, Name},
 };
@@ -22,6 +22,9 @@ pub enum Scope {
     All,
     /// Names whose cached answers came from servers that are no longer configured for them.
     Outdated(Box<SourceChange>),
+    /// Targets of aliases whose local data differs between these two. The names' own entries are left to
+    /// [`Cache::reclassify`].
+    LocalTargets([Arc<LocalNames>; 2]),
 }
 
 impl Scope {
@@ -31,6 +34,14 @@ impl Scope {
             Self::Subtree(top) => name.suffixes().any(|suffix| suffix == Name(top)),
             Self::All => true,
             Self::Outdated(change) => change.outdates(name, kind),
+            Self::LocalTargets(_) => false,
+        }
+    }
+
+    fn holds_target(&self, target: Name<'_>, kind: KeyFields) -> bool {
+        match self {
+            Self::LocalTargets([old, new]) => old.differs_at(target, new),
+            _ => self.holds(target, kind),
         }
     }
 
@@ -46,7 +57,7 @@ impl Scope {
             || answer.is_chain()
                 && (answer.decoded(name).iter()).any(|record| match &record.data {
                     hickory_proto::rr::RData::CNAME(target) => {
-                        self.holds(Name(&Name::encode(target)), kind)
+                        self.holds_target(Name(&Name::encode(target)), kind)
                     }
                     _ => false,
                 })

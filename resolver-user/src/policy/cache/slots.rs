@@ -27,7 +27,7 @@ impl Home {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Slot {
+pub struct EntrySlot {
     /// A record's location, or an index counted from `FIRST_OWN`, or `VACANT`.
     home: u32,
     ttl: [u8; 3],
@@ -35,9 +35,9 @@ pub struct Slot {
 }
 
 // With a million small answers, each byte here is 1% of all memory.
-const _: () = assert!(size_of::<Slot>() == 12);
+const _: () = assert!(size_of::<EntrySlot>() == 12);
 
-impl Default for Slot {
+impl Default for EntrySlot {
     fn default() -> Self {
         Self {
             home: Self::VACANT,
@@ -47,7 +47,7 @@ impl Default for Slot {
     }
 }
 
-impl Slot {
+impl EntrySlot {
     const FIRST_OWN: u32 = 1 << RecordLocation::BITS;
     const VACANT: u32 = u32::MAX;
 
@@ -80,7 +80,7 @@ impl Slot {
 #[derive(Debug, Default)]
 pub struct Slots {
     #[expect(clippy::vec_box, reason = "a chunk must not move as the vector grows")]
-    chunks: Vec<Box<[Slot; CHUNK]>>,
+    chunks: Vec<Box<[EntrySlot; CHUNK]>>,
     extent: usize,
     vacant: Vec<EntryId>,
 }
@@ -99,7 +99,7 @@ impl Slots {
     pub fn allocate(&mut self) -> EntryId {
         self.vacant.pop().unwrap_or_else(|| {
             if self.extent == self.chunks.len() * CHUNK {
-                self.chunks.push(Box::new([Slot::default(); CHUNK]));
+                self.chunks.push(Box::new([EntrySlot::default(); CHUNK]));
             }
             self.extent += 1;
             EntryId::new(self.extent - 1)
@@ -107,21 +107,21 @@ impl Slots {
     }
 
     pub fn free(&mut self, id: EntryId) {
-        self[id] = Slot::default();
+        self[id] = EntrySlot::default();
         self.vacant.push(id);
     }
 }
 
 impl Index<EntryId> for Slots {
-    type Output = Slot;
+    type Output = EntrySlot;
 
-    fn index(&self, id: EntryId) -> &Slot {
+    fn index(&self, id: EntryId) -> &EntrySlot {
         &self.chunks[id.index() / CHUNK][id.index() % CHUNK]
     }
 }
 
 impl IndexMut<EntryId> for Slots {
-    fn index_mut(&mut self, id: EntryId) -> &mut Slot {
+    fn index_mut(&mut self, id: EntryId) -> &mut EntrySlot {
         &mut self.chunks[id.index() / CHUNK][id.index() % CHUNK]
     }
 }

@@ -90,7 +90,7 @@ impl Cache {
             };
             // The entry may have gone since, and another may have its ID.
             if self.entries.id_at(id.index()).is_some() && self.entries.get(id).awaits_promotion {
-                let entry = self.entries.own(id);
+                let entry = self.entries.make_own(id);
                 entry.awaits_promotion = false;
                 if entry.place.is_none() && !entry.needs_fetch(now) {
                     self.publish_or_displace(now, id);

@@ -58,7 +58,7 @@ impl AliasChain {
             records: Vec::new(),
             names: vec![key.name().0.into()],
         };
-        // For these types the alias is itself the answer, and no upstream follows it.
+        // For these types the alias is itself the answer (RFC 1034 §4.3.2).
         let is_followed = !matches!(
             key.kind().record_type().into(),
             RecordType::CNAME | RecordType::ANY

@@ -49,7 +49,7 @@ pub enum Effect {
 
 /// What a look-up must try so as to find all of a list's rules.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Extent {
+pub struct SearchBounds {
     /// The most labels that a name has.
     pub depth: usize,
     /// Each kind of prefix, as what it is of, whether it is IPv6, and its length.
@@ -62,7 +62,7 @@ pub struct RuleSet {
     pub(super) groups: Vec<(Reach, Effect, Vec<RuleHash>)>,
     /// Each group's place.
     places: HashMap<(Reach, Effect), usize>,
-    pub(super) extent: Extent,
+    pub(super) bounds: SearchBounds,
     /// The names between an RPZ rule's and the root, each after its parent.
     ancestors: Vec<[RuleHash; 2]>,
     len: usize,
@@ -74,7 +74,7 @@ impl RuleSet {
             seed,
             groups: Vec::new(),
             places: HashMap::new(),
-            extent: Extent::default(),
+            bounds: SearchBounds::default(),
             ancestors: Vec::new(),
             len: 0,
         }
@@ -104,13 +104,13 @@ impl RuleSet {
     }
 
     pub fn add_name(&mut self, name: &Labels, reach: Reach, action: Action) {
-        self.extent.depth = self.extent.depth.max(name.count());
+        self.bounds.depth = self.bounds.depth.max(name.count());
         self.add(name.hash(&self.seed), reach, Effect::Act(action));
     }
 
     /// For an RPZ zone. Call [`hide_wildcards`](Self::hide_wildcards) after the last one.
     pub fn add_zone_name(&mut self, name: &Labels, reach: Reach, effect: Effect) {
-        self.extent.depth = self.extent.depth.max(name.count());
+        self.bounds.depth = self.bounds.depth.max(name.count());
         let (mut parent, mut own) = (None, RuleHash::root(&self.seed));
         for hash in name.hashes(&self.seed) {
             // A zone's names are mostly sorted, so a pair mostly repeats one of the last few.
@@ -152,7 +152,7 @@ impl RuleSet {
 
     pub fn add_prefix(&mut self, of: PrefixOf, prefix: IpNet, effect: Effect) {
         let (address, len) = (prefix.network(), prefix.prefix_len());
-        self.extent
+        self.bounds
             .prefixes
             .insert((of, address.to_canonical().is_ipv6(), len));
         self.add(

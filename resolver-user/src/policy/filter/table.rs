@@ -17,7 +17,7 @@ use resolver_common::{
 
 use super::{
     classes::{self, Class, Classes, NO_RULES, Rule},
-    rule_set::{Effect, Extent, RuleSet},
+    rule_set::{Effect, RuleSet, SearchBounds},
 };
 use crate::memory::Memory;
 
@@ -53,8 +53,8 @@ pub struct Table {
     pub(super) classes: Vec<Class>,
     /// How many names and prefixes have each class.
     members: Vec<u32>,
-    /// Each list's extent, without its `clients` prefixes.
-    extents: Vec<Extent>,
+    /// Each list's bounds, without its `clients` prefixes.
+    list_bounds: Vec<SearchBounds>,
 }
 
 impl RuleTable for Table {
@@ -197,9 +197,12 @@ impl Table {
         old: Option<&Self>,
         allocate: impl FnOnce(usize) -> io::Result<Memory<Page>>,
     ) -> Result<Self, BuildError> {
-        let (mut classes, mut new, mut extents) = (Classes::new(), Vec::new(), Vec::new());
-        let (mut everyone, mut whole, mut moved) =
-            (ListSet::default(), Extent::default(), [None; MAX_LISTS]);
+        let (mut classes, mut new, mut list_bounds) = (Classes::new(), Vec::new(), Vec::new());
+        let (mut everyone, mut whole, mut moved) = (
+            ListSet::default(),
+            SearchBounds::default(),
+            [None; MAX_LISTS],
+        );
         for (list, ListInput { clients, rules }) in (0..).map(ListIndex).zip(lists) {
             let mut members = RuleSet::new(*seed);
             clients.iter().for_each(|&prefix| {
@@ -208,12 +211,12 @@ impl Table {
             if clients.is_empty() {
                 everyone = everyone | ListSet::of(list);
             }
-            let (extent, groups) = match rules {
-                ListRules::New(rules) => (rules.extent, rules.groups),
+            let (bounds, groups) = match rules {
+                ListRules::New(rules) => (rules.bounds, rules.groups),
                 ListRules::Kept(was) => {
                     moved[usize::from(was.0)] = Some(list);
                     (
-                        old.map(|old| old.extents[usize::from(was.0)].clone())
+                        old.map(|old| old.list_bounds[usize::from(was.0)].clone())
                             .unwrap_or_default(),
                         Vec::new(),
                     )
@@ -227,11 +230,11 @@ impl Table {
                 });
                 new.push((classes.id_of(rules.collect()), roughly_sorted(hashes)));
             }
-            whole.depth = whole.depth.max(extent.depth);
+            whole.depth = whole.depth.max(bounds.depth);
             whole
                 .prefixes
-                .extend(extent.prefixes.iter().chain(&members.extent.prefixes));
-            extents.push(extent);
+                .extend(bounds.prefixes.iter().chain(&members.bounds.prefixes));
+            list_bounds.push(bounds);
         }
         let serial = old.map_or(0, |old| old.header(header::SERIAL)) + 1;
         let old = old.map(|old| (old, old.reclassified(&moved, &mut classes)));
@@ -250,7 +253,7 @@ impl Table {
         let table = Self::write(
             &buckets.ok_or(BuildError::TooManyRules)?,
             classes.all,
-            extents,
+            list_bounds,
             allocate,
         )?;
         table.write_header(seed, everyone, &whole);
@@ -286,7 +289,7 @@ impl Table {
     fn write(
         buckets: &Buckets,
         classes: Vec<Class>,
-        extents: Vec<Extent>,
+        list_bounds: Vec<SearchBounds>,
         allocate: impl FnOnce(usize) -> io::Result<Memory<Page>>,
     ) -> Result<Self, BuildError> {
         let end = buckets
@@ -329,11 +332,11 @@ impl Table {
             pages,
             classes,
             members,
-            extents,
+            list_bounds,
         })
     }
 
-    fn write_header(&self, seed: &Seed, everyone: ListSet, whole: &Extent) {
+    fn write_header(&self, seed: &Seed, everyone: ListSet, whole: &SearchBounds) {
         self.set_header(header::EVERYONE, everyone.0);
         self.set_header(header::ADDRESS_ZONES, self.lists_with(PrefixOf::Answer).0);
         // The program knows Firefox's canary name by the hash of its two labels.
@@ -378,9 +381,9 @@ impl Table {
     }
 
     fn lists_with(&self, wanted: PrefixOf) -> ListSet {
-        let lists = (0..).map(ListIndex).zip(&self.extents);
+        let lists = (0..).map(ListIndex).zip(&self.list_bounds);
         let having =
-            lists.filter(|(_, extent)| extent.prefixes.iter().any(|&(of, ..)| of == wanted));
+            lists.filter(|(_, bounds)| bounds.prefixes.iter().any(|&(of, ..)| of == wanted));
         having.fold(ListSet::default(), |all, (list, _)| all | ListSet::of(list))
     }
 
@@ -391,9 +394,9 @@ impl Table {
         }
     }
 
-    /// The kinds of prefix that rules have, as in [`Extent`], the shortest first.
+    /// The kinds of prefix that rules have, as in [`SearchBounds`], the shortest first.
     pub(super) fn prefixes(&self) -> Vec<(PrefixOf, bool, u8)> {
-        let all = self.extents.iter().flat_map(|extent| &extent.prefixes);
+        let all = self.list_bounds.iter().flat_map(|bounds| &bounds.prefixes);
         Vec::from_iter(std::collections::BTreeSet::from_iter(all.copied()))
     }
 

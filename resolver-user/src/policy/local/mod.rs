@@ -50,6 +50,7 @@ pub struct LocalNames {
 }
 
 /// What there is for one name.
+#[derive(PartialEq, Eq)]
 enum Found<'a> {
     Records(&'a [RecordData]),
     NoSuchName,
@@ -211,6 +212,10 @@ impl LocalNames {
             Reserved::PrivateReverse if self.reserved.contains_key(name.0) => Found::Records(&[]),
             Reserved::Absent | Reserved::PrivateReverse => Found::NoSuchName,
         })
+    }
+
+    pub fn differs_at(&self, name: Name<'_>, other: &Self) -> bool {
+        self.find(name) != other.find(name)
     }
 
     pub fn has(&self, key: &Key) -> bool {

@@ -14,7 +14,7 @@ use crate::{
     policy::{
         FetchId,
         cache::{Origin, Served},
-        cpu_cache::prefetch_all,
+        cpu_cache::preload_for_writing,
         fetches::{Fetch, Waiter},
         shard::Shard,
     },
@@ -36,7 +36,7 @@ impl<R: Send> Resolver<R> {
     /// Ends a fetch. Its answer is in the cache and the table before any client is sent it.
     pub fn finish(&self, now: Moment, id: FetchId, result: Result<Answer<'_>, Failure>) {
         let index = Shard::index_of(id.hash, self.shards.len());
-        prefetch_all(&self.shards[index]);
+        preload_for_writing(&self.shards[index]);
         let has_limit_risen = self.with_shard(&mut self.worker(), index, |shard| {
             shard.finish(now, id, result)
         });

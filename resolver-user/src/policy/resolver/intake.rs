@@ -19,7 +19,7 @@ use super::{
 use crate::{
     policy::{
         cache::{Hit, Served},
-        cpu_cache::{Preload, prefetch_lock},
+        cpu_cache::{Preload, preload_lock},
         fetches::Waiter,
         local::LocalAnswer,
     },
@@ -35,13 +35,14 @@ impl<R: Send> Resolver<R> {
     pub fn parse<'a>(&self, message: &'a [u8]) -> Parsed<'a> {
         Parsed(Query::parse(message).map(|query| {
             let key = query.key(&self.seed);
-            prefetch_lock(&self.shards[self.index_of(&key)].state);
+            preload_lock(&self.shards[self.index_of(&key)].state);
             (query, key)
         }))
     }
 
     /// Starts to load the cache entries of a batch's `upcoming` messages. Call it before each message is
-    /// [handled](Self::handle), with those after it.
+    /// [handled](Self::handle), with those after it. A message's pointer is loaded two turns before its
+    /// answer, so that it has arrived by then.
     pub fn preload<'a, 'b: 'a>(&self, upcoming: impl Iterator<Item = &'a Parsed<'b>>) {
         for (parsed, step) in upcoming.step_by(2).zip([Preload::Answer, Preload::Pointer]) {
             if let Ok((_, key)) = &parsed.0

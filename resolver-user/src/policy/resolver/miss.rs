@@ -19,7 +19,7 @@ use crate::{
     policy::{
         FetchId,
         cache::Prefetch,
-        cpu_cache::prefetch_all,
+        cpu_cache::preload_for_writing,
         fetches::{Fetch, Waiter},
         zones::registrable_domain,
     },
@@ -79,7 +79,7 @@ impl<R: Send> LockedShard<'_, R> {
         reply_to: &mut Option<impl FnOnce() -> R>,
         (resolver, eviction): (&Resolver<R>, &mut Option<Eviction>),
     ) -> Progress {
-        prefetch_all(&resolver.shards[self.shard.index]);
+        preload_for_writing(&resolver.shards[self.shard.index]);
         let Client { address, transport } = pending.client;
         let fingerprint = (transport == Transport::Udp).then(|| {
             Fingerprint::new(

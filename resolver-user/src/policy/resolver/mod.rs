@@ -7,7 +7,6 @@
 
 mod completion;
 mod counters;
-
 mod filtering;
 mod intake;
 mod limits;

@@ -94,6 +94,14 @@ fn expired_entries_give_their_memory_back() {
     );
 }
 
+/// Otherwise an earlier version's snapshot of a full cache would not fit.
+#[test]
+fn an_answer_takes_as_much_of_the_cache_as_in_0_1_0() {
+    let mut sim = Sim::new(&[]);
+    sim.resolve("a.example", 60);
+    assert_eq!(sim.stats().cache.occupancy.used_bytes, 136);
+}
+
 #[test]
 fn a_flush_takes_whole_labels_and_the_aliases_that_lead_there() {
     let mut sim = Sim::new(&[]);

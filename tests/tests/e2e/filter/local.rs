@@ -143,6 +143,36 @@ fn an_alias_out_of_a_zone_to_a_local_name_is_not_forwarded() -> Result<()> {
 }
 
 #[test]
+fn a_cached_alias_follows_a_change_of_its_local_target() -> Result<()> {
+    let files = Files::new(&[("hosts", "192.0.2.10 nas.lan\n192.0.2.20 same.lan")])?;
+    let site = files.site(
+        "local.hosts-files = ['DIR/hosts']
+        [[zone]]
+        name = 'lan'
+        servers = ['127.0.0.1:5300']
+        [[zone]]
+        name = 'to-nas.lan'
+        servers = ['127.0.0.1:5300']
+        [[zone]]
+        name = 'to-same.lan'
+        servers = ['127.0.0.1:5300']",
+    )?;
+    let ask = |name| anyhow::Ok(summary(&site.ask(&question(name))?));
+    assert_eq!(ask("to-nas.lan")?, "NoError nas.lan. 192.0.2.10");
+    assert_eq!(ask("to-same.lan")?, "NoError same.lan. 192.0.2.20");
+    for (line, expected) in [
+        ("192.0.2.11 nas.lan", "NoError nas.lan. 192.0.2.11"),
+        ("", "NoError nas.lan. 192.0.2.1"),
+    ] {
+        files.write("hosts", &format!("{line}\n192.0.2.20 same.lan"))?;
+        site.cli("reload")?;
+        assert_eq!(ask("to-nas.lan")?, expected);
+        assert_eq!(site.way_of("to-same.lan")?, "xdp hit");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_change_whose_hosts_file_is_missing_leaves_the_upstreams_too() -> Result<()> {
     let site = Files::new(&[])?.site("")?;
     let change = "config set upstream.servers=127.0.0.1:5399 local.hosts-files=/absent/hosts";
