@@ -2,11 +2,13 @@
 
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use aya::programs::{self, ProgramInfo, TestRun, TestRunOptions};
 use lab::{Answer, Query, RecordType};
 use resolver_common::counters::{Counters, Outcome, PassReason};
 use resolver_common::key::{Seed, scramble};
+use resolver_common::record::Lifetime;
 use resolver_common::settings::UnfinishedChecksum;
 use resolver_common::time::Moment;
 use xdpdns::clock;
@@ -249,11 +251,13 @@ impl Rig {
         run(&self.program, frame)
     }
 
-    /// Also gives each age, in seconds, that the answers had during the run.
+    /// Also gives each age, in seconds, that the answers had during the run. The table rounds an expiry
+    /// down, which can make an answer that much older.
     pub fn run_timed(&self, frame: &[u8]) -> (Fate, RangeInclusive<u32>) {
-        let age = || clock::now().since(self.epoch).as_secs() as u32;
-        let (youngest, fate) = (age(), self.run(frame));
-        (fate, youngest..=age())
+        let age_at = |now: Moment| now.since(self.epoch).as_secs() as u32;
+        let (youngest, fate) = (age_at(clock::now()), self.run(frame));
+        let rounding = Duration::from_nanos(Lifetime::EXPIRY_NANOS);
+        (fate, youngest..=age_at(clock::now() + rounding))
     }
 
     /// `reply` gives the DNS message for the answer's age.
