@@ -42,10 +42,11 @@ pub fn best_pace(mut probe: impl FnMut(Pace) -> Result<Rates>) -> Result<Pace> {
     Ok(best)
 }
 
-/// The pace to try after a measurement in which the pace, and not the server, may have been the
-/// limit.
-pub fn faster(pace: Pace, measured: Rates) -> Option<Pace> {
+/// The pace to try after a measurement in which the pace may have been the limit, or was far past it.
+pub fn next_pace(pace: Pace, measured: Rates) -> Option<Pace> {
+    let slight_overload = measured.answered.max(LOWEST_RATE) * STEP;
     match pace {
+        _ if measured.offered > slight_overload * STEP => Some(Pace::PerSecond(slight_overload)),
         Pace::PerSecond(_) if !measured.kept_up() => None,
         Pace::PerSecond(rate) if measured.offered * STEP < rate => Some(Pace::Flood),
         Pace::PerSecond(rate) => Some(Pace::PerSecond(rate * STEP)),
@@ -87,10 +88,17 @@ mod tests {
     #[test]
     fn the_pace_rises_until_the_server_or_the_sender_falls_behind() {
         let last = |capacity| {
-            let next = |&pace: &Pace| faster(pace, serve(capacity, 0.0, pace));
+            let next = |&pace: &Pace| next_pace(pace, serve(capacity, 0.0, pace));
             std::iter::successors(Some(Pace::PerSecond(1e5)), next).last()
         };
         assert_eq!(serve(150e3, 0.0, last(150e3).unwrap()).answered, 150e3);
         assert_eq!(last(3e6), Some(Pace::Flood));
+    }
+
+    #[test]
+    fn the_pace_falls_for_a_server_that_has_become_slower() {
+        let next = |&pace: &Pace| next_pace(pace, serve(100e3, 0.2, pace));
+        let last = std::iter::successors(Some(Pace::PerSecond(2e5)), next).last();
+        assert!(serve(100e3, 0.2, last.unwrap()).answered > 97e3);
     }
 }

@@ -6,15 +6,16 @@ pub mod standings;
 pub mod workload;
 
 use std::fmt;
+use std::iter::zip;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use lab::{Client, Family, Load, Pace, Reply, Request, Upstream};
+use anyhow::{Context, Result, ensure};
+use lab::{Client, Family, Load, Pace, Reply, Request, Upstream, interrupt};
 
 use crate::Bench;
-use crate::contender::{self, Contender, Rig, Server, in_turn};
+use crate::contender::{self, Contender, Rig, Server};
 use crate::cores::FULL_CORE;
 use crate::report::{percent, thousands};
 use crate::search::{self, Rates};
@@ -24,6 +25,8 @@ use workload::{Workload, compressed, question_of};
 
 /// Long enough to fill a socket's buffer, so that overload shows.
 const PROBE: Duration = Duration::from_millis(300);
+/// Short beside the seconds over which a shared machine's speed changes.
+const TURN: Duration = Duration::from_millis(250);
 /// Not zero: dnsdist keys its cache by a 32-bit hash, so a few in a million names collide.
 const MOST_MISSES: f64 = 0.002;
 /// A record of 64 bytes, its share of the index, and slack for buckets that fill unevenly.
@@ -62,16 +65,32 @@ impl fmt::Display for Measurement {
     }
 }
 
-/// Takes the contenders in turn, each with a new process for each round.
+/// Starts all contenders anew for each round. They take short turns, so that a change in the machine's
+/// speed falls on them all.
 pub fn compare(bench: &Bench, contenders: &[Contender], load: &Workload) -> Result<Vec<Standing>> {
-    let mut paces = std::collections::HashMap::new();
-    let results = in_turn(bench, contenders, |contender| {
-        let pace = paces.entry(contender.name()).or_default();
-        Warm::start(bench, contender, load)?.measure(pace)
-    })?;
-    let standings = contenders.iter().zip(results);
-    standings
-        .map(|(&c, rounds)| Standing::new(c, rounds))
+    let turns = bench.duration.div_duration_f64(TURN).ceil() as u32;
+    let mut results: Vec<_> = contenders.iter().map(|_| (None, Vec::new())).collect();
+    for round in 1..=bench.rounds {
+        let warm = contenders.iter().map(|&contender| {
+            Warm::start(bench, contender, load)
+                .with_context(|| format!("cannot start {}", contender.name()))
+        });
+        let mut warm = warm.collect::<Result<Vec<_>>>()?;
+        for turn in 1..=turns {
+            eprint!("  round {round}/{}, turn {turn}/{turns}:", bench.rounds);
+            for ((contender, warm), (pace, all)) in zip(contenders, &mut warm).zip(&mut results) {
+                let measured = warm.measure_for(TURN, pace);
+                interrupt::check()?;
+                let measured =
+                    measured.with_context(|| format!("cannot measure {}", contender.name()))?;
+                eprint!(" {:>7}", thousands(measured.rates.answered));
+                all.push(measured);
+            }
+            eprintln!();
+        }
+    }
+    zip(contenders, results)
+        .map(|(&contender, (_, all))| Standing::new(contender, all))
         .collect()
 }
 
@@ -119,7 +138,11 @@ impl<'a> Warm<'a> {
 
     /// Searches for the best pace unless one is `known`, and leaves the best there.
     pub fn measure(&mut self, known: &mut Option<Pace>) -> Result<Measurement> {
-        let result = self.at_best(*known);
+        self.measure_for(self.bench.duration, known)
+    }
+
+    fn measure_for(&mut self, duration: Duration, known: &mut Option<Pace>) -> Result<Measurement> {
+        let result = self.at_best(*known, duration);
         self.rig.ensure_running()?;
         result.inspect(|best| *known = Some(best.pace))
     }
@@ -128,20 +151,20 @@ impl<'a> Warm<'a> {
         Memory::of(self.rig.process()?)
     }
 
-    fn at_best(&self, known: Option<Pace>) -> Result<Measurement> {
+    fn at_best(&self, known: Option<Pace>, duration: Duration) -> Result<Measurement> {
         let pace = match known {
             Some(pace) => pace,
             None => search::best_pace(|pace| Ok(self.offer(pace, PROBE)?.rates))?,
         };
         let fetched = self.fetches.load(Ordering::Relaxed);
-        let mut best = self.offer(pace, self.bench.duration)?;
+        let mut best = self.offer(pace, duration)?;
         let misses = self.fetches.load(Ordering::Relaxed) - fetched;
         ensure!(
-            misses as f64 <= best.rates.answered * self.bench.duration.as_secs_f64() * MOST_MISSES,
+            misses as f64 <= best.rates.answered * duration.as_secs_f64() * MOST_MISSES,
             "{misses} queries were not cache hits"
         );
-        while let Some(pace) = search::faster(best.pace, best.rates) {
-            let next = self.offer(pace, self.bench.duration)?;
+        while let Some(pace) = search::next_pace(best.pace, best.rates) {
+            let next = self.offer(pace, duration)?;
             if next.rates.answered <= best.rates.answered {
                 break;
             }
@@ -159,10 +182,12 @@ impl<'a> Warm<'a> {
         let errors = run.failed - run.no_such_name;
         ensure!(errors == 0, "{errors} replies were errors");
         run.samples.iter().try_for_each(|reply| self.check(reply))?;
+        // On AF_XDP, dnsdist can send more replies in a short run than it got queries.
+        let replies = (run.answered + run.no_such_name).min(run.sent);
         Ok(Measurement {
             rates: Rates {
                 offered: run.sent_per_second(),
-                answered: (run.answered + run.no_such_name) as f64 / run.elapsed.as_secs_f64(),
+                answered: replies as f64 / run.elapsed.as_secs_f64(),
             },
             pace,
             busy: work.div_duration_f64(run.elapsed).min(1.0),

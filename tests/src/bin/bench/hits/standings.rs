@@ -9,19 +9,19 @@ use crate::cores::FULL_CORE;
 use crate::report::{Spread, Table, percent, thousands};
 use crate::scenario::{DISTURBED, verdict};
 
-/// One contender's rounds.
+/// One contender's measurements: one for each round, or for each turn.
 pub struct Standing {
     pub label: String,
     pub contender: Contender,
-    rounds: Vec<Measurement>,
+    measurements: Vec<Measurement>,
 }
 
 impl Standing {
-    pub fn new(contender: Contender, rounds: Vec<Measurement>) -> Result<Self> {
+    pub fn new(contender: Contender, measurements: Vec<Measurement>) -> Result<Self> {
         Ok(Self {
             label: contender.name_and_version()?,
             contender,
-            rounds,
+            measurements,
         })
     }
 
@@ -29,13 +29,19 @@ impl Standing {
         self.spread(|m| m.rates.answered).median
     }
 
-    /// The share of hits that xdpdns answered in the kernel, in its worst round.
+    /// The share of hits that xdpdns answered in the kernel, in its worst measurement.
     pub fn in_kernel(&self) -> f64 {
         self.spread(|m| m.in_kernel.unwrap_or(0.0)).least
     }
 
+    /// Whether other work took the sender's core in over a quarter of the measurements.
+    fn was_disturbed(&self) -> bool {
+        let disturbed = (self.measurements.iter()).filter(|m| m.sender_share < FULL_CORE);
+        disturbed.count() * 4 > self.measurements.len()
+    }
+
     fn spread(&self, figure: fn(&Measurement) -> f64) -> Spread {
-        Spread::of(self.rounds.iter().map(figure))
+        Spread::of(self.measurements.iter().map(figure))
     }
 }
 
@@ -70,7 +76,11 @@ pub fn tabulate(standings: &[Standing]) -> Table {
         "Core busy",
     ]);
     for standing in standings {
-        let Standing { label, rounds, .. } = standing;
+        let Standing {
+            label,
+            measurements,
+            ..
+        } = standing;
         let spread = standing.spread(|m| m.rates.answered);
         table.row([
             label.clone(),
@@ -87,17 +97,20 @@ pub fn tabulate(standings: &[Standing]) -> Table {
             thousands(standing.spread(|m| m.rates.offered).median),
             percent(standing.spread(|m| m.busy).median),
         ]);
-        let limited = rounds.iter().filter(|m| m.sender_was_the_limit()).count();
+        let limited = measurements
+            .iter()
+            .filter(|m| m.sender_was_the_limit())
+            .count();
         if limited > 0 {
             table.notes.push(format!(
-                "{label}: the load generator was the limit in {limited} of {} rounds, so the \
+                "{label}: the load generator was the limit in {limited} of {} measurements, so the \
                  figure is a lower bound.",
-                rounds.len()
+                measurements.len()
             ));
         }
     }
-    let all = || standings.iter().flat_map(|standing| &standing.rounds);
-    if all().any(|m| m.sender_share < FULL_CORE) {
+    let all = || standings.iter().flat_map(|standing| &standing.measurements);
+    if standings.iter().any(Standing::was_disturbed) {
         table.notes.push(DISTURBED.into());
     }
     let checked: usize = all().map(|m| m.checked).sum();

@@ -46,7 +46,7 @@ fn run(bench: &Bench) -> Result<Table> {
         Workload::uniform(NAMES),
         VARIANTS.map(|(name, _)| Contender::Variant(name)),
     );
-    // All are offered the rate that is best without dnstap.
+    // All start from the rate that is best without dnstap.
     let mut pace = None;
     let results = in_turn(bench, &contenders, |contender| {
         let (_, sample) = VARIANTS
