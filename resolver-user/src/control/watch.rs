@@ -8,7 +8,7 @@ use resolver_common::counters::Outcome;
 use serde::{Deserialize, Serialize};
 
 use crate::report::{Path, QueryEvent};
-use crate::wire::DomainName;
+use crate::wire::{DomainName, type_from_label};
 
 /// Filters that must all match. The doc comments are the text of `--help`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
@@ -55,14 +55,7 @@ impl Default for Watch {
 
 impl TypeLabel {
     pub fn record_type(&self) -> RecordType {
-        let numbered = self
-            .0
-            .strip_prefix("TYPE")
-            .and_then(|code| code.parse::<u16>().ok());
-        numbered
-            .map(RecordType::from)
-            .or(self.0.parse().ok())
-            .unwrap_or(RecordType::ZERO)
+        type_from_label(&self.0).unwrap_or(RecordType::ZERO)
     }
 }
 
@@ -119,13 +112,8 @@ checked_text!(TypeLabel(String), type_label);
 checked_text!(OutcomeLabel(String), outcome_label);
 
 fn type_label(text: &str) -> Result<String, String> {
-    let text = text.to_ascii_uppercase();
-    let known = text
-        .parse::<hickory_proto::rr::RecordType>()
-        .ok()
-        .map(u16::from);
-    let code = known.or_else(|| text.strip_prefix("TYPE")?.parse().ok());
-    code.map(crate::wire::type_label)
+    type_from_label(&text.to_ascii_uppercase())
+        .map(|record_type| crate::wire::type_label(record_type.into()))
         .ok_or("expected a record type, such as AAAA or TYPE65".into())
 }
 

@@ -15,7 +15,7 @@ use resolver_common::{
 use smallvec::SmallVec;
 
 use super::{
-    Name, Ttls,
+    Name, Ttls, UncompressedRecord,
     records::{self, CLASS_IN, Record, map_ttls},
     rotation::AddressSet,
 };
@@ -259,7 +259,7 @@ impl Answer<'_> {
     }
 
     /// The records of the answer to a question for `name`. Data that hickory cannot read is left
-    /// as bytes.
+    /// as bytes, with the names in it uncompressed.
     pub fn decoded(&self, name: Name<'_>) -> Vec<rr::Record> {
         let message = self.after_question(name);
         let decoder = BinDecoder::new(&message);
@@ -268,13 +268,20 @@ impl Answer<'_> {
                 let start = u16::try_from(record.start).ok()?;
                 rr::Record::read(&mut decoder.clone(start))
                     .ok()
+                    .filter(|known| !matches!(known.data, rr::RData::Unknown { .. }))
                     .or_else(|| {
+                        let bytes = UncompressedRecord::read(&message, &record).map_or_else(
+                            || message[record.data..record.end].into(),
+                            |uncompressed| uncompressed.data.into(),
+                        );
                         let data = rr::RData::Unknown {
                             code: record.record_type,
-                            rdata: rr::rdata::NULL::with(message[record.data..record.end].into()),
+                            rdata: rr::rdata::NULL::with(bytes),
                         };
                         let owner = rr::Name::read(&mut decoder.clone(start)).ok()?;
-                        Some(rr::Record::from_rdata(owner, record.ttl, data))
+                        let mut decoded = rr::Record::from_rdata(owner, record.ttl, data);
+                        decoded.dns_class = record.class.into();
+                        Some(decoded)
                     })
             })
             .collect()

@@ -137,3 +137,11 @@ pub fn type_label(code: u16) -> String {
         known => known.to_string(),
     }
 }
+
+/// The type that has this [`type_label`] or generic form, in upper case.
+pub fn type_from_label(label: &str) -> Option<rr::RecordType> {
+    let numbered = || label.strip_prefix("TYPE")?.parse().ok();
+    // hickory writes OPT and IXFR, but does not read them.
+    let unread = || (0..=u8::MAX.into()).find(|&code| type_label(code) == label);
+    (label.parse().ok()).or_else(|| numbered().or_else(unread).map(rr::RecordType::from))
+}

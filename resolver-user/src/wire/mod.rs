@@ -24,7 +24,7 @@ mod zone_text;
 
 pub use answer::{Answer, Summary, TtlCaps, ip_address};
 pub use domain_name::{DomainName, NameError, write_escaped};
-pub use key::{Key, Name, type_label};
+pub use key::{Key, Name, type_from_label, type_label};
 pub use query::{Edns, MAX_QUESTION_END, Query, describe_question};
 pub use refusal::{Fault, Rejection};
 pub use reply::{Transport, Ttls, smallest_ttl};

@@ -383,3 +383,37 @@ fn damaged_messages_are_rejected_or_get_replies_that_parse() {
     }
     assert!(rejected > 500 && relayed > 500, "{rejected} {relayed}");
 }
+
+#[test]
+fn every_type_is_read_back_from_its_label_and_from_its_number() {
+    for code in 0..=u16::MAX {
+        for label in [type_label(code), format!("TYPE{code}")] {
+            assert_eq!(type_from_label(&label), Some(code.into()), "{label}");
+        }
+    }
+    for label in ["", "TYPE", "TYPE65536", "NOPE"] {
+        assert_eq!(type_from_label(label), None, "{label}");
+    }
+}
+
+#[test]
+fn names_in_the_mail_types_of_rfc_1035_are_checked_and_shown_uncompressed() {
+    const QUESTION: [u8; 2] = [0xc0, HEADER_LEN as u8];
+    const IN_HEADER: [u8; 2] = [0xc0, 2];
+    for (code, names) in [(3, 1), (4, 1), (7, 1), (8, 1), (9, 1), (14, 2)] {
+        let opaque = |bytes| RData::Unknown {
+            code: RecordType::from(code),
+            rdata: NULL::with(bytes),
+        };
+        let reply = |pointer: [u8; 2]| {
+            let data = opaque(pointer.repeat(names));
+            upstream_says(
+                vec![Record::from_rdata(name("a.example"), 60, data)],
+                vec![],
+            )
+        };
+        let records = answer(&reply(QUESTION)).decoded(asked().name());
+        assert_eq!(records[0].data, opaque(asked().name().0.repeat(names)));
+        assert!(read(&reply(IN_HEADER).to_vec().unwrap()).is_err(), "{code}");
+    }
+}

@@ -265,6 +265,10 @@ fn check(reply: &[u8], record: &Record, varying: &[Range<usize>]) -> Option<()> 
         RecordType::NS | RecordType::CNAME | RecordType::PTR => name(record.data)?,
         RecordType::MX => name(record.data + 2)?,
         RecordType::SOA => name(name(record.data)?)? + 20,
+        // MD, MF, MB, MG and MR
+        RecordType::Unknown(3 | 4 | 7..=9) => name(record.data)?,
+        // MINFO
+        RecordType::Unknown(14) => name(name(record.data)?)?,
         _ => record.end,
     };
     (end == record.end).then_some(())

@@ -6,7 +6,7 @@ use hickory_proto::{
 };
 use resolver_common::{dns::CLASS_IN, record::TtlLink};
 
-use super::{Answer, DomainName, Name, Summary, UncompressedRecord};
+use super::{Answer, DomainName, Name, Summary, UncompressedRecord, type_from_label};
 
 /// A record's fields, still as text.
 #[derive(Debug, PartialEq, Eq)]
@@ -113,15 +113,10 @@ impl<'a> RecordLine<'a> {
     /// Names in the data are absolute, with or without their final dot.
     pub fn parse_data(&self, default_ttl: u32) -> Result<RecordData, String> {
         let mnemonic = String::from_utf8_lossy(self.record_type).to_ascii_uppercase();
-        let numbered = mnemonic
-            .strip_prefix("TYPE")
-            .and_then(|code| code.parse::<u16>().ok());
-        let record_type = (numbered
-            .map(RecordType::from)
-            .or_else(|| mnemonic.parse().ok()))
-        // Zero, OPT, and the types that only a question has (RFC 6895 §3.1).
-        .filter(|&known: &RecordType| !matches!(u16::from(known), 0 | 41 | 128..=255))
-        .ok_or("the record type is unknown")?;
+        let record_type = type_from_label(&mnemonic)
+            // Zero, OPT, and the types that only a question has (RFC 6895 §3.1).
+            .filter(|&known: &RecordType| !matches!(u16::from(known), 0 | 41 | 128..=255))
+            .ok_or("the record type is unknown")?;
         let text = str::from_utf8(self.data).map_err(|_| "the data is not UTF-8")?;
         let data = match text.strip_prefix("\\#") {
             Some(generic) => {
