@@ -68,10 +68,11 @@ pub fn missing_capabilities(held: &CapsHashSet) -> Vec<Capability> {
 /// The end of a verifier's log, without its statistics.
 fn reason(log: &str) -> Option<String> {
     const MOST_LINES: usize = 3;
-    const STATISTICS: [&str; 4] = ["verification time", "stack depth", "processed ", "Func#"];
-    let is_reason =
-        |line: &&str| !line.is_empty() && !STATISTICS.iter().any(|start| line.starts_with(start));
-    let lines: Vec<&str> = log.lines().map(str::trim).filter(is_reason).collect();
+    let lines: Vec<&str> = (log.lines().map(str::trim))
+        // Kernels differ in their statistics, but all start them with this line.
+        .take_while(|line| !line.starts_with("verification time"))
+        .filter(|line| !line.is_empty() && !line.starts_with("Func#"))
+        .collect();
     let last = &lines[lines.len().saturating_sub(MOST_LINES)..];
     (!last.is_empty()).then(|| last.join("; "))
 }
@@ -82,9 +83,14 @@ mod tests {
 
     #[test]
     fn the_reason_is_found_before_the_statistics() {
-        let statistics = "verification time 9 usec\nstack depth 8\nprocessed 1000001 insns\n";
         let words = "BPF program is too large. Processed 1000001 insn";
-        assert_eq!(reason(&format!("{words}\n{statistics}")).unwrap(), words);
-        assert_eq!(reason(statistics), None);
+        let linux_6_1 = "stack depth 8";
+        let linux_7_3 =
+            "stack depth max 0\nsubprog 0 (xdpdns) main insns_self 9 insns_total 9 stack 8";
+        for stack in [linux_6_1, linux_7_3] {
+            let statistics = format!("verification time 9 usec\n{stack}\nprocessed 9 insns\n");
+            assert_eq!(reason(&format!("{words}\n{statistics}")).unwrap(), words);
+            assert_eq!(reason(&statistics), None);
+        }
     }
 }
