@@ -23,8 +23,8 @@ const MAX_SENDS: u32 = 3;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct StreamPermit {
     connection: u64,
-    /// Rises with each query.
-    number: u64,
+    /// The query's place in the order of sending. `None` until it is [admitted](Pool::admit).
+    number: Option<u64>,
     sent: Moment,
     /// Whether the connection had already answered a query when this permit was issued.
     is_reused: bool,
@@ -38,10 +38,12 @@ pub struct Sends(u32);
 struct Connection<C> {
     id: u64,
     handle: C,
+    permits: usize,
+    /// The numbers of the queries that were sent, and still hold their permits.
     waiting: BTreeSet<u64>,
     last_reply: Option<Moment>,
     /// The highest number among the queries that it has answered.
-    latest_answered: u64,
+    latest_answered: Option<u64>,
     last_used: Moment,
     /// A retired connection takes no new queries, and closes when its last one ends.
     is_retired: bool,
@@ -96,7 +98,7 @@ impl<C: Clone> Pool<C> {
     pub fn tidy(&mut self, now: Moment, is_closed: impl Fn(&C) -> bool) {
         self.connections.retain_mut(|connection| {
             connection.is_retired |= is_closed(&connection.handle);
-            !connection.waiting.is_empty()
+            connection.permits > 0
                 || !connection.is_retired && now.since(connection.last_used) < IDLE_TIMEOUT
         });
     }
@@ -110,10 +112,9 @@ impl<C: Clone> Pool<C> {
             MAX_CONNECTIONS
         };
         let can_grow = self.connections.len() < most;
-        let with_room = (self.connections.iter().enumerate()).filter(|(_, connection)| {
-            !connection.is_retired && connection.waiting.len() < self.capacity
-        });
-        let mut loads = with_room.map(|(place, connection)| (connection.waiting.len(), place));
+        let with_room = (self.connections.iter().enumerate())
+            .filter(|(_, connection)| !connection.is_retired && connection.permits < self.capacity);
+        let mut loads = with_room.map(|(place, connection)| (connection.permits, place));
         let chosen = match now < self.spreads_until {
             true => loads.min().filter(|&(load, _)| load == 0 || !can_grow),
             // Prefer the oldest connection, so that the others fall idle.
@@ -125,19 +126,20 @@ impl<C: Clone> Pool<C> {
             None if can_grow => self.connections.push_mut(Connection {
                 id: self.issued,
                 handle: open(),
+                permits: 0,
                 waiting: BTreeSet::new(),
                 last_reply: None,
-                latest_answered: 0,
+                latest_answered: None,
                 last_used: now,
                 is_retired: false,
             }),
             None => return None,
         };
-        connection.waiting.insert(self.issued);
+        connection.permits += 1;
         connection.last_used = now;
         let permit = StreamPermit {
             connection: connection.id,
-            number: self.issued,
+            number: None,
             sent: now,
             is_reused: connection.last_reply.is_some(),
         };
@@ -152,6 +154,9 @@ impl<C: Clone> Pool<C> {
 
     /// Confirms a permit just before sending, once the connection is open and its `capacity` is known.
     /// `None` if the query exceeds that capacity and needs a new permit.
+    ///
+    /// Queries must go onto a connection in the order of these calls. Otherwise a server that answers
+    /// in turn would seem to answer out of order.
     pub fn admit(
         &mut self,
         now: Moment,
@@ -160,12 +165,16 @@ impl<C: Clone> Pool<C> {
     ) -> Option<StreamPermit> {
         let capacity = capacity.max(1);
         self.capacity = capacity;
-        let waiting = &self.of(permit)?.waiting;
-        let is_within =
-            waiting.len() <= capacity || waiting.range(..permit.number).nth(capacity - 1).is_none();
-        is_within.then_some(StreamPermit {
-            sent: now,
-            ..permit
+        self.issued += 1;
+        let number = self.issued;
+        let waiting = &mut self.of(permit)?.waiting;
+        (waiting.len() < capacity).then(|| {
+            waiting.insert(number);
+            StreamPermit {
+                number: Some(number),
+                sent: now,
+                ..permit
+            }
         })
     }
 
@@ -179,10 +188,13 @@ impl<C: Clone> Pool<C> {
 
     pub fn release(&mut self, permit: StreamPermit) {
         if let Some(connection) = self.of(permit) {
-            connection.waiting.remove(&permit.number);
+            connection.permits -= 1;
+            if let Some(number) = permit.number {
+                connection.waiting.remove(&number);
+            }
         }
         self.connections
-            .retain(|connection| !connection.is_retired || !connection.waiting.is_empty());
+            .retain(|connection| !connection.is_retired || connection.permits > 0);
     }
 
     pub fn retire(&mut self, permit: StreamPermit) {
@@ -201,7 +213,7 @@ impl<C: Clone> Pool<C> {
             connection.is_retired |= is_quiet || connection.id == permit.connection;
         }
         self.connections
-            .retain(|connection| !connection.is_retired || !connection.waiting.is_empty());
+            .retain(|connection| !connection.is_retired || connection.permits > 0);
     }
 
     /// For a query that still has no reply. Returns whether to send it on another connection too.
@@ -217,7 +229,7 @@ impl<C: Clone> Pool<C> {
                 .max(permit.sent),
         );
         let has_served = connection.last_reply.is_some();
-        let is_queued = connection.waiting.first() != Some(&permit.number);
+        let is_queued = connection.waiting.first().copied() != permit.number;
         self.answers_out_of_order |= connection.latest_answered > permit.number;
 
         if quiet >= if has_served { interval } else { read_timeout } {

@@ -20,11 +20,21 @@ impl Sim {
         }
     }
 
-    fn try_take(&mut self, millis: u64) -> Option<(StreamPermit, usize)> {
+    fn reserve(&mut self, millis: u64) -> Option<(StreamPermit, usize)> {
         self.pool.take(at(millis), || {
             self.opened += 1;
             self.opened
         })
+    }
+
+    fn send(&mut self, millis: u64, permit: StreamPermit) -> StreamPermit {
+        let capacity = self.pool.capacity();
+        self.pool.admit(at(millis), permit, capacity).unwrap()
+    }
+
+    fn try_take(&mut self, millis: u64) -> Option<(StreamPermit, usize)> {
+        let (permit, connection) = self.reserve(millis)?;
+        Some((self.send(millis, permit), connection))
     }
 
     fn take(&mut self, millis: u64) -> StreamPermit {
@@ -91,6 +101,19 @@ fn queries_behind_others_at_a_serial_server_spread_over_a_bounded_pool() {
 }
 
 #[test]
+fn a_serial_server_is_recognised_whichever_query_is_first_onto_a_new_connection() {
+    let mut sim = Sim::new(100);
+    let mut permits = [(); 4].map(|()| sim.reserve(0).unwrap().0);
+    permits.reverse();
+    let [first, rest @ ..] = permits.map(|permit| sim.send(1, permit));
+    sim.answer(300, first);
+    assert_eq!(
+        rest.map(|permit| sim.resends(400, permit)),
+        [false, true, true]
+    );
+}
+
+#[test]
 fn a_query_outlives_any_number_of_connections_that_each_answer_something() {
     let (mut sim, mut sends) = (Sim::new(100), Sends::default());
     for round in 0..10 {
@@ -109,17 +132,15 @@ fn a_query_outlives_any_number_of_connections_that_each_answer_something() {
 #[test]
 fn a_limit_that_is_learned_late_sends_the_excess_elsewhere_and_then_makes_queries_wait() {
     let mut sim = Sim::new(100);
-    let permits = [(); 3].map(|()| sim.take(0));
-    assert_eq!(
-        permits.map(|permit| sim.pool.admit(at(1), permit, 2).is_some()),
-        [true, true, false]
-    );
+    let permits = [(); 3].map(|()| sim.reserve(0).unwrap().0);
+    let admitted = permits.map(|permit| sim.pool.admit(at(1), permit, 2));
+    assert_eq!(admitted.map(|permit| permit.is_some()), [true, true, false]);
     sim.pool.release(permits[2]);
     assert_eq!(
         std::iter::from_fn(|| sim.try_take(1)).count(),
         2 * MAX_CONNECTIONS - 2
     );
-    sim.answer(2, permits[0]);
+    sim.answer(2, admitted[0].unwrap());
     assert_eq!(sim.exchange(2), 1);
 }
 

@@ -6,6 +6,7 @@ use std::sync::{
 };
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use futures_util::future::Either;
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::{
     body::Bytes,
@@ -181,43 +182,50 @@ impl Session {
         }
     }
 
-    pub async fn exchange(&self, request: &Request, mode: Mode) -> Result<Reply, Unanswered> {
-        let (head, body) = match &self.sender {
+    /// Over HTTP/2, opens the query's stream at once. The future waits for its reply.
+    pub fn send(
+        &self,
+        request: &Request,
+        mode: Mode,
+    ) -> impl Future<Output = Result<Reply, Unanswered>> {
+        let response = match &self.sender {
             Sender::Http2(sender) => {
-                let request = self.endpoint.request(request, mode, true)?;
-                over_http2(sender.clone(), request)
-                    .await
-                    .map_err(http2_failed)?
+                let request = self.endpoint.request(request, mode, true);
+                let sent = request.and_then(|request| {
+                    // A new clone has no stream of its own waiting to open, so it is always ready.
+                    let sent = sender.clone().send_request(request, true);
+                    sent.map(|(response, _)| response).map_err(http2_failed)
+                });
+                Either::Left(async { read_http2(sent?).await.map_err(http2_failed) })
             }
             Sender::Http1(sender) => {
-                let request = self.endpoint.request(request, mode, false)?;
-                over_http1(&mut *sender.lock().await, request).await?
+                let request = self.endpoint.request(request, mode, false);
+                Either::Right(async { over_http1(&mut *sender.lock().await, request?).await })
             }
         };
-        let age = head
-            .headers
-            .get(AGE)
-            .map_or(0, |value| parse_age(value.as_bytes()));
-        match body {
-            _ if !head.status.is_success() => Err(Error::status(head.status, age)),
-            Some(message) => Ok(Reply { message, age }),
-            None => Err(Error {
-                age: Some(age),
-                ..Error::new(ErrorClass::Protocol, "the response is too long")
-            }),
-        }
-        .map_err(Unanswered::Failed)
+        async { reply_in(response.await?).map_err(Unanswered::Failed) }
+    }
+}
+
+fn reply_in((head, body): Response) -> Result<Reply, Error> {
+    let age = head
+        .headers
+        .get(AGE)
+        .map_or(0, |value| parse_age(value.as_bytes()));
+    match body {
+        _ if !head.status.is_success() => Err(Error::status(head.status, age)),
+        Some(message) => Ok(Reply { message, age }),
+        None => Err(Error {
+            age: Some(age),
+            ..Error::new(ErrorClass::Protocol, "the response is too long")
+        }),
     }
 }
 
 /// The body is `None` if it is too long.
 type Response = (Parts, Option<Vec<u8>>);
 
-async fn over_http2(
-    sender: h2::client::SendRequest<Bytes>,
-    request: hyper::Request<()>,
-) -> Result<Response, h2::Error> {
-    let (response, _) = sender.ready().await?.send_request(request, true)?;
+async fn read_http2(response: h2::client::ResponseFuture) -> Result<Response, h2::Error> {
     let (head, mut stream) = response.await?.into_parts();
     let mut body = Vec::new();
     while let Some(data) = stream.data().await.transpose()? {

@@ -2,7 +2,7 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{StreamExt, TryFutureExt, future::Either, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
 use tokio::{
@@ -37,6 +37,28 @@ enum Session {
     Http(doh::Session),
 }
 
+impl Session {
+    /// Queues the query at once. The future waits for its reply.
+    fn send(
+        &self,
+        request: &Request,
+        mode: Mode,
+        parties: Parties,
+    ) -> impl Future<Output = Result<Reply, Unanswered>> {
+        match self {
+            Self::Stream(stream) => Either::Left(stream.send(request, parties)),
+            Self::Http(session) => {
+                let tapped = dnstap::query(parties, &request.with_id(0));
+                Either::Right(session.send(request, mode).inspect_ok(|reply| {
+                    if let Some(tapped) = tapped {
+                        tapped.response(&reply.message);
+                    }
+                }))
+            }
+        }
+    }
+}
+
 /// Why a session has no reply to a query.
 pub enum Unanswered {
     /// The connection has closed or broken.
@@ -60,13 +82,6 @@ struct StreamGuard<'a> {
     owner: &'a Pooled,
     permit: StreamPermit,
     connection: Connection,
-}
-
-impl StreamGuard<'_> {
-    fn renewed(mut self, permit: StreamPermit) -> Self {
-        self.permit = permit;
-        self
-    }
 }
 
 impl Drop for StreamGuard<'_> {
@@ -176,8 +191,9 @@ impl Pooled {
         latest: &Mutex<Option<StreamPermit>>,
     ) -> (StreamGuard<'_>, Result<Reply, Unanswered>) {
         loop {
-            let guard = self.take_permit().await;
-            let session = match guard.connection.get_or_init(|| self.open()).await {
+            let mut guard = self.take_permit().await;
+            let connection = guard.connection.clone();
+            let session = match connection.get_or_init(|| self.open()).await {
                 Ok(session) => session,
                 Err(error) => {
                     let failed = Unanswered::Failed(error.clone());
@@ -189,22 +205,17 @@ impl Pooled {
                 Session::Stream(_) => stream::CAPACITY,
                 Session::Http(session) => session.capacity().await,
             };
-            let Some(permit) = self.pool.lock().admit(clock::now(), guard.permit, capacity) else {
-                continue;
+            // One lock covers both steps, so that the pool knows the order of queries on the connection.
+            let reply = {
+                let mut pool = self.pool.lock();
+                let Some(permit) = pool.admit(clock::now(), guard.permit, capacity) else {
+                    continue;
+                };
+                guard.permit = permit;
+                session.send(request, mode, self.parties)
             };
-            *latest.lock() = Some(permit);
-            let result = match session {
-                Session::Stream(stream) => stream.exchange(request, self.parties).await,
-                Session::Http(session) => {
-                    let tapped = dnstap::query(self.parties, &request.with_id(0));
-                    let result = session.exchange(request, mode).await;
-                    if let (Some(tapped), Ok(reply)) = (tapped, &result) {
-                        tapped.response(&reply.message);
-                    }
-                    result
-                }
-            };
-            return (guard.renewed(permit), result);
+            *latest.lock() = Some(guard.permit);
+            return (guard, reply.await);
         }
     }
 

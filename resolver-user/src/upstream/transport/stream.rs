@@ -5,7 +5,10 @@ use std::{collections::HashMap, io, sync::Arc};
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufReader},
-    sync::{mpsc, oneshot},
+    sync::{
+        mpsc::{self, error::TrySendError},
+        oneshot,
+    },
 };
 use tokio_util::task::AbortOnDropHandle;
 
@@ -77,24 +80,36 @@ impl Stream {
         self.queries.is_closed()
     }
 
-    pub async fn exchange(&self, request: &Request, parties: Parties) -> Result<Reply, Unanswered> {
-        let lost = || {
-            let end = self.state.lock().end.clone();
-            Unanswered::Lost(
-                end.unwrap_or_else(|| Error::new(ErrorClass::Other, "the connection is full")),
-            )
-        };
-        let mut claim = self.claim(request).ok_or_else(lost)?;
-        let query = request.with_id(claim.id);
-        let tapped = dnstap::query(parties, &query);
-        let frame = crate::wire::with_length(&query);
-        // If the connection has ended, the wait below says so once its last replies have been read.
-        drop(self.queries.send(frame).await);
-        let message = (&mut claim.reply).await.map_err(|_| lost())?;
-        if let Some(tapped) = tapped {
-            tapped.response(&message);
+    /// Queues the query at once. The future waits for its reply.
+    pub fn send(
+        &self,
+        request: &Request,
+        parties: Parties,
+    ) -> impl Future<Output = Result<Reply, Unanswered>> {
+        let queued = self.claim(request).and_then(|claim| {
+            let query = request.with_id(claim.id);
+            let tapped = dnstap::query(parties, &query);
+            match self.queries.try_send(crate::wire::with_length(&query)) {
+                Err(TrySendError::Full(_)) => None,
+                // If the connection has ended, the wait says so once its last replies have been read.
+                Ok(()) | Err(TrySendError::Closed(_)) => Some((claim, tapped)),
+            }
+        });
+        async move {
+            let (mut claim, tapped) = queued.ok_or_else(|| self.lost())?;
+            let message = (&mut claim.reply).await.map_err(|_| self.lost())?;
+            if let Some(tapped) = tapped {
+                tapped.response(&message);
+            }
+            Ok(Reply { message, age: 0 })
         }
-        Ok(Reply { message, age: 0 })
+    }
+
+    fn lost(&self) -> Unanswered {
+        let end = self.state.lock().end.clone();
+        Unanswered::Lost(
+            end.unwrap_or_else(|| Error::new(ErrorClass::Other, "the connection is full")),
+        )
     }
 
     fn claim(&self, request: &Request) -> Option<ReservedId<'_>> {
