@@ -17,6 +17,13 @@ impl Address {
         Self([0, (u32::from_le_bytes(octets) as u64) << 32 | V4_MAPPED])
     }
 
+    /// The IPv4 address of the last four bytes.
+    #[inline(always)]
+    #[must_use]
+    pub const fn last_32_bits(self) -> Self {
+        Self::v4(((self.0[1] >> 32) as u32).to_le_bytes())
+    }
+
     #[inline(always)]
     pub const fn is_v4(self) -> bool {
         self.0[0] == 0 && self.0[1] as u32 as u64 == V4_MAPPED

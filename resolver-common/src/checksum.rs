@@ -17,6 +17,12 @@ impl Sum {
     }
 
     #[inline(always)]
+    #[must_use]
+    pub const fn plus(self, other: Self) -> Self {
+        Self(self.0.wrapping_add(other.0))
+    }
+
+    #[inline(always)]
     pub const fn fold(self) -> u16 {
         let sum = (self.0 >> 16) + (self.0 & 0xffff);
         let sum = (sum >> 16) + (sum & 0xffff);

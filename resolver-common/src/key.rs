@@ -63,7 +63,8 @@ impl KeyFields {
 
     #[inline(always)]
     pub const fn name_words(self) -> usize {
-        self.name_len().div_ceil(8)
+        // Not `div_ceil`, which BPF does with a branch.
+        (self.name_len() + 7) >> 3
     }
 
     #[inline(always)]

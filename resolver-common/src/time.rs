@@ -34,7 +34,11 @@ impl Moment {
     /// by one for each whole second of age.
     #[inline(always)]
     pub const fn ttl_until(self, expiry: Self) -> u32 {
-        expiry.0.saturating_sub(self.0).div_ceil(NANOS_PER_SECOND) as u32
+        if self.0 >= expiry.0 {
+            return 0;
+        }
+        // Not `div_ceil`, which takes BPF twice the instructions.
+        ((expiry.0 - self.0 - 1) / NANOS_PER_SECOND + 1) as u32
     }
 }
 

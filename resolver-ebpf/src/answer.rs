@@ -5,19 +5,20 @@ use resolver_common::dns::{Flags, MAX_UDP_LIMIT};
 use resolver_common::index::{Slot, Span, Tag, WAYS, first_bucket};
 use resolver_common::key::NAME_WORDS;
 use resolver_common::record::{HEAD_WORDS, Head, PAGE_WORDS, Page, RecordClass, TtlLink};
+use resolver_common::shared::Shared;
 
 use crate::demand;
 use crate::host::Host;
 use crate::maps::{INDEX, PAGES};
 use crate::rotation;
-use crate::scratch::{Found, Scratch};
+use crate::scratch::{Found, Message, Scratch};
 use crate::stage::stage;
-use crate::verifier::{compiler_barrier, opaque, order_loads};
+use crate::verifier::{compiler_barrier, opaque, order_loads, seldom};
 
 const MAX_SECTION_WORDS: usize = (MAX_UDP_LIMIT as usize).div_ceil(8);
 
 stage! {
-    /// Sets `found`, `head`, `flags` and `reply_len`.
+    /// Sets `found`, `head`, `flags` and `sections_end`.
     pub fn find_record(scratch, host) -> Result<(), PassReason> {
         match_record(scratch, host)
     }
@@ -48,25 +49,25 @@ fn match_record(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     let record = Record::at(scratch.found.slot).ok_or(PassReason::Miss)?;
     // A record that does not start a cache line may reach into the next, so start loading that too.
     record.word(HEAD_WORDS + 4);
-    record.word(0);
+    scratch.head = record.head().ok_or(PassReason::Miss)?;
+    compiler_barrier();
     if !record.has_name(scratch) {
-        return Err(PassReason::Miss);
+        return seldom(Err(PassReason::Miss));
     }
     compiler_barrier();
-    scratch.head = record.head();
     let Head {
         shape,
         lifetime,
         status,
     } = scratch.head;
     if shape.kind() != scratch.query.kind {
-        return Err(PassReason::Miss);
+        return seldom(Err(PassReason::Miss));
     }
     if scratch.now >= lifetime.expires() {
-        return Err(PassReason::Expired);
+        return seldom(Err(PassReason::Expired));
     }
     scratch.flags = Flags(status.flags.into());
-    scratch.reply_len = scratch.query.end + shape.sections_len();
+    scratch.sections_end = scratch.query.end + shape.sections_len();
     Ok(())
 }
 
@@ -79,7 +80,7 @@ fn take_record(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
     let bucket = INDEX.get(scratch.found.bucket).ok_or(PassReason::Changed)?;
     let way = opaque(scratch.found.way as usize);
     if way >= WAYS || Slot(bucket.slots[way].get()) != scratch.found.slot {
-        return Err(PassReason::Changed);
+        return seldom(Err(PassReason::Changed));
     }
     demand::note(&bucket.marks[way], scratch, host);
     scratch.outcome = match scratch.head.shape.class() {
@@ -153,8 +154,13 @@ impl Record {
     }
 
     #[inline(always)]
-    fn head(&self) -> Head {
-        bytemuck::cast::<[u64; HEAD_WORDS], _>(core::array::from_fn(|index| self.word(index)))
+    fn head(&self) -> Option<Head> {
+        let words = self
+            .page
+            .0
+            .get(opaque(self.start)..)?
+            .first_chunk::<HEAD_WORDS>()?;
+        Some(bytemuck::cast(words.each_ref().map(Shared::<u64>::get)))
     }
 
     #[inline(always)]
@@ -170,7 +176,7 @@ impl Record {
     #[inline(always)]
     fn copy_sections(&self, scratch: &mut Scratch) {
         let first = HEAD_WORDS + scratch.query.kind.name_words();
-        let (start, end) = (scratch.query.end, scratch.reply_len);
+        let (start, end) = (scratch.query.end, scratch.sections_end);
         for index in 0..MAX_SECTION_WORDS {
             let offset = start + index * 8;
             if offset >= end {
@@ -192,10 +198,10 @@ fn count_down(scratch: &mut Scratch) {
         if offset == 0 {
             break;
         }
-        let link = TtlLink(scratch.message.get(offset));
-        scratch
-            .message
-            .set(offset, smallest.wrapping_add(link.excess()).to_be());
+        let field = opaque(offset) % Message::SPAN;
+        let link = TtlLink(scratch.message.get_within(field));
+        let ttl = smallest.wrapping_add(link.excess());
+        scratch.message.set_within(field, ttl.to_be());
         offset = link.next();
     }
 }

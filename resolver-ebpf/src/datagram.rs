@@ -1,6 +1,5 @@
 //! Parses a frame's Ethernet, IP and UDP headers, and copies out its payload.
 
-use bytemuck::Zeroable;
 use resolver_common::address::Address;
 use resolver_common::checksum::{Sum, WordSum};
 use resolver_common::counters::PassReason;
@@ -10,12 +9,11 @@ use resolver_common::settings::UnfinishedChecksum;
 use crate::frame::{Bytes, Frame, Window};
 use crate::headers::{ethernet, ipv4, ipv6, udp};
 use crate::scratch::Scratch;
-use crate::verifier::{compiler_barrier, opaque};
+use crate::verifier::{compiler_barrier, seldom};
 
 /// A question has at most 259 bytes, so this leaves room for cookies and for padding to 468 bytes.
 pub const MAX_QUERY_LEN: usize = 512;
 
-#[derive(Zeroable)]
 #[repr(C)]
 pub struct Datagram {
     pub source: Address,
@@ -31,13 +29,23 @@ pub struct Datagram {
     pub source_port: u16,
     pub destination_port: u16,
     pub v6: bool,
-    /// Whether the IP header can be reused for a reply: valid, unfragmented, without options or extensions.
-    pub plain: bool,
     /// Whether `source`, `source_port` and `len` are those behind a PROXY header.
     pub is_proxied: bool,
 }
 
 impl Datagram {
+    /// Starts on a new frame. [`read_headers`] fills in the rest.
+    #[inline(always)]
+    pub fn begin(&mut self, destination: &Destination, interface: u32) {
+        self.destination = destination.address;
+        self.destination_port = destination.port;
+        self.ip = destination.ip;
+        self.udp = destination.udp;
+        self.v6 = destination.v6;
+        self.interface = interface;
+        self.is_proxied = false;
+    }
+
     /// The offset of the DNS message.
     #[inline(always)]
     pub fn headers_len(&self) -> usize {
@@ -55,22 +63,58 @@ pub enum ReplyChecksum {
     Undecided,
 }
 
-/// Parses the headers of a UDP frame. Accesses no map, so other traffic costs little.
+/// Where a UDP frame goes, and where its headers are.
+pub struct Destination {
+    pub address: Address,
+    pub port: u16,
+    ip: usize,
+    udp: usize,
+    v6: bool,
+}
+
+/// Reads no more of a frame than tells whether it is ours, and no map, so that other traffic costs little.
 #[inline(always)]
-pub fn parse(frame: &impl Frame) -> Option<Datagram> {
+pub fn destination(frame: &impl Frame) -> Option<Destination> {
     let (ip, protocol) = frame.network_header()?;
-    let datagram = match protocol {
-        ethernet::IPV4 => parse_v4(frame, ip)?,
-        ethernet::IPV6 => parse_v6(frame, ip)?,
+    let (address, udp) = match protocol {
+        ethernet::IPV4 => {
+            let header = frame.window::<{ ipv4::LEN }>(ip)?;
+            if header.get::<u8>(ipv4::PROTOCOL) != udp::PROTOCOL
+                || header.number(ipv4::FRAGMENT) & ipv4::FRAGMENT_OFFSET != 0
+            {
+                return None;
+            }
+            let len = usize::from(header.get::<u8>(0) & 0xf) * 4;
+            (address_v4(header, ipv4::DESTINATION), ip + len)
+        }
+        ethernet::IPV6 => {
+            let header = frame.window::<{ ipv6::LEN }>(ip)?;
+            let extension_len = match header.get(ipv6::NEXT_HEADER) {
+                udp::PROTOCOL => 0,
+                kind => extension_before_udp(frame, ip + ipv6::LEN, kind)?,
+            };
+            let udp = ip + ipv6::LEN + extension_len;
+            (address_v6(header, ipv6::DESTINATION), udp)
+        }
         _ => return None,
     };
-    let header = frame.window::<{ udp::LEN }>(datagram.udp)?;
-    Some(Datagram {
-        interface: frame.interface(),
-        source_port: header.number(udp::SOURCE),
-        destination_port: header.number(udp::DESTINATION),
-        ..datagram
+    Some(Destination {
+        address,
+        port: frame.window::<{ udp::LEN }>(udp)?.number(udp::DESTINATION),
+        ip,
+        udp,
+        v6: protocol == ethernet::IPV6,
     })
+}
+
+#[inline(always)]
+fn address_v4(header: Window<{ ipv4::LEN }>, offset: usize) -> Address {
+    Address::v4(header.get::<u32>(offset).to_le_bytes())
+}
+
+#[inline(always)]
+fn address_v6(header: Window<{ ipv6::LEN }>, offset: usize) -> Address {
+    Address([header.get(offset), header.get(offset + 8)])
 }
 
 #[inline(always)]
@@ -86,56 +130,53 @@ fn protocol_sum() -> Sum {
     Sum::default().with(u16::from(udp::PROTOCOL).to_be().into())
 }
 
+/// Fails unless the IP header can be reused for a reply: valid, unfragmented, without options or extensions.
 #[inline(always)]
-fn parse_v4(frame: &impl Frame, ip: usize) -> Option<Datagram> {
-    let header = frame.window::<{ ipv4::LEN }>(ip)?;
-    let fragment = header.number(ipv4::FRAGMENT);
-    if header.get::<u8>(ipv4::PROTOCOL) != udp::PROTOCOL || fragment & ipv4::FRAGMENT_OFFSET != 0 {
-        return None;
+pub fn read_headers(frame: &impl Frame, datagram: &mut Datagram) -> Option<()> {
+    let mut cursor = frame.cursor(datagram.ip);
+    if datagram.v6 {
+        read_v6(cursor.take()?, datagram)?;
+    } else {
+        read_v4(cursor.take()?, datagram)?;
     }
-    let first: u8 = header.get(0);
-    let address = |offset| Address::v4(header.get::<u32>(offset).to_le_bytes());
-    Some(Datagram {
-        source: address(ipv4::SOURCE),
-        destination: address(ipv4::DESTINATION),
-        ip,
-        udp: ip + usize::from(first & 0xf) * 4,
-        len: usize::from(header.number(ipv4::TOTAL_LEN)).wrapping_sub(ipv4::LEN + udp::LEN),
-        pseudo_sum: protocol_sum().with(header.get(ipv4::SOURCE)),
-        v6: false,
-        plain: first == ipv4::PLAIN && fragment & !ipv4::DONT_FRAGMENT == 0 && is_intact(header),
-        ..Zeroable::zeroed()
-    })
+    datagram.source_port = cursor.take::<{ udp::LEN }>()?.number(udp::SOURCE);
+    Some(())
 }
 
 #[inline(always)]
-fn parse_v6(frame: &impl Frame, ip: usize) -> Option<Datagram> {
-    let header = frame.window::<{ ipv6::LEN }>(ip)?;
-    let extension_len = match header.get(ipv6::NEXT_HEADER) {
-        udp::PROTOCOL => 0,
-        kind => extension_before_udp(frame, ip + ipv6::LEN, kind)?,
-    };
-    let address = |offset| Address([header.get(offset), header.get(offset + 8)]);
-    let (source, destination) = (address(ipv6::SOURCE), address(ipv6::DESTINATION));
-    Some(Datagram {
-        source,
-        destination,
-        ip,
-        udp: ip + ipv6::LEN + extension_len,
-        len: usize::from(header.number(ipv6::PAYLOAD_LEN)).wrapping_sub(udp::LEN),
-        pseudo_sum: protocol_sum()
-            .with(source.0[0])
-            .with(source.0[1])
-            .with(destination.0[0])
-            .with(destination.0[1]),
-        v6: true,
-        // An IPv4-mapped address on the wire would otherwise be matched against the IPv4 rules.
-        plain: extension_len == 0
-            && header.get::<u8>(0) >> 4 == ipv6::VERSION
-            && !source.is_v4()
-            && !destination.is_v4(),
-        ..Zeroable::zeroed()
-    })
+fn read_v4(header: Window<{ ipv4::LEN }>, datagram: &mut Datagram) -> Option<()> {
+    if header.get::<u8>(0) != ipv4::PLAIN
+        || header.number(ipv4::FRAGMENT) & !ipv4::DONT_FRAGMENT != 0
+        || !is_intact(header)
+    {
+        return seldom(None);
+    }
+    datagram.source = address_v4(header, ipv4::SOURCE);
+    datagram.len = usize::from(header.number(ipv4::TOTAL_LEN)).wrapping_sub(ipv4::LEN + udp::LEN);
+    datagram.pseudo_sum = protocol_sum().with(header.get(ipv4::SOURCE));
+    Some(())
+}
+
+#[inline(always)]
+fn read_v6(header: Window<{ ipv6::LEN }>, datagram: &mut Datagram) -> Option<()> {
+    let (source, destination) = (address_v6(header, ipv6::SOURCE), datagram.destination);
+    // An IPv4-mapped address on the wire would otherwise be matched against the IPv4 rules.
+    if header.get::<u8>(ipv6::NEXT_HEADER) != udp::PROTOCOL
+        || header.get::<u8>(0) >> 4 != ipv6::VERSION
+        || source.is_v4()
+        || destination.is_v4()
+    {
+        return seldom(None);
+    }
+    datagram.source = source;
+    datagram.len = usize::from(header.number(ipv6::PAYLOAD_LEN)).wrapping_sub(udp::LEN);
+    datagram.pseudo_sum = WordSum::after(protocol_sum())
+        .with(source.0[0])
+        .with(source.0[1])
+        .with(destination.0[0])
+        .with(destination.0[1])
+        .finish();
+    Some(())
 }
 
 /// The length of a single extension header that UDP follows. Such a query is counted and passed on.
@@ -159,37 +200,31 @@ pub fn load<F: Frame>(frame: &F, scratch: &mut Scratch) -> Result<(), PassReason
     let Datagram {
         udp: start, len, ..
     } = scratch.datagram;
-    let header = frame.window::<{ udp::LEN }>(start).ok_or(SHORT)?;
+    let mut cursor = frame.cursor(start);
+    let header = cursor.take::<{ udp::LEN }>().ok_or(SHORT)?;
     // Short frames are padded, so the lengths in the headers count and the frame's does not.
     if usize::from(header.number(udp::LENGTH)) != len.wrapping_add(udp::LEN) {
-        return Err(PassReason::UnusualPacket);
+        return seldom(Err(PassReason::UnusualPacket));
     }
     if !(HEADER_LEN..=MAX_QUERY_LEN).contains(&len) {
-        return Err(PassReason::UnusualQuery);
+        return seldom(Err(PassReason::UnusualQuery));
     }
-    let pseudo_sum = scratch
-        .datagram
-        .pseudo_sum
-        .with(header.get::<u16>(udp::LENGTH).into());
-    let checksum: u16 = header.get(udp::CHECKSUM);
-    let mut sum = WordSum::after(pseudo_sum).with(header.get(0));
-
     // Load the last eight bytes of the message, and shift out those that belong to a whole word.
     let last: u64 = frame.window::<8>(start + len).ok_or(SHORT)?.get(0);
     let rest = last >> 8 >> (56 - len % 8 * 8);
     scratch.message.set(len - len % 8, rest);
-    sum = sum.with(rest);
-    let mut cursor = frame.cursor(start + udp::LEN);
-    for index in 0..MAX_QUERY_LEN / 8 {
-        if opaque(index) >= len / 8 {
-            break;
-        }
-        let word: u64 = cursor.take::<8>().ok_or(SHORT)?.get(0);
-        scratch.message.words_mut()[index] = word;
+    let mut sum = WordSum::after(Sum::default()).with(rest);
+    let copy = |window: Window<8>, offset| {
+        let word: u64 = window.get(0);
+        scratch.message.set_within(offset, word);
         sum = sum.with(word);
-    }
+    };
+    cursor.each_word::<MAX_QUERY_LEN>(len, copy).ok_or(SHORT)?;
     compiler_barrier();
-    judge_checksum::<F>(scratch, checksum, pseudo_sum, sum.finish().is_valid())
+    let length: u16 = header.get(udp::LENGTH);
+    let pseudo_sum = scratch.datagram.pseudo_sum.with(length.into());
+    let is_valid = (sum.with(header.get(0)).finish().plus(pseudo_sum)).is_valid();
+    judge_checksum::<F>(scratch, header.get(udp::CHECKSUM), pseudo_sum, is_valid)
 }
 
 #[inline(always)]
@@ -210,7 +245,7 @@ fn judge_checksum<F: Frame>(
         return if is_intact {
             Ok(())
         } else {
-            Err(PassReason::BadChecksum)
+            seldom(Err(PassReason::BadChecksum))
         };
     }
     // One complete checksum in 65,536 equals that sum, and then the bytes do not tell the two apart.
@@ -227,7 +262,7 @@ fn judge_checksum<F: Frame>(
         return Ok(());
     }
     if treatment == UnfinishedChecksum::Pass as u16 || is_valid {
-        return Err(PassReason::UnfinishedChecksum);
+        return seldom(Err(PassReason::UnfinishedChecksum));
     }
     scratch.reply_checksum = ReplyChecksum::Unfinished;
     Ok(())

@@ -244,7 +244,7 @@ impl Table {
             _ if decision.awaits_answer => return Ruling::Pass,
             Action::LocalData => return Ruling::Pass,
             Action::Drop => {
-                (scratch.outcome, scratch.reply_len) = (Outcome::Blocked, 0);
+                (scratch.outcome, scratch.sections_end) = (Outcome::Blocked, 0);
                 return Ruling::Drop;
             }
             Action::NxDomain => BlockedReply::NxDomain,
@@ -266,7 +266,7 @@ impl Table {
         let start = scratch.query.end;
         scratch.head.status = bytemuck::cast(word(0));
         scratch.flags = Flags(word(1) as u16);
-        scratch.reply_len = start + word(2) as usize;
+        scratch.sections_end = start + word(2) as usize;
         for index in 3..header::REPLY_WORDS {
             scratch.message.set(start + (index - 3) * 8, word(index));
         }

@@ -9,7 +9,7 @@ use resolver_common::counters::PassReason;
 use crate::Verdict;
 use crate::headers::{ethernet, ipv6, udp};
 use crate::scratch::Scratch;
-use crate::verifier::opaque;
+use crate::verifier::{opaque, seldom};
 
 /// Offsets wrap at this power of two, which bounds them for the verifier. No reply reaches it.
 const SPAN: usize = 4096;
@@ -94,7 +94,40 @@ impl Cursor {
     pub fn take<const N: usize>(&mut self) -> Option<Window<N>> {
         let start = self.next;
         self.next = opaque(start + N);
-        (self.next <= self.end).then_some(Window(start as *mut u8))
+        if self.next > self.end {
+            return seldom(None);
+        }
+        Some(Window(start as *mut u8))
+    }
+
+    /// Calls `visit` with each whole word of the next `len` bytes, and its offset among them.
+    /// `len` is at most `MOST`.
+    #[inline(always)]
+    pub fn each_word<const MOST: usize>(
+        mut self,
+        len: usize,
+        mut visit: impl FnMut(Window<8>, usize),
+    ) -> Option<()> {
+        // The loop's own work is more than a word's, so it takes four at a time.
+        const BLOCK: usize = 32;
+        let (blocks_len, mut offset) = (opaque(len - len % BLOCK), 0);
+        while offset < MOST - MOST % BLOCK && opaque(offset) < blocks_len {
+            let block = self.take::<BLOCK>()?;
+            for word in [0, 8, 16, 24] {
+                visit(Window(block.0.wrapping_add(word)), offset + word);
+            }
+            offset += BLOCK;
+        }
+        if len & 16 != 0 {
+            let pair = self.take::<16>()?;
+            visit(Window(pair.0), offset);
+            visit(Window(pair.0.wrapping_add(8)), offset + 8);
+            offset += 16;
+        }
+        if len & 8 != 0 {
+            visit(self.take()?, offset);
+        }
+        Some(())
     }
 }
 

@@ -10,10 +10,10 @@ use resolver_common::settings::{
     Bank, LINK_SLOTS, LISTENER_SLOTS, Link, Listener, PROBES, Settings,
 };
 
-use crate::datagram::Datagram;
+use crate::datagram::Destination;
 use crate::maps::SETTINGS;
 use crate::scratch::Scratch;
-use crate::verifier::{opaque, order_loads};
+use crate::verifier::{opaque, order_loads, seldom};
 
 /// One generation of the settings.
 pub struct Host {
@@ -46,13 +46,13 @@ impl Host {
         if unchanged {
             Ok(())
         } else {
-            Err(PassReason::Changed)
+            seldom(Err(PassReason::Changed))
         }
     }
 
     #[inline(always)]
-    pub fn listens(&self, datagram: &Datagram) -> bool {
-        let home = Listener::home(datagram.destination, datagram.destination_port);
+    pub fn listens(&self, destination: &Destination, interface: u32) -> bool {
+        let home = Listener::home(destination.address, destination.port);
         for probe in 0..PROBES {
             let listener =
                 &self.bank().listeners[opaque(home.wrapping_add(probe)) % LISTENER_SLOTS];
@@ -60,11 +60,9 @@ impl Host {
             if port == 0 {
                 break;
             }
-            if port == datagram.destination_port.into()
-                && listener.address().is(datagram.destination)
-            {
+            if port == destination.port.into() && listener.address().is(destination.address) {
                 let scope = listener.scope.get();
-                if scope == 0 || scope == datagram.interface {
+                if scope == 0 || scope == interface {
                     return true;
                 }
             }

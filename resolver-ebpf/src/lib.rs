@@ -40,7 +40,7 @@ use resolver_common::dns::{ExtendedError, Flags, Rcode};
 use resolver_common::rate::Admission;
 use resolver_common::sample::RawSample;
 
-use crate::datagram::Datagram;
+use crate::datagram::Destination;
 use crate::filter::Ruling;
 use crate::frame::Frame;
 use crate::host::Host;
@@ -48,7 +48,7 @@ use crate::scratch::Scratch;
 use crate::storm::Miss;
 use crate::tap::TapState;
 use crate::tc::TcFrame;
-use crate::verifier::{compiler_barrier, opaque};
+use crate::verifier::{compiler_barrier, opaque, seldom};
 use crate::xdp::XdpFrame;
 
 /// What the program did with a query that it did not pass to the daemon.
@@ -99,21 +99,17 @@ pub fn xdpdns_tc_ip(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn run<F: Frame>(frame: &F) -> u32 {
-    let Some((datagram, host)) = ours(frame) else {
+    let Some((destination, host)) = ours(frame) else {
         return F::PASS;
     };
     let Some(mut claim) = maps::claim_scratch() else {
         return F::PASS;
     };
     let scratch = &mut *claim;
-    scratch.datagram = datagram;
+    scratch.datagram.begin(&destination, frame.interface());
     scratch.tap.state = TapState::NotSampled;
     compiler_barrier();
-    let verdict = if frame.make_readable() {
-        serve(frame, scratch, &host)
-    } else {
-        Err(PassReason::MultiBuffer)
-    };
+    let verdict = serve(frame, scratch, &host);
     let Some(counters) = maps::counters() else {
         return F::PASS;
     };
@@ -143,27 +139,33 @@ fn run<F: Frame>(frame: &F) -> u32 {
     action
 }
 
-/// Parses the frame, if it is UDP for an address and port that the daemon listens on.
+/// The frame's destination, if it is UDP for an address and port that the daemon listens on.
 #[inline(always)]
-fn ours(frame: &impl Frame) -> Option<(Datagram, Host)> {
-    let datagram = datagram::parse(frame)?;
+fn ours(frame: &impl Frame) -> Option<(Destination, Host)> {
+    let destination = datagram::destination(frame)?;
     let host = Host::read()?;
-    host.listens(&datagram).then_some((datagram, host))
+    host.listens(&destination, frame.interface())
+        .then_some((destination, host))
 }
 
 #[inline(always)]
 fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, PassReason> {
+    if !frame.make_readable() {
+        return seldom(Err(PassReason::MultiBuffer));
+    }
     // Reading the clock waits for all earlier loads, so it comes before those that miss the CPU's cache.
     scratch.now = maps::now();
+    datagram::read_headers(frame, &mut scratch.datagram).ok_or(PassReason::UnusualPacket)?;
+    compiler_barrier();
     link::accept(frame, scratch, host)?;
     datagram::load(frame, scratch)?;
-    match query::parse_query(scratch, host) {
-        Err(PassReason::Proxy) => {
-            proxy::strip_proxy_header(scratch, host)?;
-            query::parse_query(scratch, host)
+    if let Err(reason) = query::parse_query(scratch, host) {
+        if seldom(reason) != PassReason::Proxy {
+            return Err(reason);
         }
-        parsed => parsed,
-    }?;
+        proxy::strip_proxy_header(scratch, host)?;
+        query::parse_query(scratch, host)?;
+    }
     tap::begin(scratch, host);
 
     if !scratch.rights.has(Rights::QUERY) {
@@ -193,14 +195,13 @@ fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdi
     }
     compiler_barrier();
     if let Err(reason) = scratch.reply {
-        let shed = scratch.miss.and_then(|miss| miss.shed(scratch));
+        let shed = seldom(scratch.miss).and_then(|miss| miss.shed(scratch));
         return shed.map(Verdict::Drop).ok_or(reason);
     }
 
-    reply::check_size(scratch)?;
     let verdict = host.confirm().and_then(|()| reply::send(frame, scratch));
     if verdict.is_err() {
-        rate::refund(scratch, host);
+        rate::refund(seldom(scratch), host);
     }
     verdict
 }
@@ -209,9 +210,9 @@ fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdi
 #[inline(always)]
 fn look_up(scratch: &mut Scratch, host: &Host) {
     scratch.reply = answer::find_record(scratch, host);
-    scratch.filtering.ruling = filter::rule(scratch, host);
-    compiler_barrier();
-    scratch.reply = match scratch.filtering.ruling {
+    let ruling = filter::rule(scratch, host);
+    scratch.filtering.ruling = ruling;
+    scratch.reply = match ruling {
         Ruling::Serve => scratch
             .reply
             .and_then(|()| answer::use_record(scratch, host)),
@@ -219,12 +220,14 @@ fn look_up(scratch: &mut Scratch, host: &Host) {
         Ruling::Pass => Err(PassReason::Filter),
     }
     .and_then(|()| reply::check_size(scratch));
-    compiler_barrier();
     scratch.miss = None;
-    if matches!(scratch.reply, Err(PassReason::Miss | PassReason::Expired)) {
-        storm::classify_miss(scratch, host);
+    scratch.ends_in_xdp = true;
+    if let Err(reason) = scratch.reply {
+        if matches!(seldom(reason), PassReason::Miss | PassReason::Expired) {
+            storm::classify_miss(scratch, host);
+        }
+        scratch.ends_in_xdp = scratch.miss.is_some_and(Miss::is_shed);
     }
-    scratch.ends_in_xdp = scratch.reply.is_ok() || scratch.miss.is_some_and(Miss::is_shed);
     compiler_barrier();
 }
 

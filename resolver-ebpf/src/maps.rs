@@ -24,7 +24,7 @@ use resolver_common::time::Moment;
 use resolver_common::waits::Waits;
 
 use crate::scratch::Scratch;
-use crate::verifier::{compiler_barrier, opaque};
+use crate::verifier::{compiler_barrier, opaque, seldom};
 
 #[map]
 pub static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -91,9 +91,10 @@ pub fn geometry() -> &'static Geometry {
 
 #[repr(C)]
 struct Guarded {
+    /// First, so that the guard and the scratch memory need only one register.
+    scratch: Scratch,
     /// One while a frame is using the scratch memory.
     in_use: Shared<u64>,
-    scratch: Scratch,
 }
 
 /// Exclusive use of this CPU's scratch memory and counters, until it is dropped.
@@ -108,7 +109,7 @@ pub fn claim_scratch() -> Option<ScratchGuard> {
     if unsafe { &(*guarded).in_use }.replace(0, 1) {
         return Some(ScratchGuard(guarded));
     }
-    let counters = COUNTERS.get_ptr_mut(0)?;
+    let counters = seldom(COUNTERS.get_ptr_mut(0))?;
     // SAFETY: as above. No holder of a claim touches this counter.
     let busy = unsafe { &raw mut (*counters).passed[PassReason::Busy as usize] };
     // SAFETY: `Shared<u64>` has the layout of `u64`.

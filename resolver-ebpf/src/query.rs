@@ -13,7 +13,7 @@ use crate::host::Host;
 use crate::maps;
 use crate::scratch::Scratch;
 use crate::stage::stage;
-use crate::verifier::{compiler_barrier, opaque};
+use crate::verifier::{compiler_barrier, opaque, seldom};
 
 /// Clients send a cookie, a subnet, padding and rarely one or two more.
 const MAX_OPTIONS: usize = 8;
@@ -55,11 +55,11 @@ stage! {
 #[inline(always)]
 fn header(scratch: &mut Scratch) -> Result<(), PassReason> {
     const ONE_QUESTION: u64 = 1 << 48;
-    let flags = Flags(scratch.message.number(2));
-    let counts = u64::from_be(scratch.message.get(4));
+    let flags = Flags(u16::from_be(scratch.message.get_within(2)));
+    let counts = u64::from_be(scratch.message.get_within(4));
     // The last bit allows one additional record.
     if flags.has(Flags::RESPONSE.with(Flags::OPCODE)) || counts & !1 != ONE_QUESTION {
-        return Err(UNUSUAL);
+        return seldom(Err(UNUSUAL));
     }
     scratch.query.flags = flags;
     scratch.query.edns = counts & 1 != 0;
@@ -113,7 +113,7 @@ fn opt(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
             || type_low != TYPE_OPT as u8
             || offset + options_len != datagram.len
         {
-            return Err(UNUSUAL);
+            return seldom(Err(UNUSUAL));
         }
         query.udp_limit = udp_limit(u16::from_be_bytes([size_high, size_low]));
         query.dnssec_ok = flags & 0x80 != 0;
@@ -122,7 +122,7 @@ fn opt(scratch: &mut Scratch, host: &Host) -> Result<(), PassReason> {
                 break;
             }
             if message.number(offset) == OPTION_NSID && host.has_identity() {
-                return Err(UNUSUAL);
+                return seldom(Err(UNUSUAL));
             }
             offset += 4 + usize::from(message.number(offset + 2));
         }
@@ -151,23 +151,20 @@ fn key(scratch: &mut Scratch) {
         query.flags.has(Flags::CHECKING_DISABLED),
     );
     let mut hasher = Hasher::EMPTY.with(query.kind.bits(), seed.kind);
-    let name_len = opaque(query.kind.name_len());
-    #[expect(
-        clippy::needless_range_loop,
-        reason = "a plain counter is what the verifier follows best"
-    )]
-    for index in 0..NAME_WORDS {
-        let start = index * 8;
-        let mut word = lowercase(message.get(HEADER_LEN + start));
-        let is_last = start + 8 >= name_len;
-        if is_last {
-            word &= u64::MAX >> (name_len.wrapping_neg() % 8 * 8);
-        }
-        name[index] = word;
-        hasher = hasher.with(word, seed.name[index]);
-        if is_last {
-            break;
-        }
+    let last_byte = opaque(query.kind.name_len()).wrapping_sub(1);
+    let last_word = opaque(last_byte / 8) % NAME_WORDS;
+    let word_at = |index| message.get_within::<u64>(HEADER_LEN + index * 8);
+    let mut add = |index: usize, word| {
+        name[index] = lowercase(word);
+        hasher = hasher.with(name[index], seed.name[index]);
+    };
+    // The hash is a sum, so the word that ends the name can come first.
+    add(
+        last_word,
+        word_at(last_word) & u64::MAX >> (56 - last_byte % 8 * 8),
+    );
+    for index in (0..NAME_WORDS - 1).take_while(|&index| opaque(index) < last_word) {
+        add(index, word_at(index));
     }
     query.hash = hasher.finish();
 }

@@ -7,10 +7,10 @@ use resolver_common::record::{Head, ReplyHeader};
 
 use crate::Verdict;
 use crate::datagram::{Datagram, ReplyChecksum};
-use crate::frame::{Bytes, Frame};
+use crate::frame::{Bytes, Cursor, Frame, Window};
 use crate::headers::{ethernet, ipv4, ipv6, udp};
-use crate::scratch::Scratch;
-use crate::verifier::{compiler_barrier, opaque};
+use crate::scratch::{Message, Scratch};
+use crate::verifier::{compiler_barrier, opaque, seldom};
 
 /// What Linux gives its own packets by default.
 const HOP_LIMIT: u8 = 64;
@@ -22,37 +22,32 @@ pub fn bare(scratch: &mut Scratch, outcome: Outcome, flags: Flags, error: Extend
     scratch.head.status = bytemuck::cast(opaque(bytemuck::cast(ReplyHeader::bare(flags, error))));
     scratch.flags = flags;
     scratch.outcome = outcome;
-    scratch.reply = Ok(());
-    scratch.reply_len = scratch.query.end;
+    scratch.sections_end = scratch.query.end;
+    scratch.miss = None;
+    scratch.reply = check_size(scratch);
 }
 
+/// Sets `reply_len`, and fails if the client or the link cannot take that much.
 #[inline(always)]
-fn opt_len(scratch: &Scratch) -> usize {
+pub fn check_size(scratch: &mut Scratch) -> Result<(), PassReason> {
+    let mut len = scratch.sections_end;
     if scratch.query.edns {
-        OPT_LEN + scratch.head.status.error.option_len()
-    } else {
-        0
+        len += OPT_LEN + scratch.head.status.error.option_len();
     }
-}
-
-#[inline(always)]
-pub fn check_size(scratch: &Scratch) -> Result<(), PassReason> {
-    compiler_barrier();
-    let len = scratch.reply_len + opt_len(scratch);
-    let fits = len <= scratch.query.udp_limit.into() && len <= scratch.ingress.limit;
-    if fits {
-        Ok(())
-    } else {
-        Err(PassReason::TooLarge)
+    scratch.reply_len = len;
+    if len > scratch.query.udp_limit.into()
+        || scratch.datagram.headers_len() + len > scratch.ingress.frame_limit
+    {
+        return seldom(Err(PassReason::TooLarge));
     }
+    Ok(())
 }
 
 /// Completes the DNS message with its header and OPT record.
 #[inline(always)]
 fn finish(scratch: &mut Scratch) {
     compiler_barrier();
-    let end = scratch.reply_len;
-    scratch.reply_len += opt_len(scratch);
+    let end = scratch.sections_end;
     let Scratch {
         query,
         head: Head { status, .. },
@@ -60,16 +55,17 @@ fn finish(scratch: &mut Scratch) {
         message,
         ..
     } = scratch;
-    message.set(2, query.flags.reply(query.dnssec_ok, *flags).0.to_be());
+    message.set_within(2, query.flags.reply(query.dnssec_ok, *flags).0.to_be());
     let [answers, authorities, additionals] = status.counts;
     let additionals = additionals.wrapping_add(query.edns.into());
     let counts = [0, 1, 0, answers, 0, authorities, 0, additionals];
-    message.set(4, u64::from_le_bytes(counts));
+    message.set_within(4, u64::from_le_bytes(counts));
     if query.edns {
         let [first, second, third] = reply_opt(query.dnssec_ok, status.error);
-        message.set(end, first);
-        message.set(end + 8, second);
-        message.set(end + 16, third);
+        let end = opaque(end) % Message::SPAN;
+        message.set_within(end, first);
+        message.set_within(end + 8, second);
+        message.set_within(end + 16, third);
     }
     compiler_barrier();
 }
@@ -111,20 +107,18 @@ pub fn turn_headers_round<F: Frame>(frame: &impl Bytes, scratch: &Scratch, sum: 
     Some(())
 }
 
-/// Sums the message and the pseudo-header. On the way, `store` gets each whole word of the message.
+/// Sums the message and the pseudo-header. On the way, `store` gets each whole word of the message, and
+/// its place after `to`.
 #[inline(always)]
-pub fn sum_message(scratch: &Scratch, mut store: impl FnMut(u64) -> Option<()>) -> Option<Sum> {
+pub fn sum_message(scratch: &Scratch, to: Cursor, store: impl Fn(Window<8>, u64)) -> Option<Sum> {
     let len = scratch.reply_len;
     let rest = scratch.message.get::<u64>(len - len % 8) & !(u64::MAX << (len % 8 * 8));
     let mut sum = WordSum::after(scratch.datagram.pseudo_sum).with(rest);
-    for index in 0..usize::from(MAX_UDP_LIMIT) / 8 {
-        if opaque(index) >= len / 8 {
-            break;
-        }
-        let word = scratch.message.words()[index];
-        store(word)?;
+    to.each_word::<{ MAX_UDP_LIMIT as usize }>(len, |window, offset| {
+        let word = scratch.message.get_within(offset);
+        store(window, word);
         sum = sum.with(word);
-    }
+    })?;
     Some(sum.finish())
 }
 

@@ -43,6 +43,8 @@ pub struct Scratch {
     pub next_limited_signal: u64,
     /// The queries since the last sample. Kept from frame to frame.
     pub unsampled: u64,
+    /// Where the reply's OPT record goes, and where the reply ends.
+    pub sections_end: usize,
     pub reply_len: usize,
     /// The query's name in lower case.
     pub name: [u64; NAME_WORDS],
@@ -64,10 +66,10 @@ pub const HEADER_ROOM: usize = MAX_HEADERS_LEN.next_multiple_of(8);
 
 /// The query, which becomes the reply, with room for its headers in front.
 #[repr(C)]
-pub struct Message([u64; (HEADER_ROOM + Self::SPAN) / 8 + 1]);
+pub struct Message([u64; (HEADER_ROOM + Self::SPAN) / 8 + 3]);
 
 impl Message {
-    /// Offsets wrap at this power of two, which spares a branch at each access.
+    /// Offsets wrap at this power of two, which spares a branch at each access. Three words at any offset fit.
     pub const SPAN: usize = 2048;
 
     #[inline(always)]
@@ -75,28 +77,29 @@ impl Message {
         self.0.as_mut_ptr().cast()
     }
 
-    /// For loops, whose counter the verifier follows without a mask.
+    /// For an offset whose bounds the verifier knows.
     #[inline(always)]
-    pub fn words(&self) -> &[u64] {
-        &self.0[HEADER_ROOM / 8..]
+    pub fn get_within<T: Pod>(&self, offset: usize) -> T {
+        let start = HEADER_ROOM + offset;
+        bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&self.0)[start..start + size_of::<T>()])
     }
 
+    /// For an offset whose bounds the verifier knows.
     #[inline(always)]
-    pub fn words_mut(&mut self) -> &mut [u64] {
-        &mut self.0[HEADER_ROOM / 8..]
+    pub fn set_within<T: Pod>(&mut self, offset: usize, value: T) {
+        let start = HEADER_ROOM + offset;
+        bytemuck::bytes_of_mut(&mut self.0)[start..start + size_of::<T>()]
+            .copy_from_slice(bytemuck::bytes_of(&value));
     }
 
     #[inline(always)]
     pub fn get<T: Pod>(&self, offset: usize) -> T {
-        let start = HEADER_ROOM + opaque(offset) % Self::SPAN;
-        bytemuck::pod_read_unaligned(&bytemuck::bytes_of(&self.0)[start..start + size_of::<T>()])
+        self.get_within(opaque(offset) % Self::SPAN)
     }
 
     #[inline(always)]
     pub fn set<T: Pod>(&mut self, offset: usize, value: T) {
-        let start = HEADER_ROOM + opaque(offset) % Self::SPAN;
-        bytemuck::bytes_of_mut(&mut self.0)[start..start + size_of::<T>()]
-            .copy_from_slice(bytemuck::bytes_of(&value));
+        self.set_within(opaque(offset) % Self::SPAN, value);
     }
 
     #[inline(always)]

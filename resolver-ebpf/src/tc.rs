@@ -126,7 +126,12 @@ impl<const HAS_ETHERNET: bool> TcFrame<HAS_ETHERNET> {
         }
         compiler_barrier();
         let sum = match scratch.reply_checksum {
-            ReplyChecksum::Complete => reply::sum_message(scratch, |_| Some(()))?,
+            ReplyChecksum::Complete => {
+                let start = scratch.message.with_header_room() as usize + HEADER_ROOM;
+                // SAFETY: the message's buffer is that long, and nothing is stored through the cursor.
+                let message = unsafe { Cursor::between(start, start + Message::SPAN, 0) };
+                reply::sum_message(scratch, message, |_, _| ())?
+            }
             _ => Sum::default(),
         };
         compiler_barrier();

@@ -25,6 +25,16 @@ pub fn opaque(mut value: usize) -> usize {
     value
 }
 
+/// Marks a branch that a plain hit does not take. The jump keeps the branch from being empty: the compiler
+/// would then prepare `value` ahead of the test, on every query.
+#[inline(always)]
+pub fn seldom<T>(value: T) -> T {
+    core::hint::cold_path();
+    // SAFETY: the jump does nothing.
+    unsafe { asm!("goto +0", options(nomem, nostack, preserves_flags)) }
+    value
+}
+
 /// Keeps the loads before it ahead of the loads after it.
 #[inline(always)]
 pub fn order_loads() {

@@ -11,7 +11,7 @@ use resolver_common::counters::PassReason;
 use crate::datagram::ReplyChecksum;
 use crate::frame::{self, Bytes, Cursor, Frame, MAX_HEADERS_LEN};
 use crate::scratch::Scratch;
-use crate::verifier::{compiler_barrier, opaque};
+use crate::verifier::{compiler_barrier, opaque, seldom};
 use crate::{Verdict, reply};
 
 /// How much of the 256 bytes of headroom a reply may use. The kernel keeps 40 of them, and virtio needs
@@ -64,7 +64,7 @@ impl<const MULTI_BUFFER: bool> Frame for XdpFrame<MULTI_BUFFER> {
             headers_len,
             may_move_headers,
         ) {
-            return Err(PassReason::NoRoom);
+            return seldom(Err(PassReason::NoRoom));
         }
         compiler_barrier();
         Ok(Verdict::after_writing(scratch, self.overwrite(scratch)))
@@ -89,10 +89,8 @@ impl<const MULTI_BUFFER: bool> XdpFrame<MULTI_BUFFER> {
         let last = scratch.reply_len.wrapping_sub(8);
         self.window::<8>(start.wrapping_add(last))?
             .set(0, scratch.message.get::<u64>(last));
-        let mut cursor = self.cursor(start);
-        let sum = reply::sum_message(scratch, |word| {
-            cursor.take::<8>().map(|window| window.set(0, word))
-        })?;
+        let to = self.cursor(start);
+        let sum = reply::sum_message(scratch, to, |window, word| window.set(0, word))?;
         compiler_barrier();
         reply::turn_headers_round::<Self>(self, scratch, sum)
     }
