@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use lab::peers::{BIND, DNSDIST, KNOT, Peer, RunningPeer, Settings, UNBOUND};
 use lab::{
     Attached, Client, Daemon, End, Family, Launch, Link, Load, Mount, Pace, Program, Request, Run,
-    Upstream, interrupt,
+    Upstream,
 };
 
 use crate::Bench;
@@ -271,25 +271,4 @@ fn fix_neighbour(end: &End, address: IpAddr, owner: &End) -> Result<()> {
 
 fn mac(end: &End) -> String {
     format!("02:00:00:00:00:{:02x}", end.v4.octets()[3])
-}
-
-/// Measures each contender once a round, so that a slow minute of the machine falls on them all.
-/// Returns the results of each.
-pub fn in_turn<T: std::fmt::Display>(
-    bench: &Bench,
-    contenders: &[Contender],
-    mut measure: impl FnMut(Contender) -> Result<T>,
-) -> Result<Vec<Vec<T>>> {
-    let mut results: Vec<_> = contenders.iter().map(|_| Vec::new()).collect();
-    for round in 1..=bench.rounds {
-        for (&contender, results) in contenders.iter().zip(&mut results) {
-            eprint!("  round {round}/{}  {:<23}", bench.rounds, contender.name());
-            let result = measure(contender);
-            interrupt::check()?;
-            let result = result.with_context(|| format!("cannot measure {}", contender.name()))?;
-            eprintln!("{result}");
-            results.push(result);
-        }
-    }
-    Ok(results)
 }

@@ -15,6 +15,7 @@ mod scenario;
 mod search;
 mod stream;
 mod tcp;
+mod turns;
 
 use std::fs;
 use std::path::{Path, PathBuf};

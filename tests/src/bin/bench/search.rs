@@ -6,7 +6,7 @@ use anyhow::Result;
 use lab::Pace;
 
 /// Below what any contender can answer, for one that a flood silences.
-const LOWEST_RATE: f64 = 20_000.0;
+pub const LOWEST_RATE: f64 = 10_000.0;
 /// From one offered rate to the next. Smaller steps would be lost in the noise of a probe.
 const STEP: f64 = 1.1;
 /// Once this much more is offered than was ever answered, the peak is behind.
@@ -27,6 +27,25 @@ impl Rates {
     }
 }
 
+/// What a server did at one pace.
+pub trait Trial {
+    fn pace(&self) -> Pace;
+
+    fn rates(&self) -> Rates;
+}
+
+/// Offers other paces for as long as the last may have held the server back, and that gets more answers.
+pub fn improve<T: Trial>(mut best: T, mut offer: impl FnMut(Pace) -> Result<T>) -> Result<T> {
+    while let Some(pace) = next_pace(best.pace(), best.rates()) {
+        let next = offer(pace)?;
+        if next.rates().answered <= best.rates().answered {
+            break;
+        }
+        best = next;
+    }
+    Ok(best)
+}
+
 /// Probes a flood, then rising rates, and returns the pace that got the most answers.
 pub fn best_pace(mut probe: impl FnMut(Pace) -> Result<Rates>) -> Result<Pace> {
     let flood = probe(Pace::Flood)?;
@@ -43,7 +62,7 @@ pub fn best_pace(mut probe: impl FnMut(Pace) -> Result<Rates>) -> Result<Pace> {
 }
 
 /// The pace to try after a measurement in which the pace may have been the limit, or was far past it.
-pub fn next_pace(pace: Pace, measured: Rates) -> Option<Pace> {
+fn next_pace(pace: Pace, measured: Rates) -> Option<Pace> {
     let slight_overload = measured.answered.max(LOWEST_RATE) * STEP;
     match pace {
         _ if measured.offered > slight_overload * STEP => Some(Pace::PerSecond(slight_overload)),

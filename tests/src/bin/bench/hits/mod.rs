@@ -11,22 +11,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use lab::{Client, Family, Load, Pace, Reply, Request, Upstream, interrupt};
+use anyhow::{Result, ensure};
+use lab::{Client, Family, Load, Pace, Reply, Request, Upstream};
 
 use crate::Bench;
 use crate::contender::{self, Contender, Rig, Server};
 use crate::cores::FULL_CORE;
 use crate::report::{percent, thousands};
-use crate::search::{self, Rates};
+use crate::search::{self, Rates, Trial};
+use crate::turns::{TURN, in_short_turns};
 use memory::Memory;
 use standings::Standing;
 use workload::{Workload, compressed, question_of};
 
 /// Long enough to fill a socket's buffer, so that overload shows.
 const PROBE: Duration = Duration::from_millis(300);
-/// Short beside the seconds over which a shared machine's speed changes.
-const TURN: Duration = Duration::from_millis(250);
 /// Not zero: dnsdist keys its cache by a 32-bit hash, so a few in a million names collide.
 const MOST_MISSES: f64 = 0.002;
 /// A record of 64 bytes, its share of the index, and slack for buckets that fill unevenly.
@@ -54,6 +53,16 @@ impl Measurement {
     }
 }
 
+impl Trial for Measurement {
+    fn pace(&self) -> Pace {
+        self.pace
+    }
+
+    fn rates(&self) -> Rates {
+        self.rates
+    }
+}
+
 impl fmt::Display for Measurement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [answered, offered] = [self.rates.answered, self.rates.offered].map(thousands);
@@ -65,32 +74,13 @@ impl fmt::Display for Measurement {
     }
 }
 
-/// Starts all contenders anew for each round. They take short turns, so that a change in the machine's
-/// speed falls on them all.
 pub fn compare(bench: &Bench, contenders: &[Contender], load: &Workload) -> Result<Vec<Standing>> {
-    let turns = bench.duration.div_duration_f64(TURN).ceil() as u32;
-    let mut results: Vec<_> = contenders.iter().map(|_| (None, Vec::new())).collect();
-    for round in 1..=bench.rounds {
-        let warm = contenders.iter().map(|&contender| {
-            Warm::start(bench, contender, load)
-                .with_context(|| format!("cannot start {}", contender.name()))
-        });
-        let mut warm = warm.collect::<Result<Vec<_>>>()?;
-        for turn in 1..=turns {
-            eprint!("  round {round}/{}, turn {turn}/{turns}:", bench.rounds);
-            for ((contender, warm), (pace, all)) in zip(contenders, &mut warm).zip(&mut results) {
-                let measured = warm.measure_for(TURN, pace);
-                interrupt::check()?;
-                let measured =
-                    measured.with_context(|| format!("cannot measure {}", contender.name()))?;
-                eprint!(" {:>7}", thousands(measured.rates.answered));
-                all.push(measured);
-            }
-            eprintln!();
-        }
-    }
+    let start = |contender| Warm::start(bench, contender, load);
+    let results = in_short_turns(bench, contenders, start, |warm, mut pace| {
+        warm.measure_for(TURN, &mut pace)
+    })?;
     zip(contenders, results)
-        .map(|(&contender, (_, all))| Standing::new(contender, all))
+        .map(|(&contender, all)| Standing::new(contender, all))
         .collect()
 }
 
@@ -157,19 +147,13 @@ impl<'a> Warm<'a> {
             None => search::best_pace(|pace| Ok(self.offer(pace, PROBE)?.rates))?,
         };
         let fetched = self.fetches.load(Ordering::Relaxed);
-        let mut best = self.offer(pace, duration)?;
+        let first = self.offer(pace, duration)?;
         let misses = self.fetches.load(Ordering::Relaxed) - fetched;
         ensure!(
-            misses as f64 <= best.rates.answered * duration.as_secs_f64() * MOST_MISSES,
+            misses as f64 <= first.rates.answered * duration.as_secs_f64() * MOST_MISSES,
             "{misses} queries were not cache hits"
         );
-        while let Some(pace) = search::next_pace(best.pace, best.rates) {
-            let next = self.offer(pace, duration)?;
-            if next.rates.answered <= best.rates.answered {
-                break;
-            }
-            best = next;
-        }
+        let best = search::improve(first, |pace| self.offer(pace, duration))?;
         ensure!(best.checked > 0, "too few answers came to check any");
         Ok(best)
     }

@@ -5,10 +5,11 @@ use tempfile::TempDir;
 
 use super::Scenario;
 use crate::Bench;
-use crate::contender::{Contender, Server, in_turn};
+use crate::contender::{Contender, Server};
 use crate::hits::{Warm, workload::Workload};
 use crate::names::NAMES;
 use crate::report::{Table, median, percent, thousands};
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "dnstap",

@@ -15,11 +15,12 @@ use lab::{
 
 use super::Scenario;
 use crate::Bench;
-use crate::contender::{self, Contender, Rig, in_turn};
+use crate::contender::{self, Contender, Rig};
 use crate::cores::FULL_CORE;
 use crate::hits::standings::judge_times;
 use crate::names;
 use crate::report::{Table, median, percent, thousands};
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "encrypted",

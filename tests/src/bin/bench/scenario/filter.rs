@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{Contender, Rig, Server, in_turn};
+use crate::contender::{Contender, Rig, Server};
 use crate::cores::TICK;
 use crate::healthy::{Healthy, Score};
 use crate::hits::Warm;
@@ -21,6 +21,7 @@ use crate::hits::standings::{Standing, fastest_peer, judge_share, judge_times, t
 use crate::hits::workload::{Workload, identified};
 use crate::names;
 use crate::report::{Spread, Table};
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "filter",

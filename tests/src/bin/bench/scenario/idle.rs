@@ -8,10 +8,11 @@ use lab::{Client, Process, interrupt};
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{Contender, Server, in_turn};
+use crate::contender::{Contender, Server};
 use crate::hits::memory::{MIB, Memory};
 use crate::names;
 use crate::report::{Table, median};
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "idle",

@@ -11,10 +11,11 @@ use tempfile::NamedTempFile;
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{Contender, Rig, in_turn};
+use crate::contender::{Contender, Rig};
 use crate::names;
 use crate::report::{Spread, Table, median, percentile, thousands};
 use crate::search::{self, Rates};
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "latency",

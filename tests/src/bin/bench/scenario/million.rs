@@ -7,12 +7,13 @@ use lab::peers::{DNSDIST, KNOT, UNBOUND};
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{Contender, EVERY_PEER, in_turn};
+use crate::contender::{Contender, EVERY_PEER};
 use crate::hits::memory::{MIB, Memory};
 use crate::hits::standings::{Standing, fastest_peer, judge_share, judge_times, tabulate};
 use crate::hits::workload::Workload;
 use crate::hits::{TABLE_BYTES_A_NAME, Warm};
 use crate::report::Table;
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "million",

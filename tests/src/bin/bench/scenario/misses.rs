@@ -1,10 +1,8 @@
 //! Answers a second on one core when every query is for a new name.
 
-use std::fmt;
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use hickory_proto::rr::RData;
 use lab::peers::{DNSDIST, UNBOUND};
 use lab::{Attached, Family, Link, Load, Netns, Pace, Program, Reply, ResponseCode};
@@ -12,10 +10,12 @@ use lab::{Upstream, wire_name};
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{self, Contender, Rig, in_turn};
+use crate::contender::{self, Contender, Rig};
 use crate::hits::standings::judge_times;
 use crate::names::{self, Name};
 use crate::report::{Spread, Table, percent, thousands};
+use crate::search::{self, LOWEST_RATE, Rates, Trial};
+use crate::turns::{TURN, in_short_turns, turns_a_round};
 
 pub const SCENARIO: Scenario = Scenario {
     name: "misses",
@@ -32,12 +32,10 @@ static CONTENDERS: [Contender; 4] = [
     Contender::Variant("xdpdns, trusted link"),
     Contender::Peer(&DNSDIST),
 ];
-const LOWEST_RATE: f64 = 10_000.0;
 /// From one offered rate to the next.
 const STEP: f64 = 1.2;
 /// A server that answers less than this share of a probe is past its peak.
 const OVERLOADED: f64 = 0.85;
-const PROBE: Duration = Duration::from_millis(250);
 /// Half of Linux's default ephemeral range.
 const LEAST_PORTS: u64 = 14_000;
 /// Of the queries, on one port. Fair draws from that range stay well below it.
@@ -46,11 +44,11 @@ const MOST_ON_ONE_PORT: f64 = 0.001;
 const BY_CHANCE: f64 = 10.0;
 
 struct Measurement {
-    offered: f64,
-    answered: f64,
+    pace: Pace,
+    rates: Rates,
     failed: u64,
     busy: f64,
-    ports: Ports,
+    queries_by_port: Vec<u64>,
 }
 
 /// The source ports that the upstream saw.
@@ -77,12 +75,21 @@ impl Ports {
     }
 }
 
-impl fmt::Display for Measurement {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [answered, offered] = [self.answered, self.offered].map(thousands);
-        let ports = self.ports.distinct;
-        write!(f, "{answered:>7} of {offered:>7} a second, {ports} ports")
+impl Trial for Measurement {
+    fn pace(&self) -> Pace {
+        self.pace
     }
+
+    fn rates(&self) -> Rates {
+        self.rates
+    }
+}
+
+fn ports_in(turns: &[Measurement]) -> Ports {
+    let on_port = |port| turns.iter().map(|turn| turn.queries_by_port[port]).sum();
+    Ports::of(&Vec::from_iter(
+        (0..turns[0].queries_by_port.len()).map(on_port),
+    ))
 }
 
 /// A contender whose upstream is an XDP program across a second veth.
@@ -115,33 +122,64 @@ impl Forwarder {
         })
     }
 
-    fn offer(&mut self, bench: &Bench, rate: f64, duration: Duration) -> Result<Measurement> {
+    fn offer(&mut self, bench: &Bench, pace: Pace) -> Result<Measurement> {
+        let Pace::PerSecond(rate) = pace else {
+            bail!("a flood would use millions of names");
+        };
         // A tenth more than the pace allows, so that the load never comes round.
-        let count = (rate * duration.as_secs_f64() * 1.1) as u32;
+        let count = (rate * TURN.as_secs_f64() * 1.1) as u32;
         let numbers = self.names_used..self.names_used + count;
         self.names_used = numbers.end;
         let queries: Vec<_> = numbers.map(|number| Name(number).query()).collect();
         let load = Load::new(&self.rig.link.client, self.rig.address(), &queries)?;
 
         let before = self.origin.queries_by_port()?;
-        let pace = Pace::PerSecond(rate);
-        let outcome = self.rig.offer(bench.cores.server, &load, pace, duration);
+        let outcome = self.rig.offer(bench.cores.server, &load, pace, TURN);
         self.rig.ensure_running()?;
         let (run, work) = outcome?;
         let mut counts = self.origin.queries_by_port()?;
         (counts.iter_mut().zip(before)).for_each(|(count, before)| *count -= before);
-        let ports = Ports::of(&counts);
-        let all_missed = run.sent <= count.into() && ports.queries >= run.answered;
+        let all_missed = run.sent <= count.into() && counts.iter().sum::<u64>() >= run.answered;
         ensure!(all_missed, "some queries were not cache misses");
         (run.samples.iter())
             .filter(|reply| reply.code() == ResponseCode::NoError)
             .try_for_each(check)?;
         Ok(Measurement {
-            offered: run.sent_per_second(),
-            answered: run.answered_per_second(),
+            pace,
+            rates: Rates {
+                offered: run.sent_per_second(),
+                answered: run.answered_per_second(),
+            },
             failed: run.failed,
             busy: work.div_duration_f64(run.elapsed).min(1.0),
-            ports,
+            queries_by_port: counts,
+        })
+    }
+
+    /// Probes rising rates, and returns the one that got the most answers.
+    fn first_pace(&mut self, bench: &Bench) -> Result<Pace> {
+        let (mut rate, mut best, mut most) = (LOWEST_RATE, LOWEST_RATE, 0.0);
+        // One slow probe may be a stall, so it takes two in a row to end the search.
+        let mut overloads = 0;
+        while overloads < 2 {
+            let answered = self.offer(bench, Pace::PerSecond(rate))?.rates.answered;
+            if answered > most {
+                (best, most) = (rate, answered);
+            }
+            let is_overloaded = answered < rate * OVERLOADED;
+            overloads = if is_overloaded { overloads + 1 } else { 0 };
+            rate *= STEP;
+        }
+        ensure!(most > 0.0, "no query was answered");
+        Ok(Pace::PerSecond(best))
+    }
+
+    fn take_turn(&mut self, bench: &Bench, known: Option<Pace>) -> Result<Measurement> {
+        let pace = known.map_or_else(|| self.first_pace(bench), Ok)?;
+        let first = self.offer(bench, pace)?;
+        // Only a stall of the sender makes the search ask for a flood.
+        search::improve(first, |next| {
+            self.offer(bench, if next == Pace::Flood { pace } else { next })
         })
     }
 }
@@ -158,31 +196,15 @@ fn check(reply: &Reply) -> Result<()> {
 }
 
 fn run(bench: &Bench) -> Result<Table> {
-    let results = in_turn(bench, &CONTENDERS, |contender| measure(bench, contender))?;
-    tabulate(&results)
+    let start = |contender| Forwarder::start(bench, contender);
+    let results = in_short_turns(bench, &CONTENDERS, start, |forwarder, pace| {
+        forwarder.take_turn(bench, pace)
+    })?;
+    tabulate(&results, turns_a_round(bench))
 }
 
-/// Unlike the search for hits, this one starts with no flood, which would use millions of names.
-fn measure(bench: &Bench, contender: Contender) -> Result<Measurement> {
-    let mut forwarder = Forwarder::start(bench, contender)?;
-    let (mut rate, mut best, mut most) = (LOWEST_RATE, LOWEST_RATE, 0.0);
-    // One slow probe may be a stall, so it takes two in a row to end the search.
-    let mut overloads = 0;
-    while overloads < 2 {
-        let answered = forwarder.offer(bench, rate, PROBE)?.answered;
-        if answered > most {
-            (best, most) = (rate, answered);
-        }
-        let is_overloaded = answered < rate * OVERLOADED;
-        overloads = if is_overloaded { overloads + 1 } else { 0 };
-        rate *= STEP;
-    }
-    let measurement = forwarder.offer(bench, best, bench.duration)?;
-    ensure!(measurement.answered > 0.0, "no query was answered");
-    Ok(measurement)
-}
-
-fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
+fn tabulate(results: &[Vec<Measurement>], turns_a_round: usize) -> Result<Table> {
+    let ports = |turns: &[Measurement]| Vec::from_iter(turns.chunks(turns_a_round).map(ports_in));
     let mut table = Table::new(&[
         "Server",
         "Median",
@@ -195,19 +217,22 @@ fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
         "Most on one port",
     ]);
     let mut medians = Vec::new();
-    for (contender, rounds) in CONTENDERS.iter().zip(results) {
-        let of = |figure: fn(&Measurement) -> f64| Spread::of(rounds.iter().map(figure));
-        let answered = of(|m| m.answered);
+    for (contender, turns) in CONTENDERS.iter().zip(results) {
+        let of = |figure: fn(&Measurement) -> f64| Spread::of(turns.iter().map(figure));
+        let answered = of(|m| m.rates.answered);
+        let ports = ports(turns);
+        let of_ports =
+            |figure: fn(&Ports) -> u64| Spread::of(ports.iter().map(|p| figure(p) as f64));
         table.row([
             contender.name_and_version()?,
             thousands(answered.median),
             thousands(answered.least),
             thousands(answered.most),
-            thousands(of(|m| m.offered).median),
-            rounds.iter().map(|m| m.failed).sum::<u64>().to_string(),
+            thousands(of(|m| m.rates.offered).median),
+            turns.iter().map(|m| m.failed).sum::<u64>().to_string(),
             percent(of(|m| m.busy).median),
-            of(|m| m.ports.distinct as f64).least.to_string(),
-            of(|m| m.ports.most_on_one as f64).most.to_string(),
+            of_ports(|ports| ports.distinct).least.to_string(),
+            of_ports(|ports| ports.most_on_one).most.to_string(),
         ]);
         medians.push(answered.median);
     }
@@ -222,7 +247,7 @@ fn tabulate(results: &[Vec<Measurement>]) -> Result<Table> {
     table.notes.push(format!(
         "Target of {LEAST_PORTS} source ports or more, none with over {}% of the queries: {}.",
         MOST_ON_ONE_PORT * 1e2,
-        verdict(results[0].iter().all(|m| m.ports.are_spread()))
+        verdict(ports(&results[0]).into_iter().all(Ports::are_spread))
     ));
     Ok(table)
 }

@@ -9,10 +9,11 @@ use lab::{Client, Family, Mount, Upstream};
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{self, Contender, Rig, Server, in_turn};
+use crate::contender::{self, Contender, Rig, Server};
 use crate::names::{self, Name};
 use crate::report::Table;
 use crate::stream::{Outcome, Stream};
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "restart",

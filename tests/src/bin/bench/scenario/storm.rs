@@ -8,11 +8,12 @@ use lab::{Load, Pace, Query};
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{Contender, Rig, in_turn};
+use crate::contender::{Contender, Rig};
 use crate::cores::{FULL_CORE, TICK};
 use crate::healthy::{Healthy, Score, Scores};
 use crate::names;
 use crate::report::{Spread, Table, median, percent, thousands};
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "storm",

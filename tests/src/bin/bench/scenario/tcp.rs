@@ -9,13 +9,14 @@ use lab::peers::{DNSDIST, UNBOUND};
 
 use super::{Scenario, verdict};
 use crate::Bench;
-use crate::contender::{Contender, Rig, in_turn};
+use crate::contender::{Contender, Rig};
 use crate::cores::FULL_CORE;
 use crate::names;
 use crate::report::{Table, median, percent, percentile, thousands};
 use crate::tcp::idle;
 use crate::tcp::pipeline::{Pipelines, Shape, Tape};
 use crate::tcp::polite::Polite;
+use crate::turns::in_turn;
 
 pub const SCENARIO: Scenario = Scenario {
     name: "tcp",
