@@ -6,6 +6,8 @@ use resolver_common::counters::PassReason::{Miss, UnusualQuery};
 
 use crate::rig::{NAME, Rig, TTL, both, known, name_of_len, v4};
 
+const PADDING: u16 = 12;
+
 #[track_caller]
 fn expect_unusual(rig: &Rig, query: &Query, edit: impl FnOnce(&mut Vec<u8>)) {
     // The program's working memory then holds a good query, of which nothing may be read.
@@ -25,6 +27,19 @@ fn names_of_every_length_are_answered() {
         assert_eq!(query.question().len(), len + 4);
         rig.expect_pass(&v4(query.bytes()), Miss);
         rig.learn(&query, &Answer::a(TTL));
+        for packet in both(&query) {
+            rig.expect_hit(&packet, &query);
+        }
+    }
+}
+
+#[test]
+fn queries_of_every_length_are_read_and_summed_whole() {
+    let rig = Rig::warm();
+    for len in 0..=512 - known().padded(0).bytes().len() {
+        // Not zeroes, so that the checksum fails if a word is left out.
+        let filler = Vec::from_iter((0..len).map(|place| (place * 7 + 1) as u8));
+        let query = known().option(PADDING, &filler);
         for packet in both(&query) {
             rig.expect_hit(&packet, &query);
         }
@@ -81,7 +96,6 @@ fn every_part_of_the_key_counts() {
 
 #[test]
 fn options_and_unknown_flags_are_not_echoed() {
-    const PADDING: u16 = 12;
     let rig = Rig::warm();
     let most_options = (0..8).fold(known(), |query, n| query.option(65001, &vec![7; n]));
     let longest = known().option(PADDING, &vec![0; 512 - known().edns(512).bytes().len() - 4]);
