@@ -48,16 +48,19 @@ fn a_server_that_closes_after_128_queries_answers_all_of_300(front: Front) -> Re
 
 #[test]
 fn a_server_that_takes_one_query_at_a_time_gets_a_bounded_pool() -> Result<()> {
-    let bed = Bed::new()?;
-    let _upstream = bed.upstream(5301, |request: &Request| {
-        std::thread::sleep(Duration::from_millis(300));
-        answering(request);
-    })?;
-    let _front = Front::Xdpdns.start(&bed, 5301, TCP)?;
-    bed.count_connections_to(5301)?;
-    assert_eq!(answered(&bed, 20)?, 20);
-    let connections = bed.connections()?;
-    assert!((2..=20).contains(&connections), "{connections}");
+    // The faster server has answered several queries by the first check, so their order counts.
+    for (millis, names) in [(300, 20), (80, 80)] {
+        let bed = Bed::new()?;
+        let _upstream = bed.upstream(5301, move |request: &Request| {
+            std::thread::sleep(Duration::from_millis(millis));
+            answering(request);
+        })?;
+        let _front = Front::Xdpdns.start(&bed, 5301, TCP)?;
+        bed.count_connections_to(5301)?;
+        assert_eq!(answered(&bed, names)?, names, "at {millis} ms a query");
+        let connections = bed.connections()?;
+        assert!((2..=20).contains(&connections), "{connections}");
+    }
     Ok(())
 }
 
