@@ -170,7 +170,6 @@ impl Forwarder {
             overloads = if is_overloaded { overloads + 1 } else { 0 };
             rate *= STEP;
         }
-        ensure!(most > 0.0, "no query was answered");
         Ok(Pace::PerSecond(best))
     }
 
@@ -178,9 +177,11 @@ impl Forwarder {
         let pace = known.map_or_else(|| self.first_pace(bench), Ok)?;
         let first = self.offer(bench, pace)?;
         // Only a stall of the sender makes the search ask for a flood.
-        search::improve(first, |next| {
+        let best = search::improve(first, |next| {
             self.offer(bench, if next == Pace::Flood { pace } else { next })
-        })
+        })?;
+        ensure!(best.rates.answered > 0.0, "no query was answered");
+        Ok(best)
     }
 }
 
