@@ -193,6 +193,11 @@ impl<C: Clone> Pool<C> {
                 connection.waiting.remove(&number);
             }
         }
+        self.close_retired();
+    }
+
+    /// Lets go of the retired connections whose last query has ended.
+    fn close_retired(&mut self) {
         self.connections
             .retain(|connection| !connection.is_retired || connection.permits > 0);
     }
@@ -212,8 +217,7 @@ impl<C: Clone> Pool<C> {
                 .is_some_and(|last| last <= permit.sent);
             connection.is_retired |= is_quiet || connection.id == permit.connection;
         }
-        self.connections
-            .retain(|connection| !connection.is_retired || connection.permits > 0);
+        self.close_retired();
     }
 
     /// For a query that still has no reply. Returns whether to send it on another connection too.

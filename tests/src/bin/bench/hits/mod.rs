@@ -76,8 +76,8 @@ impl fmt::Display for Measurement {
 
 pub fn compare(bench: &Bench, contenders: &[Contender], load: &Workload) -> Result<Vec<Standing>> {
     let start = |contender| Warm::start(bench, contender, load);
-    let results = in_short_turns(bench, contenders, start, |warm, mut pace| {
-        warm.measure_for(TURN, &mut pace)
+    let results = in_short_turns(bench, contenders, start, |warm, pace| {
+        warm.measure_for(TURN, pace)
     })?;
     zip(contenders, results)
         .map(|(&contender, all)| Standing::new(contender, all))
@@ -128,13 +128,14 @@ impl<'a> Warm<'a> {
 
     /// Searches for the best pace unless one is `known`, and leaves the best there.
     pub fn measure(&mut self, known: &mut Option<Pace>) -> Result<Measurement> {
-        self.measure_for(self.bench.duration, known)
+        self.measure_for(self.bench.duration, *known)
+            .inspect(|best| *known = Some(best.pace))
     }
 
-    fn measure_for(&mut self, duration: Duration, known: &mut Option<Pace>) -> Result<Measurement> {
-        let result = self.at_best(*known, duration);
+    fn measure_for(&mut self, duration: Duration, known: Option<Pace>) -> Result<Measurement> {
+        let result = self.at_best(known, duration);
         self.rig.ensure_running()?;
-        result.inspect(|best| *known = Some(best.pace))
+        result
     }
 
     pub fn memory(&self) -> Result<Memory> {
