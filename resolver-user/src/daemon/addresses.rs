@@ -136,14 +136,18 @@ mod tests {
     use crate::host::LinkIndex;
 
     fn host() -> Host {
-        let address = |ip: &str| Address {
-            link: LinkIndex(2),
-            ip: ip.parse().unwrap(),
+        let address = |text: &str| {
+            let address: ipnet::IpNet = text.parse().unwrap();
+            Address {
+                link: LinkIndex(2),
+                ip: address.addr(),
+                subnet: address.trunc(),
+            }
         };
         Host {
             has_tcx: true,
             links: Vec::new(),
-            addresses: ["192.0.2.1", "fe80::1"].map(address).into(),
+            addresses: ["192.0.2.1/24", "fe80::1/64"].map(address).into(),
         }
     }
 

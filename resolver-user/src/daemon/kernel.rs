@@ -1,6 +1,6 @@
 //! The XDP program on its interfaces.
 
-use std::{convert::Infallible, io, iter, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, iter, os::fd::AsFd, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use resolver_common::{key::Seed, signal::Signal};
@@ -16,7 +16,7 @@ use crate::{
     dnstap,
     host::Host,
     policy::{AnswerSources, ClientRules, Maps, OldTable, Resolver},
-    socket::register_reader,
+    socket::Reader,
     xdp::{
         self, Diagnostics, Endpoint, EntryPoint, LoadError, Loaded, Pins, Program, RulesWriter,
         SampleReader, SettingsWriter, Signals,
@@ -166,13 +166,12 @@ async fn relay(mut diagnostics: Diagnostics) {
 }
 
 /// Hands the program's signals to the resolver.
-pub async fn listen(engine: Arc<Engine>, signals: Signals) -> io::Result<Infallible> {
+pub async fn listen(engine: Arc<Engine>, mut ring: Signals) -> io::Result<Infallible> {
     /// Bounds the time for which other tasks wait.
     const BATCH: usize = 256;
-    let mut ring = register_reader(signals)?;
+    let readiness = Reader::register(ring.as_fd().try_clone_to_owned()?)?;
     loop {
-        let mut ready = ring.readable_mut().await?;
-        let ring = ready.get_inner_mut();
+        let mut ready = readiness.readable().await?;
         let batch: Vec<_> = iter::from_fn(|| ring.next().map(|item| Signal::read(&item)))
             .take(BATCH)
             .collect();

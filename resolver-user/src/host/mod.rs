@@ -16,6 +16,7 @@ mod watcher;
 use std::{fmt, net::IpAddr};
 
 use anyhow::{Result, anyhow};
+use ipnet::IpNet;
 
 pub use self::{
     attach::{Attachment, attach, unfit},
@@ -104,6 +105,8 @@ pub enum AttachMode {
 pub struct Address {
     pub link: LinkIndex,
     pub ip: IpAddr,
+    /// The addresses that it makes reachable without a router.
+    pub subnet: IpNet,
 }
 
 impl Host {
@@ -228,6 +231,7 @@ mod tests {
             addresses: vec![Address {
                 link: LinkIndex(2),
                 ip: "192.0.2.1".parse().unwrap(),
+                subnet: "192.0.2.0/24".parse().unwrap(),
             }],
             ..Host::default()
         };

@@ -1,5 +1,6 @@
 //! Turns the kernel's netlink descriptions into plain data.
 
+use ipnet::IpNet;
 use rtnetlink::packet_route::{
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
     link::{
@@ -106,6 +107,9 @@ pub(super) fn address(message: AddressMessage) -> Option<Address> {
     Some(Address {
         link: LinkIndex(header.index),
         ip: local.or(address)?,
+        subnet: IpNet::new(address.or(local)?, header.prefix_len)
+            .ok()?
+            .trunc(),
     })
 }
 
@@ -126,7 +130,10 @@ mod tests {
             AddressAttribute::Local(ip("192.0.2.1")),
             AddressAttribute::Address(ip("192.0.2.2")),
         ];
-        assert_eq!(address(message).unwrap().ip, ip("192.0.2.1"));
+        message.header.prefix_len = 32;
+        let address = address(message).unwrap();
+        assert_eq!(address.ip, ip("192.0.2.1"));
+        assert_eq!(address.subnet, ip("192.0.2.2").into());
     }
 
     #[test]

@@ -14,13 +14,13 @@ use nix::{
 };
 use rtnetlink::Handle;
 use tokio::{
-    io::{Interest, unix::AsyncFd},
+    io::Interest,
     time::{Instant, sleep_until},
 };
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Host, has_tcx, netlink};
-use crate::socket::register_reader;
+use crate::socket::Reader;
 
 /// Bringing an interface up is a burst of events a few milliseconds long. This outlasts it, and
 /// bounds a host that never stops changing to fifty snapshots a second.
@@ -33,7 +33,7 @@ pub struct Watcher {
     _connection: AbortOnDropHandle<()>,
     /// Events are never parsed, since any of them only means "look again". So the kernel's
     /// buffer is the only queue, and its overflow loses nothing.
-    events: AsyncFd<OwnedFd>,
+    events: Reader<OwnedFd>,
     /// When to report a change that has been seen. Kept here so that it survives cancellation.
     report_at: Option<Instant>,
 }
@@ -90,7 +90,7 @@ impl Watcher {
     }
 }
 
-fn subscribe() -> io::Result<AsyncFd<OwnedFd>> {
+fn subscribe() -> io::Result<Reader<OwnedFd>> {
     let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
     let events = socket::socket(
@@ -103,7 +103,7 @@ fn subscribe() -> io::Result<AsyncFd<OwnedFd>> {
         events.as_raw_fd(),
         &NetlinkAddr::new(0, groups.cast_unsigned()),
     )?;
-    register_reader(events)
+    Reader::register(events)
 }
 
 fn discard_event(events: &OwnedFd) -> io::Result<()> {
@@ -128,6 +128,7 @@ mod tests {
         assert!(host.addresses.contains(&Address {
             link: lo.index,
             ip: Ipv4Addr::LOCALHOST.into(),
+            subnet: "127.0.0.0/8".parse().unwrap(),
         }));
     }
 }

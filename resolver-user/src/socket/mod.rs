@@ -4,6 +4,11 @@ mod batch;
 mod bind;
 #[expect(
     unsafe_code,
+    reason = "tokio cannot check that a descriptor stays open"
+)]
+mod reader;
+#[expect(
+    unsafe_code,
     reason = "no crate batches datagrams, each with its own source address"
 )]
 mod sys;
@@ -12,9 +17,8 @@ mod tests;
 mod udp;
 
 pub(crate) use self::bind::enlarge_buffers;
-pub(crate) use self::sys::{
-    disconnect, receive_connected, register_reader, send_connected, set_option,
-};
+pub(crate) use self::reader::Reader;
+pub(crate) use self::sys::{disconnect, receive_connected, send_connected, set_option};
 pub use self::{
     batch::{BATCH, Inbox, MAX_DATAGRAM, Outbox},
     bind::{

@@ -9,7 +9,6 @@ use std::{
 };
 
 use libc::{c_int, cmsghdr, in_pktinfo, in6_pktinfo, iovec, mmsghdr, msghdr};
-use tokio::io::{Interest, unix::AsyncFd};
 
 use super::LinkIndex;
 use super::{BATCH, Inbox, Peer};
@@ -246,14 +245,6 @@ pub(crate) fn disconnect(socket: BorrowedFd<'_>) -> io::Result<()> {
     // SAFETY: `nobody` is a live address of the stated length.
     check(unsafe { libc::connect(socket.as_raw_fd(), &nobody, size_of_val(&nobody) as _) })
         .map(drop)
-}
-
-/// Registers the owner of a descriptor with the runtime, for reading only: interest in writing
-/// would wake the reactor each time a datagram leaves.
-pub(crate) fn register_reader<T: std::os::fd::AsRawFd>(owner: T) -> io::Result<AsyncFd<T>> {
-    // SAFETY: each caller passes what keeps its descriptor open until it is dropped, and none
-    // replaces it.
-    Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE) }?)
 }
 
 pub(crate) fn set_option(

@@ -7,10 +7,9 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::io::unix::AsyncFd;
 
 use super::LinkIndex;
-use super::{BATCH, Inbox, Outbox, sys};
+use super::{BATCH, Inbox, Outbox, Reader, sys};
 
 /// Both ends of a query, which is all that its reply needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,7 +23,7 @@ pub struct Peer {
 
 #[derive(Debug)]
 pub struct UdpSocket {
-    socket: AsyncFd<OwnedFd>,
+    socket: Reader<OwnedFd>,
     address: SocketAddr,
     queued: Mutex<Outbox>,
 }
@@ -34,7 +33,7 @@ impl UdpSocket {
         Ok(Self {
             address: socket.local_addr()?,
             queued: Mutex::default(),
-            socket: sys::register_reader(socket.into())?,
+            socket: Reader::register(socket.into())?,
         })
     }
 

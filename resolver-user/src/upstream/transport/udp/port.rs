@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use resolver_common::{key::scramble, time::Moment};
 use socket2::{Domain, Socket, Type};
 use tokio::{
-    io::{Interest, unix::AsyncFd},
+    io::Interest,
     sync::{Notify, oneshot},
     time::interval,
 };
@@ -59,7 +59,7 @@ impl Spares {
 }
 
 pub(super) struct Port {
-    socket: AsyncFd<Socket>,
+    socket: socket::Reader<Socket>,
     server: SocketAddr,
     usage: PortUse,
     spares: Arc<Spares>,
@@ -149,7 +149,7 @@ impl Port {
         if usage.is_batched {
             socket::enlarge_buffers(&socket)?;
         }
-        let socket = socket::register_reader(socket)?;
+        let socket = socket::Reader::register(socket)?;
         OPEN_SOCKETS.fetch_add(1, Relaxed);
         let state = State {
             phase: Phase::Connecting,
