@@ -44,6 +44,7 @@ const DNSDIST: Need = tool("dnsdist", "dnsdist");
 const NAMED: Need = tool("named", "bind9");
 const NFT: Need = tool("nft", "nftables");
 const HAPROXY: Need = tool("haproxy", "haproxy");
+const NGINX: Need = tool("nginx", "nginx-light");
 const FSTRM_CAPTURE: Need = tool("fstrm_capture", "fstrm-bin");
 const DNSTAP_READ: Need = tool("dnstap-read", "bind9-dnsutils");
 const SQUID: Need = tool("squid", "squid");
@@ -102,6 +103,7 @@ impl Purpose {
                 DNSDIST,
                 SQUID,
                 HAPROXY,
+                NGINX,
                 FSTRM_CAPTURE,
                 DNSTAP_READ,
                 OPENSSL,
