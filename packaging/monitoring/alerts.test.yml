@@ -107,3 +107,13 @@ tests:
         exp_alerts:
           - exp_labels: { job: xdpdns, list: ads, severity: warning }
             exp_annotations: { summary: "A list cannot be loaded, and its old rules stay in force." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_xdp_clients_repeating{job="xdpdns",interface="eth0"}', values: 0x20 1x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsRepliesLost, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsRepliesLost
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, interface: eth0, severity: critical }
+            exp_annotations: { summary: "Clients on eth0 do not get the kernel's replies." }

@@ -37,6 +37,11 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations: { summary: "The kernel refused the XDP program, so only sockets serve." }
+      - alert: XdpdnsRepliesLost
+        expr: xdpdns_xdp_clients_repeating == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "Clients on {{ $labels.interface }} do not get the kernel's replies." }
       - alert: XdpdnsShedding
         expr: sum without (path, outcome) (rate(xdpdns_queries_total{outcome=~"overloaded|over_limit"}[5m])) > 1
         for: 10m

@@ -17,8 +17,8 @@ use super::{
     engine::Engine,
     files::{self, Files},
     filter::Filtering,
+    kernel_watch,
     monitor::Monitor,
-    passes,
     running::Running,
     saver::Saver,
 };
@@ -60,6 +60,7 @@ struct CachedStatus {
     hazards: Vec<String>,
     /// Warnings that the XDP program is passing too many queries to the daemon, one for each reason.
     passes: Vec<String>,
+    repeating: Vec<String>,
 }
 
 impl Admin {
@@ -76,6 +77,7 @@ impl Admin {
                 network: running.network(),
                 hazards: Vec::new(),
                 passes: Vec::new(),
+                repeating: Vec::new(),
             }),
             is_xdp_refused: running.refusal.is_some(),
             running: running.into(),
@@ -160,10 +162,11 @@ impl Admin {
         }
     }
 
-    pub async fn watch_passes(self: Arc<Self>) {
+    pub async fn watch_kernel(self: Arc<Self>) {
         if let Some(program) = &self.program {
-            passes::watch(program, |warnings| {
-                self.cached_status.lock().passes = warnings
+            kernel_watch::watch(program, |findings| {
+                let mut status = self.cached_status.lock();
+                (status.passes, status.repeating) = (findings.warnings, findings.repeating);
             })
             .await;
         }
@@ -260,6 +263,11 @@ impl Admin {
         stats.xdp_refused = self.is_xdp_refused;
         stats.xdp_signals_lost = counters.signals_lost;
         stats.responses.xdp = Counts::rcodes(&counters.responses);
+        let status = self.cached_status.lock();
+        let named = (status.network.interfaces.iter()).filter(|one| one.pattern.is_none());
+        stats.xdp_clients_repeating = (named.map(|interface| (&interface.name, 0)))
+            .chain(status.repeating.iter().map(|name| (name, 1)))
+            .collect();
         Ok(stats)
     }
 
@@ -270,6 +278,7 @@ impl Admin {
             network,
             hazards,
             passes,
+            ..
         } = self.cached_status.lock().clone();
         Ok(Status {
             version: VERSION.to_owned(),

@@ -34,7 +34,7 @@ pub use stats::{
 pub use status::{
     AttachMode, Detached, InterfaceStatus, Network, State, Status, Unattached, UnattachedCause,
 };
-pub use upstreams::{UpstreamListing, UpstreamRole, UpstreamState, UpstreamStats};
+pub use upstreams::{UpstreamListing, UpstreamRole, UpstreamState, UpstreamStats, zones_up};
 
 /// The version of this binary.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -35,6 +35,8 @@ figures! {
         pub xdp_signals_lost: u64 => Counter "xdp_signals_lost" in "lost XDP signals",
         /// 1 if the kernel refused the XDP program, so that only sockets serve.
         pub xdp_refused: bool => Gauge "xdp_refused",
+        /// 1 while clients keep repeating queries that XDP has answered on this interface.
+        pub xdp_clients_repeating: Counts => Gauge "xdp_clients_repeating" by "interface",
         pub upstreams: Vec<UpstreamStats> => Group "",
         pub tcp_connections: Connections => Group "",
         pub filter: FilterStats => Group "",
@@ -187,6 +189,7 @@ impl Stats {
             },
             xdp_signals_lost: 34,
             xdp_refused: true,
+            xdp_clients_repeating: Counts::from_iter([("eth0", 1)]),
             cache: store(11, 2048, 1 << 28, 12),
             table: Some(store(13, 1536, 1 << 26, 14)),
             fetches: Fetches {
@@ -255,6 +258,7 @@ mod tests {
             "predict": {"epoch": 29, "queue": 31, "learned": 32, "remembered": 33},
             "xdp_signals_lost": 34,
             "xdp_refused": true,
+            "xdp_clients_repeating": {"eth0": 1},
             "upstreams": [],
             "tcp_connections": {"open": 19, "total": 20, "max": 35, "buffer_bytes": 36, "closed": {"idle": 37}, "open_by_transport": {"https": 48}},
             "transport_queries": {"quic": 45},

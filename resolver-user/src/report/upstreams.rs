@@ -38,9 +38,19 @@ figures! {
     }
 }
 
+/// For each zone, whether any of its servers or backups is up.
+pub fn zones_up(upstreams: &[UpstreamStats]) -> BTreeMap<&str, bool> {
+    let mut zones = BTreeMap::<_, bool>::new();
+    for upstream in upstreams {
+        let is_server = matches!(upstream.role, UpstreamRole::Server | UpstreamRole::Backup);
+        *zones.entry(upstream.zone.as_str()).or_default() |=
+            is_server && upstream.state == UpstreamState::Up;
+    }
+    zones
+}
+
 impl Figure for Vec<UpstreamStats> {
     fn series<'a>(&'a self, group: Declared, out: &mut Vec<Series<'a>>) {
-        let mut zones = BTreeMap::<_, bool>::new();
         for upstream in self {
             upstream.series(
                 group
@@ -48,16 +58,13 @@ impl Figure for Vec<UpstreamStats> {
                     .with_label("server", &upstream.server),
                 out,
             );
-            let is_server = matches!(upstream.role, UpstreamRole::Server | UpstreamRole::Backup);
-            *zones.entry(&upstream.zone).or_default() |=
-                is_server && upstream.state == UpstreamState::Up;
         }
         let zone_up = group.member(
             MetricKind::Gauge,
             "zone_up",
             "1 if any server or backup of the zone is up.",
         );
-        out.extend(zones.into_iter().map(|(zone, is_up)| {
+        out.extend(zones_up(self).into_iter().map(|(zone, is_up)| {
             (
                 zone_up.with_label("zone", zone),
                 Value::Number(is_up.into()),

@@ -9,8 +9,16 @@ use crate::{clock, policy::PassWatch, xdp::Program};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Calls `show` with the warnings that hold, whenever they change. Never ends.
-pub async fn watch(program: &Program, show: impl Fn(Vec<String>)) {
+/// What is wrong with the program's work now.
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub warnings: Vec<String>,
+    /// The interfaces on which clients keep repeating queries that the program has answered.
+    pub repeating: Vec<String>,
+}
+
+/// Calls `show` with the findings, whenever they change. Never ends.
+pub async fn watch(program: &Program, show: impl Fn(Findings)) {
     let mut watch = PassWatch::default();
     let mut logged: Vec<PassReason> = Vec::new();
     loop {
@@ -36,7 +44,10 @@ pub async fn watch(program: &Program, show: impl Fn(Vec<String>)) {
                 warnings.push(warning);
             }
             logged = reasons;
-            show(warnings);
+            show(Findings {
+                warnings,
+                ..Findings::default()
+            });
         }
         tokio::time::sleep(INTERVAL).await;
     }
