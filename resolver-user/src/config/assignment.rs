@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use toml_edit::Value;
 
-use super::error::{InvalidValue, refuse};
+use super::error::{InvalidValue, excerpt, refuse};
 use super::{Config, Setting};
 
 /// A known key with a value that is valid for it.
@@ -22,6 +22,10 @@ impl FromStr for Assignment {
         let Some((key, text)) = text.split_once('=') else {
             refuse!("expected KEY=VALUE, such as cache.max-ttl=1h");
         };
+        // What comes before an `=` in a password is no key, and must not be quoted as one.
+        if key.contains(':') {
+            refuse!("expected KEY=VALUE, such as cache.max-ttl=1h");
+        }
         let setting = Setting::find(key.trim())?;
         let text = text.trim();
         let check = |value: &Value| setting.store(&mut Config::default(), value);
@@ -35,9 +39,23 @@ impl FromStr for Assignment {
             ),
             _ => setting.read_words(text),
         };
+        // Words are split at commas, and a piece of a password could no longer be recognised as one.
+        if check(&value).is_err() && has_comma_in_password(text) {
+            refuse!(
+                "{}: invalid value \"{}\": in a password, write a comma as %2C",
+                setting.key,
+                excerpt(text)
+            );
+        }
         check(&value)?;
         Ok(Self { setting, value })
     }
+}
+
+/// Whether a list of bare words has an `@` in an item that does not start a URL.
+fn has_comma_in_password(text: &str) -> bool {
+    let is_rest = |item: &str| item.contains('@') && !item.contains("://");
+    text.parse::<Value>().is_err() && text.split(',').skip(1).any(is_rest)
 }
 
 impl PartialEq for Assignment {

@@ -3,6 +3,8 @@
 use std::fmt::{self, Display, Write as _};
 use std::path::{Path, PathBuf};
 
+use super::server::hide_passwords;
+
 /// Where a setting was given.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Origin {
@@ -70,13 +72,14 @@ macro_rules! refuse {
 }
 pub(super) use refuse;
 
-/// The user's text, cut so that a message stays readable.
+/// The user's text without its passwords, cut so that a message stays readable.
 pub(super) fn excerpt(text: &str) -> String {
     // Room for the longest scoped IPv6 address with its port.
     const LONGEST: usize = 80;
+    let text = hide_passwords(text);
     match text.char_indices().nth(LONGEST) {
         Some((end, _)) => format!("{}...", &text[..end]),
-        None => text.to_owned(),
+        None => text,
     }
 }
 

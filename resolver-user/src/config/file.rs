@@ -6,6 +6,7 @@ use toml_edit::{Document, Item, Key, TableLike, TomlError};
 
 use super::conflicts::Draft;
 use super::error::{ConfigError, Origin, excerpt};
+use super::server::hide_passwords;
 use super::text::{self, StrayBytes};
 use super::{SETTINGS, Setting, suggest};
 
@@ -108,6 +109,8 @@ impl ConfigFile<'_> {
             .nth(number - 1)
             .unwrap_or_default()
             .trim_matches([' ', '\t']);
+        // Hidden first, since a hint quotes pieces of the line.
+        let line = &hide_passwords(line);
         let fix = match cause.starts_with("duplicate") {
             true => Some("give each key and each section once".to_owned()),
             false => suggest::syntax_fix(line),

@@ -42,9 +42,13 @@ impl LiveConfig {
 
     /// The settings whose values differ in `other`.
     pub fn differences(&self, other: &Self) -> impl Iterator<Item = &'static Setting> {
+        // JSON would not show that a password has changed.
+        let text = |setting: &Setting, config: &Config| {
+            setting.to_toml(config).map(|value| value.to_string())
+        };
         SETTINGS
             .iter()
-            .filter(|setting| setting.to_json(&self.config) != setting.to_json(&other.config))
+            .filter(move |setting| text(setting, &self.config) != text(setting, &other.config))
     }
 
     /// A copy with all of `assignments` applied, or an error if any is refused.

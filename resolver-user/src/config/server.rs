@@ -1,11 +1,15 @@
 //! An upstream server or an HTTP proxy.
 
+mod credentials;
+
 use std::fmt::{self, Display};
 use std::net::SocketAddr;
 use std::str::FromStr;
 
+pub use self::credentials::{Credentials, hide_password_in_setting, hide_passwords};
 use super::address::{DNS_PORT, parse_socket_address, split_port};
 use super::error::{InvalidValue, excerpt, refuse};
+use super::kinds::TextKind;
 use crate::wire::DomainName;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -73,9 +77,12 @@ impl FromStr for HostName {
     }
 }
 
+/// `Display` hides its password.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Server {
     pub scheme: Scheme,
+    /// Only a DoH server or a proxy can have them.
+    pub credentials: Option<Credentials>,
     pub host: Host,
     /// The path and query of a DoH URL. Empty for any other.
     pub path: String,
@@ -90,6 +97,24 @@ impl Server {
             Host::Address(address) => Some(address),
             Host::Name(..) => None,
         }
+    }
+
+    /// The text that reads back as this server, password included. It is for the configuration file, and never for output.
+    pub(super) fn revealed(&self) -> String {
+        self.url(self.credentials.as_ref().map(Credentials::revealed))
+    }
+
+    fn url(&self, credentials: Option<impl Display>) -> String {
+        let scheme = (Scheme::ALL.iter())
+            .find(|(scheme, ..)| *scheme == self.scheme && *scheme != Scheme::Dns)
+            .map(|(_, prefix, _)| format!("{prefix}://"));
+        let parts = [
+            scheme,
+            credentials.map(|credentials| format!("{credentials}@")),
+            Some(format!("{}{}", self.host, self.path)),
+            self.tls_name.as_ref().map(|name| format!("#{}", name.0)),
+        ];
+        parts.into_iter().flatten().collect()
     }
 
     pub(super) fn parse_plain(text: &str) -> Result<SocketAddr, InvalidValue> {
@@ -109,11 +134,16 @@ impl Server {
             .strip_prefix("http://")
             .unwrap_or(text)
             .trim_end_matches('/');
-        if rest.contains(['/', '@', '#', '?']) {
-            refuse!("{FIX}, without TLS, a password or a path");
+        if rest.contains("://") {
+            refuse!("{FIX}, without TLS or a path");
+        }
+        let (credentials, rest) = split_credentials(rest, 80)?;
+        if rest.contains(['/', '#', '?']) {
+            refuse!("{FIX}, without TLS or a path");
         }
         Ok(Self {
             scheme: Scheme::Http,
+            credentials,
             host: parse_host(rest, 80)?,
             path: String::new(),
             tls_name: None,
@@ -125,6 +155,7 @@ impl From<SocketAddr> for Server {
     fn from(address: SocketAddr) -> Self {
         Self {
             scheme: Scheme::Dns,
+            credentials: None,
             host: Host::Address(address),
             path: String::new(),
             tls_name: None,
@@ -136,7 +167,11 @@ impl FromStr for Server {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let (prefix, rest) = text.split_once("://").unwrap_or(("udp", text));
+        // After a colon or an `@`, "://" is no scheme's, and what comes before it may be a password.
+        let split = text.split_once("://");
+        let (prefix, rest) = split
+            .filter(|(prefix, _)| !prefix.contains([':', '@']))
+            .unwrap_or(("udp", text));
         let Some((scheme, _, port)) = Scheme::ALL
             .into_iter()
             .find(|(_, name, _)| name.eq_ignore_ascii_case(prefix))
@@ -145,6 +180,15 @@ impl FromStr for Server {
                 "{}:// servers are not supported; use an address, tcp://, tls:// or https://",
                 excerpt(prefix)
             );
+        };
+        let (credentials, rest) = match rest.rsplit_once('@') {
+            _ if scheme.is_doh() => split_credentials(rest, port)?,
+            // Unbound writes a port after an `@`, which gets a hint of its own.
+            Some((_, after)) if after.split('#').any(|port| port.parse::<u16>().is_ok()) => {
+                (None, rest)
+            }
+            Some(_) => refuse!("only an https:// server takes a user and password"),
+            None => (None, rest),
         };
         let (rest, tls_name) = match rest.split_once('#') {
             Some((rest, name)) if scheme.is_encrypted() => (rest, Some(name.parse()?)),
@@ -167,11 +211,37 @@ impl FromStr for Server {
         };
         Ok(Self {
             scheme,
+            credentials,
             host: parse_host(host, port)?,
             path: path.to_owned(),
             tls_name,
         })
     }
+}
+
+/// Takes the user and password off the front of what follows a URL's scheme (RFC 3986 §3.2.1).
+fn split_credentials(
+    text: &str,
+    default_port: u16,
+) -> Result<(Option<Credentials>, &str), InvalidValue> {
+    let (authority, tail) = text.split_at(text.find(['/', '?', '#']).unwrap_or(text.len()));
+    let (credentials, host) = match authority.rsplit_once('@') {
+        Some((credentials, host)) => (Some(credentials), host),
+        None => (None, authority),
+    };
+    // A path may have an `@`. But in `user:12/34@host`, the user only looks like a host with a port.
+    let is_surely_a_host = || match parse_host(host, default_port) {
+        Ok(Host::Name(name, port)) if !name.0.contains('.') && !name.is_localhost() => {
+            port == default_port && credentials.is_none()
+        }
+        parsed => parsed.is_ok(),
+    };
+    let is_in_path = tail.starts_with('/') && tail.rfind('@') < tail.find('#').or(Some(tail.len()));
+    if tail.contains('@') && !(is_in_path && is_surely_a_host()) {
+        refuse!("in a user or password, write / as %2F, ? as %3F and # as %23");
+    }
+    let rest = &text[authority.len() - host.len()..];
+    Ok((credentials.map(str::parse).transpose()?, rest))
 }
 
 fn parse_host(text: &str, default_port: u16) -> Result<Host, InvalidValue> {
@@ -205,16 +275,33 @@ impl Display for Host {
 
 impl Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (_, prefix, _) in Scheme::ALL
-            .iter()
-            .filter(|(scheme, ..)| *scheme == self.scheme && *scheme != Scheme::Dns)
-        {
-            write!(f, "{prefix}://")?;
-        }
-        write!(f, "{}{}", self.host, self.path)?;
-        self.tls_name
-            .iter()
-            .try_for_each(|name| write!(f, "#{}", name.0))
+        f.write_str(&self.url(self.credentials.as_ref()))
+    }
+}
+
+/// The kind of setting that holds a server or a proxy. It is rendered with its password, so that nothing is lost on the way to the file.
+pub(super) struct ServerKind(fn(&str) -> Result<Server, InvalidValue>, &'static str);
+
+pub(super) const SERVER: ServerKind = ServerKind(
+    str::parse,
+    "HOST[:PORT], or that after tcp://, tls://, https:// or http://",
+);
+pub(super) const PROXY: ServerKind =
+    ServerKind(Server::parse_proxy, "http://[USER:PASSWORD@]HOST:PORT");
+
+impl TextKind for ServerKind {
+    type Parsed = Server;
+
+    fn allowed(&self) -> String {
+        self.1.to_owned()
+    }
+
+    fn parse_text(&self, text: &str) -> Result<Server, InvalidValue> {
+        self.0(text)
+    }
+
+    fn render_text(&self, server: &Server) -> String {
+        server.revealed()
     }
 }
 
@@ -261,6 +348,27 @@ mod tests {
     }
 
     #[test]
+    fn a_password_reads_back_but_is_not_shown() {
+        for (text, shown) in [
+            (
+                "https://me:s3@cret@dns.example",
+                "https://me:***@dns.example:443/dns-query",
+            ),
+            ("http://s3cret@[::1]/me@home", "http://***@[::1]:80/me@home"),
+            (
+                "https://s3cret:@192.0.2.1/q#a",
+                "https://***@192.0.2.1:443/q#a",
+            ),
+        ] {
+            let server: Server = text.parse().unwrap();
+            assert_eq!(server.to_string(), shown);
+            assert_eq!(hide_password_in_setting(&server.revealed()), shown);
+            assert!(!format!("{server:?}").contains("cret"));
+            assert_eq!(server.revealed().parse(), Ok(server));
+        }
+    }
+
+    #[test]
     fn a_wrong_form_says_what_is_wrong() {
         for (text, why) in [
             ("quic://dns.example", "quic:// servers are not supported"),
@@ -269,6 +377,14 @@ mod tests {
             ("https://dns.example/a b", "a URL cannot have"),
             ("dns..example", "empty label"),
             ("dns.example:0", "port 0"),
+            (
+                "tls://me:pw@dns.example",
+                "only an https:// server takes a user",
+            ),
+            ("https://me:p/w@dns.example", "write / as %2F"),
+            ("https://me:12/34@dns.example", "write / as %2F"),
+            ("https://me:p#w@dns.example", "# as %23"),
+            ("https://me:***@dns.example", "write the password itself"),
         ] {
             let error = text.parse::<Server>().unwrap_err().to_string();
             assert!(error.contains(why), "{text}: {error}");

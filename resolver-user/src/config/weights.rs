@@ -57,7 +57,7 @@ impl Kind for WeightsKind {
         let pairs = weights
             .0
             .iter()
-            .map(|(server, weight)| (server.to_string(), i64::from(*weight)));
+            .map(|(server, weight)| (server.revealed(), i64::from(*weight)));
         Some(InlineTable::from_iter(pairs).into())
     }
 }

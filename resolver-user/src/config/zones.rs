@@ -1,5 +1,6 @@
 //! The settings of `[upstream]` and of each `[[zone]]`.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -138,6 +139,24 @@ impl UpstreamConfig {
                 format!("\"{server}\" is among the servers too; remove one"),
             )
         });
+        // They would have the same label in `upstreams` and in the metrics.
+        let alike = [lists, proxy_lists]
+            .into_iter()
+            .filter_map(|[first, second]| {
+                let mut shown = HashMap::new();
+                let (key, server) = [first, second]
+                    .into_iter()
+                    .flat_map(|(key, list)| list.iter().map(move |server| (key, server)))
+                    .filter(|(_, server)| server.credentials.is_some())
+                    .find(|&(_, server)| {
+                        (shown.insert(server.to_string(), server))
+                            .is_some_and(|other| other != server)
+                    })?;
+                Some((
+                    key,
+                    format!("\"{server}\" is listed with two passwords; remove one"),
+                ))
+            });
         let weights = self.weights.servers().filter_map(|server| {
             let why = if !self.servers.contains(server) {
                 format!("\"{server}\" is not among the servers; write it as it is written there")
@@ -153,6 +172,7 @@ impl UpstreamConfig {
             .chain(unencrypted)
             .chain(unused)
             .chain(twice)
+            .chain(alike)
             .next()
     }
 }

@@ -99,7 +99,7 @@ impl UpstreamSet {
                 Some((set, earlier)) => {
                     *health.member_health_mut(member) =
                         set.health.lock().member_health(earlier).clone();
-                    if reusable.is_none() {
+                    if reusable.is_none() || set.topology.owner(earlier) != topology.owner(member) {
                         health.member_health_mut(member).probe_soon(clock::now());
                     }
                     set.all_counters[&earlier].clone()
@@ -151,7 +151,7 @@ impl UpstreamSet {
         let mut all = self.transports.iter();
         all.find_map(|(&destination, transport)| {
             let ours = &self.topology.hops[destination.hop.0];
-            let is_same = (ours.address, ours.is_proxy) == (hop.address, hop.is_proxy);
+            let is_same = (ours.address, ours.is_proxy, &ours.owner.credentials) == (hop.address, hop.is_proxy, &hop.owner.credentials);
             (is_same && self.topology.server(destination) == server).then_some(transport)
         })
     }

@@ -280,6 +280,69 @@ fn quoted_text_is_escaped_and_cut() {
 }
 
 #[test]
+fn no_error_shows_a_password_however_wrong_its_url_or_line() {
+    let passwords = [
+        "", "/", "#", "?", "@", ":", ",", " ", "=", "%", "\"", "\\", "://", "@x/",
+    ]
+    .map(|odd| format!("QQ{odd}ZZ"));
+    let urls = [
+        "https://me:PW@dns.example/q",
+        "https://me:PW@dns..example",
+        "https://me:PW@dns.example:99999",
+        "https://me:PW@",
+        "http://me:PW@dns.example",
+        "tls://me:PW@dns.example",
+        "quic://me:PW@dns.example",
+        "https:/me:PW@dns.example",
+        "me:PW@dns.example",
+    ];
+    let lines = [
+        "upstream.servers=URL",
+        "upstream.servers=[URL]",
+        "upstream.servers=['URL']",
+        "upstream.servers=['URL','URL']",
+        "upstream.servers=[\"URL\"",
+        "upstream.servers=[['URL']]",
+        "upstream.server=['URL']",
+        "upstream.proxies=['URL']",
+        "upstream.proxies=URL",
+        "upstream.bootstrap=['URL']",
+        "upstream.weights={'URL'=2}",
+        "upstream.weights={'URL'=0}",
+        "zone=[{servers=['URL']}]",
+        "zone=[{name='a',servers=['URL'],backups=['URL']}]",
+        "upstream.'URL'=1",
+        "URL",
+    ];
+    let urls = (urls.iter())
+        .flat_map(|url| passwords.iter().map(|password| url.replace("PW", password)))
+        .chain(["https://me:QQZZ/q", "https://QQZZ@dns..example"].map(String::from));
+    let mut shown = Vec::new();
+    for url in urls {
+        for line in lines.map(|line| line.replace("URL", &url)) {
+            let flag = line.parse::<Assignment>().err().map(|why| why.to_string());
+            let messages = load(&line).err().into_iter().chain(flag);
+            let leaks = messages.filter(|message| {
+                ["qq", "zz"]
+                    .iter()
+                    .any(|part| message.to_lowercase().contains(part))
+            });
+            shown.extend(leaks.map(|message| format!("{line} gives {message}")));
+        }
+    }
+    assert!(shown.is_empty(), "{}", shown.join("\n"));
+}
+
+#[test]
+fn one_server_with_two_passwords_is_refused() {
+    assert_refused(&[(
+        "upstream.servers = ['https://me:a@dns.example', 'https://me:b@dns.example']",
+        1,
+        "listed with two passwords",
+    )]);
+}
+
+#[test]
 fn deep_nesting_is_an_error_and_not_a_crash() {
     for content in [
         format!("listen = {}", "[".repeat(50_000)),

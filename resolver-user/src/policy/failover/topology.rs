@@ -110,10 +110,15 @@ impl Topology {
 
     /// Each address of a server has the server's weight.
     pub(super) fn weight(&self, member: Member) -> u32 {
-        self.weights.of(match member {
+        self.weights.of(self.owner(member))
+    }
+
+    /// The configured server or proxy that a member stands for.
+    pub fn owner(&self, member: Member) -> &Server {
+        match member {
             Member::Hop(hop) => &self.hops[hop.0].owner,
             Member::Server(server) => &self.servers[server.0].0,
-        })
+        }
     }
 
     pub fn is_udp(&self, destination: Destination) -> bool {

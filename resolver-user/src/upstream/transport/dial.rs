@@ -4,7 +4,7 @@ use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use http_body_util::Empty;
-use hyper::{body::Bytes, header::HOST};
+use hyper::{body::Bytes, header::{HOST, HeaderValue, PROXY_AUTHORIZATION}};
 use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
 use tokio::{
@@ -83,11 +83,18 @@ impl Trust {
     }
 }
 
+/// What a proxy's CONNECT request says.
+#[derive(Clone)]
+struct Tunnel {
+    /// The server's host and port.
+    authority: String,
+    authorization: Option<HeaderValue>,
+}
+
 #[derive(Clone)]
 pub struct Dialer {
     address: SocketAddr,
-    /// The host and port for a proxy's CONNECT request.
-    tunnel: Option<String>,
+    tunnel: Option<Tunnel>,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     timeout: Duration,
 }
@@ -119,7 +126,10 @@ impl Dialer {
             ))
         });
         let tunnel =
-            (hop.is_proxy && server.scheme == Scheme::Https).then(|| server.host.to_string());
+            (hop.is_proxy && server.scheme == Scheme::Https).then(|| Tunnel {
+            authority: server.host.to_string(),
+            authorization: hop.owner.credentials.as_ref().map(|credentials| credentials.basic()),
+        });
         Ok(Self {
             address: hop.address,
             tunnel,
@@ -149,7 +159,7 @@ impl Dialer {
 
     async fn negotiate(&self, stream: TcpStream) -> Result<Connection, Error> {
         let io: Box<dyn Io> = match &self.tunnel {
-            Some(authority) => Box::new(tunnel(stream, authority).await?),
+            Some(request) => Box::new(tunnel(stream, request).await?),
             None => Box::new(stream),
         };
         let Some((connector, name)) = &self.tls else {
@@ -180,12 +190,14 @@ fn handshake_failed(error: &io::Error) -> Error {
 }
 
 /// Opens a tunnel with HTTP CONNECT (RFC 9110 §9.3.6).
-async fn tunnel(proxy: TcpStream, authority: &str) -> Result<impl Io + use<>, Error> {
+async fn tunnel(proxy: TcpStream, tunnel: &Tunnel) -> Result<impl Io + use<>, Error> {
     let broken =
         |error: hyper::Error| Error::new(ErrorClass::Other, format_args!("CONNECT: {error}"));
-    let request = hyper::Request::connect(authority)
-        .header(HOST, authority)
-        .body(Empty::<Bytes>::new());
+    let mut request = hyper::Request::connect(&tunnel.authority).header(HOST, &tunnel.authority);
+    if let Some(authorization) = &tunnel.authorization {
+        request = request.header(PROXY_AUTHORIZATION, authorization);
+    }
+    let request = request.body(Empty::<Bytes>::new());
     let request = request.map_err(|error| Error::new(ErrorClass::Other, error))?;
     let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(proxy))
         .await

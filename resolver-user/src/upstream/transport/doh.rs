@@ -11,7 +11,7 @@ use http_body_util::{BodyExt, Empty, Limited};
 use hyper::{
     body::Bytes,
     client::conn::http1,
-    header::{ACCEPT, AGE, CACHE_CONTROL, HOST},
+    header::{ACCEPT, AGE, AUTHORIZATION, CACHE_CONTROL, HOST, HeaderMap, PROXY_AUTHORIZATION},
     http::response::Parts,
 };
 use hyper_util::rt::TokioIo;
@@ -21,7 +21,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use super::{Error, Reply, dial::Connection, pooled::Unanswered, stream};
 use crate::{
     config::{Host, Scheme, Server},
-    policy::failover::{ErrorClass, Mode},
+    policy::failover::{ErrorClass, Hop, Mode},
     wire::Request,
 };
 
@@ -40,6 +40,8 @@ pub struct Endpoint {
     path: Arc<str>,
     /// Whether requests go to a proxy as plain HTTP, rather than through a tunnel.
     is_relayed: bool,
+    /// The credentials that go with every request.
+    authorization: HeaderMap,
 }
 
 pub struct Session {
@@ -58,7 +60,7 @@ enum Sender {
 }
 
 impl Endpoint {
-    pub fn new(server: &Server, is_proxied: bool) -> Self {
+    pub fn new(hop: &Hop, server: &Server) -> Self {
         let (scheme, default_port) = if server.scheme == Scheme::Https {
             ("https", ":443")
         } else {
@@ -71,6 +73,13 @@ impl Endpoint {
             (_, host) => host.to_string(),
         };
         let separator = if server.path.contains('?') { '&' } else { '?' };
+        let is_relayed = hop.is_proxy && server.scheme == Scheme::Http;
+        // A tunnel's requests reach the server, which must not learn the proxy's password.
+        let for_proxy = hop.owner.credentials.as_ref().filter(|_| is_relayed);
+        let authorization = [
+            (AUTHORIZATION, server.credentials.as_ref()),
+            (PROXY_AUTHORIZATION, for_proxy),
+        ];
         Self {
             scheme,
             authority: authority
@@ -78,7 +87,10 @@ impl Endpoint {
                 .unwrap_or(&authority)
                 .into(),
             path: format!("{}{separator}dns=", server.path).into(),
-            is_relayed: is_proxied && server.scheme == Scheme::Http,
+            is_relayed,
+            authorization: (authorization.into_iter())
+                .filter_map(|(name, credentials)| Some((name, credentials?.basic())))
+                .collect(),
         }
     }
 
@@ -103,6 +115,9 @@ impl Endpoint {
         };
         let mut builder = hyper::Request::get(format!("{origin}{path}{query}"))
             .header(ACCEPT, "application/dns-message");
+        for (name, value) in &self.authorization {
+            builder = builder.header(name, value);
+        }
         if !is_http2 {
             builder = builder.header(HOST, &**authority);
         }

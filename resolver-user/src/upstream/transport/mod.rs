@@ -70,7 +70,7 @@ impl Transport {
         let doh = server
             .scheme
             .is_doh()
-            .then(|| Endpoint::new(server, hop.is_proxy));
+            .then(|| Endpoint::new(hop, server));
         let transport = match server.scheme {
             Scheme::Https | Scheme::Http => wire::Transport::Https,
             Scheme::Tls => wire::Transport::Tls,
