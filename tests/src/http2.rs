@@ -8,14 +8,16 @@ use anyhow::Result;
 
 use crate::{Certificate, TlsStream, tls_over};
 
+pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 pub const DATA: u8 = 0;
-const HEADERS: u8 = 1;
+pub const HEADERS: u8 = 1;
 pub const RST_STREAM: u8 = 3;
-const SETTINGS: u8 = 4;
+pub const SETTINGS: u8 = 4;
+pub const PING: u8 = 6;
 pub const GOAWAY: u8 = 7;
 const WINDOW_UPDATE: u8 = 8;
 const END_STREAM: u8 = 1;
-const ACK: u8 = 1;
+pub const ACK: u8 = 1;
 const END_HEADERS: u8 = 4;
 const INITIAL_WINDOW_SIZE: u16 = 4;
 /// The flow-control window of a client that reads its replies.
@@ -27,6 +29,28 @@ pub struct Frame {
     pub flags: u8,
     pub stream: u32,
     pub payload: Vec<u8>,
+}
+
+impl Frame {
+    pub fn read(mut io: impl Read) -> io::Result<Self> {
+        let mut head = [0; 9];
+        io.read_exact(&mut head)?;
+        let [high, middle, low, kind, flags, stream @ ..] = head;
+        let mut payload = vec![0; u32::from_be_bytes([0, high, middle, low]) as usize];
+        io.read_exact(&mut payload)?;
+        Ok(Self {
+            kind,
+            flags,
+            stream: u32::from_be_bytes(stream),
+            payload,
+        })
+    }
+}
+
+/// The bytes of a frame.
+pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    let length = (payload.len() as u32).to_be_bytes();
+    [&length[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
 }
 
 #[derive(Debug)]
@@ -44,7 +68,7 @@ impl Http2 {
     pub fn over(stream: TcpStream, authority: &Certificate, window: u32) -> Result<Self> {
         let mut client = Self {
             io: BufReader::with_capacity(64 << 10, tls_over(stream, authority, "h2")?),
-            queued: b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".into(),
+            queued: PREFACE.into(),
             next_stream: 1,
             bodies: Vec::new(),
         };
@@ -68,11 +92,7 @@ impl Http2 {
     }
 
     fn queue(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
-        self.queued
-            .extend(&(payload.len() as u32).to_be_bytes()[1..]);
-        self.queued.extend([kind, flags]);
-        self.queued.extend(stream.to_be_bytes());
-        self.queued.extend(payload);
+        self.queued.extend(frame(kind, flags, stream, payload));
     }
 
     /// Queues a request to `/dns-query`, whose headers are HPACK's static entries and plain literals.
@@ -136,20 +156,11 @@ impl Http2 {
     }
 
     pub fn next_frame(&mut self) -> io::Result<Frame> {
-        let mut head = [0; 9];
-        self.io.read_exact(&mut head)?;
-        let [high, middle, low, kind, flags, stream @ ..] = head;
-        let mut payload = vec![0; u32::from_be_bytes([0, high, middle, low]) as usize];
-        self.io.read_exact(&mut payload)?;
-        if kind == SETTINGS && flags & ACK == 0 {
+        let frame = Frame::read(&mut self.io)?;
+        if frame.kind == SETTINGS && frame.flags & ACK == 0 {
             self.queue(SETTINGS, ACK, 0, &[]);
         }
-        Ok(Frame {
-            kind,
-            flags,
-            stream: u32::from_be_bytes(stream),
-            payload,
-        })
+        Ok(frame)
     }
 
     /// The next whole body, of any stream.

@@ -3,11 +3,12 @@
 use std::fs::{self, Permissions};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use anyhow::Result;
 use tempfile::TempDir;
 
-use crate::{Certificate, Netns, Process, wait_for, wait_until};
+use crate::{Certificate, Netns, Output, Process, wait_for, wait_until};
 
 /// Squid leaves files in `/dev/shm` when it is killed, so it gets one of its own. It will not
 /// stay root, and a change of user that it made itself would clear its parent-death signal.
@@ -26,6 +27,22 @@ impl Squid {
     pub fn proxy(netns: &Netns, port: u16) -> Result<Self> {
         let role = format!("http_port 127.0.0.1:{port}");
         Self::start(netns, TempDir::new()?, port, &role)
+    }
+
+    /// The same, for one user with a password.
+    pub fn proxy_for(netns: &Netns, port: u16, user: &str, password: &str) -> Result<Self> {
+        let folder = TempDir::new()?;
+        let hash = Output::of(Command::new("openssl").args(["passwd", "-apr1", password]))?;
+        let users = folder.path().join("users");
+        fs::write(&users, format!("{user}:{}", hash.success()?))?;
+        let role = format!(
+            "http_port 127.0.0.1:{port}\n\
+             auth_param basic program /usr/lib/squid/basic_ncsa_auth {}\n\
+             acl known proxy_auth REQUIRED\n\
+             http_access deny !known",
+            users.display()
+        );
+        Self::start(netns, folder, port, &role)
     }
 
     /// An HTTPS server that speaks only HTTP/1.1, before a plain one on port `origin`.

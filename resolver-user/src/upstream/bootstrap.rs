@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    pin::pin,
     sync::Arc,
     time::Duration,
 };
@@ -9,12 +10,18 @@ use std::{
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use hickory_proto::rr::RecordType;
 use socket2::{Domain, Socket, Type};
+use tokio::{sync::Semaphore, time::timeout};
 
 use super::{fetch, set::UpstreamSet};
 use crate::{
     config::HostName,
     wire::{DomainName, Key},
 };
+
+/// Only so many look-ups begin at once, or a thousand zones would overflow the bootstrap server's socket.
+static TURNS: Semaphore = Semaphore::const_new(64);
+/// A slower look-up goes on beside the next, so that a dead server holds up no other zone.
+const LONGEST_TURN: Duration = Duration::from_millis(100);
 
 /// Looks up A and AAAA for `name`. Returns the addresses, in the order the replies came, and their
 /// smallest TTL. A family whose look-up fails keeps its `old` addresses. `None` if neither look-up
@@ -31,6 +38,20 @@ pub async fn look_up(
         ));
     }
     let name: DomainName = name.as_str().parse().ok()?;
+    let turn = TURNS.acquire().await;
+    let mut found = pin!(ask(bootstrap, &name, old));
+    if let Ok(found) = timeout(LONGEST_TURN, &mut found).await {
+        return found;
+    }
+    drop(turn);
+    found.await
+}
+
+async fn ask(
+    bootstrap: &Arc<UpstreamSet>,
+    name: &DomainName,
+    old: &[IpAddr],
+) -> Option<(Vec<IpAddr>, Duration)> {
     let family = |record_type| {
         let key = Arc::new(Key::own(name.as_name(), record_type));
         async move {

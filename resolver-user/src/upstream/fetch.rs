@@ -124,6 +124,7 @@ pub async fn run_until(
             let until = loop {
                 match fetch.poll(now, health, &mut permits) {
                     Step::Send(id, attempt) => {
+                        health.note_question(now, &set.topology, attempt.destination, key);
                         let (set, key) = (set.clone(), key.clone());
                         let outstanding = health.note_sent(&set.topology, attempt.destination);
                         attempts.push(Box::pin(async move {

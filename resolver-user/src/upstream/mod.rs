@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 
 use self::{loops::LoopCheck, set::UpstreamSet, zone::ZoneUpstreams};
 pub use self::{
-    transport::{MAX_SOCKETS, Trust, limit_sockets},
+    transport::{BUDGET, MAX_SOCKETS, Trust, limit_sockets},
     zone::IsSelf,
 };
 use crate::{
@@ -26,6 +26,7 @@ use crate::{
     policy::{
         AnswerSources, ByZone, Failure,
         chain::{Chain, Next},
+        pool::IDLE_TIMEOUT,
     },
     report::UpstreamStats,
     wire::{Answer, Key},
@@ -33,6 +34,10 @@ use crate::{
 
 /// How often probes are checked for being due, and connections for being idle.
 const PROBE_TICK: Duration = Duration::from_millis(250);
+/// How often idle connections are closed while queries wait for descriptors.
+const RECLAIM_TICK: Duration = Duration::from_millis(10);
+/// A connection that has had a query within this time is closed only if closing the others is not enough.
+const BUSY_TIME: Duration = Duration::from_millis(500);
 
 pub struct Upstreams {
     zones: ByZone<Arc<ZoneUpstreams>>,
@@ -46,6 +51,10 @@ impl Upstreams {
     /// Does no network I/O. Upstreams that are also in `previous` keep their health and counters.
     pub fn new(config: &Config, previous: Option<&Self>) -> Result<Self> {
         let mut trusts: HashMap<Option<PathBuf>, Trust> = HashMap::new();
+        let earlier: HashMap<_, _> = previous
+            .iter()
+            .flat_map(|previous| previous.zones.entries())
+            .collect();
         let zones = ByZone::new(config, |zone, upstream| {
             let mut trust = trusts.get(&upstream.ca_file).cloned();
             if trust.is_none()
@@ -57,18 +66,12 @@ impl Upstreams {
                 trust = Some(Trust::load(upstream.ca_file.as_deref())?);
                 trusts.extend(trust.clone().map(|trust| (upstream.ca_file.clone(), trust)));
             }
-            let earlier = previous.and_then(|previous| {
-                previous
-                    .zones
-                    .values()
-                    .find(|upstreams| upstreams.zone == *zone)
-            });
             ZoneUpstreams::new(
                 zone,
                 upstream,
                 trust,
                 config.limits.fetches_per_server,
-                earlier,
+                earlier.get(&*zone.to_wire()).copied(),
             )
         })?;
         Ok(Self {
@@ -98,12 +101,15 @@ impl Upstreams {
                 .spawn(async move { upstreams.follow_names(&is_self).await });
         }
         let zones: Vec<_> = self.zones.values().cloned().collect();
+        self.upkeep.spawn(reclaim_descriptors(zones.clone()));
         self.upkeep.spawn(async move {
             loop {
                 tokio::time::sleep(PROBE_TICK).await;
                 for upstreams in &zones {
                     upstreams.probe(clock::now());
-                    upstreams.set().close_idle_connections(clock::now());
+                    upstreams
+                        .set()
+                        .close_idle_connections(clock::now(), IDLE_TIMEOUT);
                 }
             }
         });
@@ -150,5 +156,20 @@ impl Upstreams {
             .into_iter()
             .flat_map(|upstreams| upstreams.stats(clock::now()))
             .collect()
+    }
+}
+
+/// Closes idle connections early whenever queries wait for descriptors. Never returns.
+async fn reclaim_descriptors(zones: Vec<Arc<ZoneUpstreams>>) {
+    loop {
+        BUDGET.until_short().await;
+        let mut idle = BUSY_TIME;
+        while BUDGET.is_short() {
+            for upstreams in &zones {
+                upstreams.set().close_idle_connections(clock::now(), idle);
+            }
+            tokio::time::sleep(RECLAIM_TICK).await;
+            idle = Duration::ZERO;
+        }
     }
 }

@@ -151,15 +151,16 @@ impl UpstreamSet {
         let mut all = self.transports.iter();
         all.find_map(|(&destination, transport)| {
             let ours = &self.topology.hops[destination.hop.0];
-            let is_same = (ours.address, ours.is_proxy, &ours.owner.credentials) == (hop.address, hop.is_proxy, &hop.owner.credentials);
+            let is_same = (ours.address, ours.is_proxy, &ours.owner.credentials)
+                == (hop.address, hop.is_proxy, &hop.owner.credentials);
             (is_same && self.topology.server(destination) == server).then_some(transport)
         })
     }
 
-    pub fn close_idle_connections(&self, now: Moment) {
+    pub fn close_idle_connections(&self, now: Moment, idle: Duration) {
         self.transports
             .values()
-            .for_each(|transport| transport.close_idle(now));
+            .for_each(|transport| transport.close_idle(now, idle));
     }
 
     pub fn transport(&self, destination: Destination) -> &Transport {
@@ -243,17 +244,11 @@ impl UpstreamSet {
             );
             drop(health);
             let counters = self.counters(member).lock();
-            let (is_proxy, is_backup) = match member {
-                Member::Hop(hop) => (
-                    self.topology.hops[hop.0].is_proxy,
-                    self.topology.hops[hop.0].is_backup,
-                ),
-                Member::Server(server) => (false, self.topology.servers[server.0].1),
-            };
+            let is_proxy = matches!(member, Member::Hop(hop) if self.topology.hops[hop.0].is_proxy);
             UpstreamStats {
                 server: self.topology.label(member),
                 zone: zone.to_string(),
-                role: UpstreamRole::of(is_proxy, is_backup),
+                role: UpstreamRole::of(is_proxy, self.topology.is_backup_member(member)),
                 state: match member_health.condition {
                     // A server whose every proxy is flagged.
                     Condition::Up if !is_reachable => UpstreamState::Unreachable,

@@ -137,8 +137,10 @@ impl ZoneUpstreams {
     /// Rebuilds the upstream set if the routable addresses have changed. Running fetches keep the old
     /// set.
     fn use_routable_addresses(&self) {
+        // Routes are checked with sockets, so no lock is held meanwhile.
+        let found = self.found.lock().clone();
+        let routable = routable(&found);
         let mut in_use = self.in_use.lock();
-        let routable = routable(&self.found.lock());
         if *in_use == routable {
             return;
         }
@@ -170,26 +172,24 @@ impl ZoneUpstreams {
         }
     }
 
-    /// Sends an NS query for the zone to each member whose probe is due. Any DNS reply marks it up
-    /// again.
+    /// Sends the probes that are due.
     pub fn probe(&self, now: Moment) {
         let set = self.set();
         let probes = set.health.lock().due_probes(now, &set.topology);
-        for (member, destination) in probes {
+        for probe in probes {
+            let (member, destination) = (probe.member, probe.destination);
             if matches!(
                 set.topology.hops[destination.hop.0].owner.host,
                 Host::Name(..)
             ) {
                 self.lookups.lock().look_up_soon();
             }
-            let (set, key) = (set.clone(), Key::own(self.zone.as_name(), RecordType::NS));
+            let (set, attempt) = (set.clone(), Attempt::probe(now, &probe));
+            let key = (probe.question)
+                .unwrap_or_else(|| Key::own(self.zone.as_name(), RecordType::NS).into());
             tokio::spawn(async move {
                 let limit = set.config.connect_timeout + set.config.read_timeout;
-                let ended = timeout(
-                    limit,
-                    attempt::make(&set, &key, Attempt::probe(now, destination)),
-                )
-                .await;
+                let ended = timeout(limit, attempt::make(&set, &key, attempt)).await;
                 let verdict =
                     ended.map(|ended| ended.report(clock::now(), &set, &mut set.health.lock()));
                 match verdict {

@@ -4,6 +4,7 @@ mod bind;
 mod dnsdist;
 mod dnsmasq;
 mod knot;
+pub mod nginx;
 mod unbound;
 
 use std::fs;

@@ -2,7 +2,7 @@
 
 use resolver_common::time::Moment;
 
-use super::Destination;
+use super::{Destination, Probe};
 
 /// How an attempt ended, if not with an answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -44,11 +44,14 @@ pub struct Attempt {
     pub at: Moment,
     /// The step of the [`AttemptOrder`](super::AttemptOrder) at which it was chosen.
     pub(super) step: u32,
+    /// Whether it asks for the zone's NS records, which a resolver may know without being able to resolve.
+    pub(super) is_zone_probe: bool,
 }
 
 impl Attempt {
     /// A health probe, outside any attempt order. It has no EDNS, which some servers drop.
-    pub fn probe(now: Moment, destination: Destination) -> Self {
+    pub fn probe(now: Moment, probe: &Probe) -> Self {
+        let destination = probe.destination;
         // A proxy's cache would answer for a server that is down.
         let mode = if destination.server.is_some() {
             Mode::NoCache
@@ -61,6 +64,7 @@ impl Attempt {
             edns: false,
             at: now,
             step: 0,
+            is_zone_probe: probe.question.is_none(),
         }
     }
 

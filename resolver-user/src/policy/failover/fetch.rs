@@ -187,6 +187,11 @@ impl<'a> Fetch<'a> {
                         false => Failure::Upstream(failed.error),
                     };
                 }
+                if failed.is_transient {
+                    self.order.try_again_later(now, attempt);
+                } else {
+                    self.order.forget_second_try(destination);
+                }
                 self.report(now, health, attempt, failed.class);
             }
         }

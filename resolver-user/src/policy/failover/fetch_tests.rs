@@ -9,13 +9,16 @@ use resolver_common::time::Moment;
 use super::{tests::Net, *};
 use crate::wire::{Request, samples::*};
 
-/// How a simulated upstream treats a query. The first four variants carry a delay in milliseconds.
+/// How a simulated upstream treats a query. Numbers are delays in milliseconds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Does {
     Answer(u64),
     Deny(u64),
     Refuse(u64),
     RejectEdns(u64),
+    Truncate(u64),
+    /// A transient error of this class.
+    Stumble(ErrorClass, u64),
     Reset,
     Nothing,
 }
@@ -42,9 +45,12 @@ struct Sim {
 impl Does {
     fn delay(self) -> Option<Duration> {
         match self {
-            Answer(delay) | Deny(delay) | Refuse(delay) | RejectEdns(delay) => {
-                Some(Duration::from_millis(delay))
-            }
+            Answer(delay)
+            | Deny(delay)
+            | Refuse(delay)
+            | RejectEdns(delay)
+            | Truncate(delay)
+            | Stumble(_, delay) => Some(Duration::from_millis(delay)),
             Reset => Some(Duration::ZERO),
             Nothing => None,
         }
@@ -53,7 +59,7 @@ impl Does {
     fn reply(self, attempt: &Attempt) -> Result<Reply, TransportError> {
         let asked = key(&query("a.example"));
         let mut message: Message = match self {
-            Answer(_) => response(
+            Answer(_) | Truncate(_) => response(
                 &asked,
                 ResponseCode::NoError,
                 vec![a("a.example", 60, 1)],
@@ -62,14 +68,24 @@ impl Does {
             Deny(_) => response(&asked, ResponseCode::NXDomain, vec![], vec![soa(60, 60)]),
             Refuse(_) => response(&asked, ResponseCode::Refused, vec![], vec![]),
             RejectEdns(_) => response(&asked, ResponseCode::FormErr, vec![], vec![]),
+            Stumble(class, _) => {
+                return Err(TransportError {
+                    class,
+                    cause: "busy".into(),
+                    age: (class != ErrorClass::Other).then_some(0),
+                    is_transient: true,
+                });
+            }
             Reset | Nothing => {
                 return Err(TransportError {
                     class: ErrorClass::Connect,
                     cause: "refused".into(),
                     age: None,
+                    is_transient: false,
                 });
             }
         };
+        message.metadata.truncation = matches!(self, Truncate(_));
         message
             .edns
             .take_if(|_| !attempt.edns || matches!(self, RejectEdns(_)));
@@ -112,6 +128,13 @@ impl Sim {
                     let name = self.net.name(&attempt);
                     let plain = if attempt.edns { "" } else { "-" };
                     log += &format!("{name}{plain}@{} ", self.now.since(start).as_millis());
+                    let question = asked.clone().into();
+                    (self.net.health).note_question(
+                        self.now,
+                        &topology,
+                        attempt.destination,
+                        &question,
+                    );
                     let does = upstream(&name, &attempt);
                     coming.extend(
                         does.delay()
@@ -151,6 +174,45 @@ impl Sim {
             }
         });
         format!("{log}{end}@{}", self.now.since(start).as_millis())
+    }
+
+    /// The upstreams do these things to the queries, in order, and answer any further ones.
+    fn in_turn(&mut self, does: &[Does]) -> String {
+        let mut does = does.iter().copied();
+        self.fetch(|_, _| does.next().unwrap_or(Answer(1)))
+    }
+
+    /// Lets time pass, and has the probes that are then due answered: those for the zone, and those with a
+    /// client's question as `question` says.
+    fn probe_after(&mut self, millis: u64, question: Does) {
+        self.now = self.now + Duration::from_millis(millis);
+        let Net {
+            health, topology, ..
+        } = &mut self.net;
+        for probe in health.due_probes(self.now, topology) {
+            let does = probe.question.as_ref().map_or(Answer(0), |_| question);
+            let attempt = Attempt::probe(self.now, &probe);
+            let request = Request::without_edns(&key(&query("a.example")));
+            if does != Nothing {
+                drop(classify(
+                    self.now,
+                    health,
+                    topology,
+                    &attempt,
+                    &request,
+                    does.reply(&attempt),
+                ));
+            }
+        }
+    }
+
+    /// Makes a fetch every quarter of a second or so, which A leaves unanswered. Returns how many began with A.
+    fn fetches_that_wait(&mut self, fetches: usize, question: Does) -> usize {
+        let waits = |_: &usize| {
+            self.probe_after(250, question);
+            self.with(Nothing, Answer(1)).starts_with('A')
+        };
+        (0..fetches).filter(waits).count()
     }
 
     fn with(&mut self, first: Does, second: Does) -> String {
@@ -268,4 +330,93 @@ fn whatever_the_others_do_a_first_server_with_timely_data_is_never_overruled() {
         });
         assert!(log.contains("answer"), "{first:?}: {log}");
     }
+}
+
+#[test]
+fn a_transient_error_from_the_only_upstream_is_tried_again_twice() {
+    for class in [ErrorClass::Protocol, ErrorClass::Server, ErrorClass::Other] {
+        let fetch =
+            |times| Sim::new(&["servers=https://a"]).in_turn(&vec![Stumble(class, 1); times]);
+        assert_eq!(fetch(1), "DA@0 DA@101 answer@102");
+        assert_eq!(fetch(2), "DA@0 DA@101 DA@1102 answer@1103");
+        assert_eq!(fetch(9), "DA@0 DA@101 DA@1102 fail@1103");
+    }
+}
+
+#[test]
+fn a_second_try_comes_after_the_other_upstreams_and_proxies() {
+    let busy = Stumble(ErrorClass::Server, 1);
+    let fetch = |settings: &[&str], does: &[Does]| Sim::new(settings).in_turn(does);
+    let two = ["servers=https://a,https://b"];
+    assert_eq!(fetch(&two, &[busy]), "DA@0 DB@1 answer@2");
+    assert_eq!(fetch(&two, &[busy, Reset]), "DA@0 DB@1 DA@101 answer@102");
+    assert_eq!(
+        fetch(&two, &[busy, Refuse(1)]),
+        "DA@0 DB@1 DA@101 answer@102"
+    );
+    let proxied = [
+        "servers=https://a",
+        "proxies=q:1",
+        "failover-to-server=false",
+    ];
+    assert_eq!(fetch(&proxied, &[busy]), "QA@0 QA@101 answer@102");
+}
+
+#[test]
+fn a_connection_that_breaks_is_tried_again_after_truncation_and_after_its_timeout() {
+    let broken = |delay| Stumble(ErrorClass::Other, delay);
+    assert_eq!(
+        Sim::new(&["servers=a"]).in_turn(&[Truncate(1), broken(1)]),
+        "A@0 A+tcp@1 A+tcp@102 answer@103"
+    );
+    assert_eq!(
+        Sim::new(&["servers=tcp://a"]).in_turn(&[broken(2000)]),
+        "A@0 A@2100 answer@2101"
+    );
+}
+
+#[test]
+fn whatever_goes_wrong_a_fetch_makes_few_sends_and_does_not_give_up_on_a_transient_error() {
+    let mut rng = SmallRng::seed_from_u64(7);
+    for _ in 0..2000 {
+        let mut sim = Sim::new(&["servers=a,tcp://b", "backups=https://c"]);
+        let (mut sends, mut last) = (std::collections::HashMap::<_, u32>::new(), Nothing);
+        let log = sim.fetch(|name, _| {
+            let delay = rng.random_range(0..300);
+            let [other, server] =
+                [ErrorClass::Other, ErrorClass::Server].map(|class| Stumble(class, delay));
+            let does = *[other, server, Truncate(delay), Reset, Nothing]
+                .choose(&mut rng)
+                .unwrap();
+            *sends.entry(name.to_owned()).or_default() += 1;
+            if name == "B" {
+                last = does;
+            }
+            does
+        });
+        assert!(sends.values().all(|&count| count <= 3), "{log}");
+        let gave_up = matches!(last, Stumble(..)) && sends["B"] < 3;
+        assert!(!gave_up || log.ends_with("fail@4000"), "{log}");
+    }
+}
+
+#[test]
+fn an_upstream_that_answers_only_the_probe_goes_last_until_it_answers_a_question() {
+    for servers in ["servers=a,b", "servers=tcp://a,b"] {
+        for question in [Nothing, Refuse(0)] {
+            let mut sim = Sim::warm(&[servers]);
+            assert!(sim.fetches_that_wait(15, question) <= 12);
+            assert_eq!(sim.fetches_that_wait(1000, question), 0, "{servers}");
+            sim.probe_after(1000, Answer(0));
+            assert_eq!(sim.with(Answer(1), Answer(1)), "A@0 answer@1");
+        }
+    }
+}
+
+#[test]
+fn the_probe_is_believed_again_when_no_client_has_asked_for_a_minute() {
+    let mut sim = Sim::warm(&["servers=a,b"]);
+    sim.fetches_that_wait(20, Nothing);
+    sim.probe_after(60_000, Nothing);
+    assert_eq!(sim.with(Answer(1), Answer(1)), "A@0 answer@1");
 }

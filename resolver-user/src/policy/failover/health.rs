@@ -1,15 +1,18 @@
 //! What all fetches have learned of the upstreams.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use resolver_common::time::Moment;
 
 use super::{Destination, HopId, Member, Topology, balance::Share};
-use crate::config::UpstreamConfig;
+use crate::{config::UpstreamConfig, wire::Key};
 
 /// Names that must go unanswered for `read-timeout`, with no reply between, before a member counts
 /// as silent.
 const SILENT_AFTER: usize = 3;
+/// How long a client's question serves as a probe. Without a newer one the usual probe is believed
+/// again, so that a name which nobody can resolve does not keep a member flagged.
+const QUESTION_MEMORY: Duration = Duration::from_mins(1);
 /// Queries that must be declined in a row before a probe checks whether a member declines everything.
 const DECLINES_BEFORE_PROBE: u32 = 3;
 /// The initial interval between probes. For a silent member it never grows.
@@ -38,6 +41,15 @@ pub enum Condition {
     Silent,
 }
 
+/// A query that tests whether a member is back.
+#[derive(Debug)]
+pub struct Probe {
+    pub member: Member,
+    pub destination: Destination,
+    /// `None` for the zone's NS records.
+    pub question: Option<Arc<Key>>,
+}
+
 /// One member's health.
 #[derive(Debug, Clone, Default)]
 pub struct MemberHealth {
@@ -59,12 +71,24 @@ pub struct MemberHealth {
     /// When the member becomes silent: the end of `read-timeout` for the last of [`SILENT_AFTER`] such
     /// names.
     silent_at: Option<Moment>,
+    /// How often it has become silent since it last answered a client's question.
+    silences: u32,
+    /// The latest question that it was asked or passed over for since then, and when.
+    question: Option<(Arc<Key>, Moment)>,
     pub(super) share: Share,
 }
 
 impl MemberHealth {
     fn needs_probes(&self) -> bool {
         self.condition != Condition::Up || self.declines >= DECLINES_BEFORE_PROBE
+    }
+
+    /// The question that it must answer to be up again, if it has replied to a probe and then fallen
+    /// silent once more. A resolver whose uplink is dead does that, since it has the NS records cached.
+    fn question_to_answer(&self, now: Moment) -> Option<&Arc<Key>> {
+        let (question, asked) = self.question.as_ref()?;
+        let is_doubted = self.condition == Condition::Silent && self.silences > 1;
+        (is_doubted && now < *asked + QUESTION_MEMORY).then_some(question)
     }
 
     /// Makes a probe due now and restarts the back-off, for instance after the member's settings
@@ -143,7 +167,7 @@ impl Health {
     }
 
     /// Records any response over `destination`, even an HTTP error. Only a DNS reply clears
-    /// [`Condition::Failing`].
+    /// [`Condition::Failing`], and nothing here clears a member that has a question to answer.
     pub fn note_reply(
         &mut self,
         now: Moment,
@@ -156,7 +180,9 @@ impl Health {
             member_health.last_reply = now;
             member_health.unanswered.clear();
             member_health.silent_at = None;
-            if is_dns || member_health.condition != Condition::Failing {
+            if (is_dns || member_health.condition != Condition::Failing)
+                && member_health.question_to_answer(now).is_none()
+            {
                 member_health.condition = Condition::Up;
             }
             member_health.round_trip = Some(member_health.round_trip.map_or(
@@ -186,6 +212,34 @@ impl Health {
                 member_health.last_edns_reply,
                 member_health.lacks_edns_until,
             ) = (Some(now), Moment::BOOT);
+        }
+    }
+
+    /// Records an answer to a client's question, whether a fetch or a probe asked it.
+    pub(super) fn resolved_a_question(&mut self, destination: Destination) {
+        for member in destination.members() {
+            let member_health = self.member_health_mut(member);
+            (member_health.silences, member_health.question) = (0, None);
+        }
+    }
+
+    /// Keeps a question that is sent over `destination`, as a probe for the members that have been silent.
+    /// A backup is probed only with what it was asked, since it may not be meant to see the rest.
+    pub fn note_question(
+        &mut self,
+        now: Moment,
+        topology: &Topology,
+        destination: Destination,
+        question: &Arc<Key>,
+    ) {
+        for member in topology.members() {
+            let member_health = self.member_health_mut(member);
+            if member_health.silences > 0
+                && (!topology.is_backup_member(member)
+                    || destination.members().any(|asked| asked == member))
+            {
+                member_health.question = Some((question.clone(), now));
+            }
         }
     }
 
@@ -256,6 +310,7 @@ impl Health {
             if member_health.silent_at.take_if(|at| *at <= now).is_some() {
                 member_health.unanswered.clear();
                 member_health.condition = Condition::Silent;
+                member_health.silences = member_health.silences.saturating_add(1);
                 member_health.probe_soon(now);
             }
         }
@@ -318,7 +373,7 @@ impl Health {
 
     /// The members whose probe is due, each with the healthiest destination to probe it over. A member stays
     /// flagged until it [replies](Self::note_reply), so that client queries are not delayed to test it.
-    pub fn due_probes(&mut self, now: Moment, topology: &Topology) -> Vec<(Member, Destination)> {
+    pub fn due_probes(&mut self, now: Moment, topology: &Topology) -> Vec<Probe> {
         self.flag_silent(now);
         let mut probes = Vec::new();
         for member in topology.members() {
@@ -327,6 +382,7 @@ impl Health {
                 let pause = (now.since(member_health.troubled_since) / BACKOFF_DIVISOR)
                     .max(PROBE_INTERVAL)
                     .min(self.longest_pause(member_health.condition));
+                let question = member_health.question_to_answer(now).cloned();
                 self.member_health_mut(member).next_probe = now + pause;
                 let destinations = topology
                     .destinations()
@@ -337,7 +393,11 @@ impl Health {
                         .filter(|&other| !self.is_up(other))
                         .count()
                 });
-                probes.extend(best.map(|destination| (member, destination)));
+                probes.extend(best.map(|destination| Probe {
+                    member,
+                    destination,
+                    question,
+                }));
             }
         }
         probes

@@ -20,7 +20,7 @@ mod verdict;
 
 pub use attempt::{Attempt, ErrorClass, Mode};
 pub use fetch::{Fetch, SendId, Step, Transports, loop_check_time};
-pub use health::{Condition, Health};
+pub use health::{Condition, Health, Probe};
 pub use lookups::LookupTimer;
 pub use order::AttemptOrder;
 pub use topology::{Destination, Hop, HopId, Member, ServerId, Topology};

@@ -20,6 +20,10 @@ const MAX_SENDS: usize = 3;
 /// The least time before a query is sent to the same address again, doubling each time. That helps
 /// only with a lost packet, and an upstream that is merely slow does not need the load.
 const FIRST_RETRANSMIT: Duration = Duration::from_millis(500);
+/// The pauses before the second and the third try after a transient error. The first is too short for
+/// a client to mind, and the second outlasts a limit on requests a second.
+const RETRY_PAUSES: [Duration; MAX_SENDS - 1] =
+    [Duration::from_millis(100), Duration::from_secs(1)];
 
 /// A position among the hops and servers of one group.
 #[derive(Debug)]
@@ -63,6 +67,10 @@ pub struct AttemptOrder<'a> {
     was_flagged: Few<HopId>,
     /// Attempts over UDP that timed out.
     retransmits: VecDeque<Attempt>,
+    /// Attempts that met a transient error, each with the earliest time to repeat it.
+    second_tries: Vec<Attempt>,
+    /// Whether the last step found nothing left to try.
+    is_exhausted: bool,
     sent: Few<Attempt>,
     /// Pairs that have replied or failed, and are not sent the same query again.
     finished: Vec<Destination>,
@@ -89,6 +97,8 @@ impl<'a> AttemptOrder<'a> {
             failing: VecDeque::new(),
             was_flagged: Few::new(),
             retransmits: VecDeque::new(),
+            second_tries: Vec::new(),
+            is_exhausted: false,
             sent: Few::new(),
             finished: Vec::new(),
             declined: Vec::new(),
@@ -134,6 +144,24 @@ impl<'a> AttemptOrder<'a> {
     /// Marks a destination as having answered, so that it is not asked again.
     pub fn finish(&mut self, destination: Destination) {
         self.finished.push(destination);
+        self.forget_second_try(destination);
+    }
+
+    /// For an attempt that met a transient error, before that is [reported](Self::report). It is repeated
+    /// once every other destination has had its turn.
+    pub fn try_again_later(&mut self, now: Moment, attempt: Attempt) {
+        self.forget_second_try(attempt.destination);
+        let sends = self.sends(attempt.destination, attempt.mode);
+        let pause = RETRY_PAUSES.get(sends - 1);
+        self.second_tries.extend(pause.map(|&pause| Attempt {
+            at: now + pause,
+            ..attempt
+        }));
+    }
+
+    pub fn forget_second_try(&mut self, destination: Destination) {
+        self.second_tries
+            .retain(|other| other.destination != destination);
     }
 
     /// A retransmission that is due before `until`, for a fetch that must wait until then anyway. It
@@ -237,7 +265,9 @@ impl<'a> AttemptOrder<'a> {
                 && class != ErrorClass::Timeout
                 && self.waits_for(other)
         };
-        if !self.waits_for(&attempt) && !self.sent.iter().any(ends_current) {
+        // An error that comes after its attempt's timeout may give an exhausted order one more to make.
+        let revives = self.is_exhausted && !self.second_tries.is_empty();
+        if !self.waits_for(&attempt) && !self.sent.iter().any(ends_current) && !revives {
             return None;
         }
         self.advance(health, class);
@@ -285,6 +315,7 @@ impl<'a> AttemptOrder<'a> {
     }
 
     fn issue(&mut self, attempt: Attempt) -> Attempt {
+        self.forget_second_try(attempt.destination);
         self.sent.push(attempt);
         attempt
     }
@@ -306,9 +337,10 @@ impl<'a> AttemptOrder<'a> {
             .any(|other| *other == destination || is_same(other))
     }
 
-    /// The next destination in the order or, once all have been tried, a retransmission.
+    /// The next destination in the order or, once all have been tried, a repeat.
     fn pick(&mut self, now: Moment, health: &mut Health) -> Option<Attempt> {
         self.step += 1;
+        self.is_exhausted = false;
         while let Some(cursor) = &self.cursor {
             let destination = Destination {
                 hop: cursor.hops[cursor.hop],
@@ -328,18 +360,41 @@ impl<'a> AttemptOrder<'a> {
                     edns: true,
                     at: now,
                     step: self.step,
+                    is_zone_probe: false,
                 }));
             }
         }
-        while let Some(last) = self.retransmits.pop_front() {
-            if let Some(again) = self.retransmit(now, last) {
-                return Some(self.issue(Attempt {
-                    step: self.step,
-                    ..again
-                }));
-            }
+        let again = self.next_repeat(now);
+        self.is_exhausted = again.is_none();
+        Some(self.issue(Attempt {
+            step: self.step,
+            ..again?
+        }))
+    }
+
+    /// The next retransmission or second try, whichever is due first.
+    fn next_repeat(&mut self, now: Moment) -> Option<Attempt> {
+        let retransmit = (self.retransmits.iter().enumerate())
+            .find_map(|(place, last)| Some((place, self.retransmit(now, *last)?)));
+        let second_try = (self.second_tries.iter().copied())
+            .filter(|again| {
+                !self.is_last_resort(again.destination) && !self.has_declined(again.destination)
+            })
+            .min_by_key(|again| again.at);
+        if let Some((place, again)) = retransmit
+            && second_try.is_none_or(|other| again.at <= other.at)
+        {
+            self.retransmits.drain(..=place);
+            return Some(again);
         }
-        None
+        let again = second_try?;
+        self.finished.retain(|&other| other != again.destination);
+        self.retransmits
+            .retain(|other| other.destination != again.destination);
+        Some(Attempt {
+            at: again.at.max(now),
+            ..again
+        })
     }
 
     fn advance(&mut self, health: &mut Health, class: ErrorClass) {

@@ -145,7 +145,7 @@ impl Net {
     fn probe_after(&mut self, seconds: u64) -> usize {
         self.now = self.now + Duration::from_secs(seconds);
         let probes = self.health.due_probes(self.now, &self.topology);
-        probes.iter().for_each(|&(_, destination)| {
+        probes.iter().for_each(|&Probe { destination, .. }| {
             self.health
                 .note_reply(self.now, destination, Duration::ZERO, true)
         });

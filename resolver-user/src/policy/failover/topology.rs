@@ -134,6 +134,14 @@ impl Topology {
             })
     }
 
+    /// Whether it is one of `backups` or of `backup-proxies`.
+    pub fn is_backup_member(&self, member: Member) -> bool {
+        match member {
+            Member::Hop(hop) => self.hops[hop.0].is_backup,
+            Member::Server(server) => self.servers[server.0].1,
+        }
+    }
+
     /// The server that answers over `destination`.
     pub fn server(&self, destination: Destination) -> &Server {
         destination

@@ -25,6 +25,8 @@ pub struct TransportError {
     pub cause: Arc<str>,
     /// As in [`Reply`], if an HTTP response came.
     pub age: Option<u32>,
+    /// Whether the same query may well succeed a moment later, as after a reset or HTTP 503.
+    pub is_transient: bool,
 }
 
 /// An attempt without an answer.
@@ -38,6 +40,8 @@ pub struct AttemptError {
     pub is_dns: bool,
     /// Whether the reply had no question section, which makes it easier to forge.
     pub lacks_question: bool,
+    /// As in [`TransportError`].
+    pub is_transient: bool,
 }
 
 impl AttemptError {
@@ -48,6 +52,7 @@ impl AttemptError {
             error: ExtendedError::NETWORK_ERROR,
             is_dns: false,
             lacks_question: false,
+            is_transient: false,
         }
     }
 
@@ -82,7 +87,10 @@ pub fn classify(
     let (age, mut verdict) = match exchanged {
         Err(failed) => (
             failed.age,
-            Err(AttemptError::network(failed.class, failed.cause)),
+            Err(AttemptError {
+                is_transient: failed.is_transient,
+                ..AttemptError::network(failed.class, failed.cause)
+            }),
         ),
         Ok(reply) => (
             Some(reply.age),
@@ -111,6 +119,7 @@ fn read(
         destination,
         mode,
         edns,
+        is_zone_probe,
         ..
     }: &Attempt,
     request: &Request,
@@ -123,6 +132,9 @@ fn read(
             }
             _ => {
                 health.answered(now, destination, answer.came_with_edns(&reply.message));
+                if !is_zone_probe {
+                    health.resolved_a_question(destination);
+                }
                 return Ok(answer);
             }
         },

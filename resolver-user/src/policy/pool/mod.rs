@@ -10,43 +10,78 @@ use resolver_common::time::Moment;
 
 /// Unbound's `outgoing-num-tcp` is 10.
 pub const MAX_CONNECTIONS: usize = 16;
-/// For HTTP/1.1, which carries one query at a time.
-const MAX_SINGLE_CONNECTIONS: usize = 64;
+/// For connections that carry few queries, as over HTTP/1.1, and for a pool that has only retired ones.
+const MAX_BRIEF_CONNECTIONS: usize = 64;
 /// Long enough to span the gaps in light traffic, and shorter than a NAT's memory.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long queries are spread over connections after the last sign that the server needs it.
 const SPREAD_TIME: Duration = Duration::from_mins(5);
-/// RFC 9520 §3.1.
+/// How long a server is taken to have a limit that it has shown. A restart can look like a limit, and
+/// learning one again costs only a few round trips.
+const LIMIT_MEMORY: Duration = Duration::from_secs(5);
+/// The sends of a query that is slow (RFC 9520 §3.1).
 const MAX_SENDS: u32 = 3;
+/// The connections that a query may lose. Two show a server's limit, and the rest are a margin for
+/// connections that were filled before that.
+const MAX_LOSSES: u32 = 8;
 
 /// One query's place on one connection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct StreamPermit {
     connection: u64,
-    /// The query's place in the order of sending. `None` until it is [admitted](Pool::admit).
-    number: Option<u64>,
+    /// How many queries were sent on the connection before it. `None` until it is [admitted](Pool::admit).
+    number: Option<usize>,
     sent: Moment,
-    /// Whether the connection had already answered a query when this permit was issued.
-    is_reused: bool,
 }
 
-/// How often one query has been sent.
-#[derive(Debug, Default)]
-pub struct Sends(u32);
+/// Why one query has been sent again, and how often.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sends {
+    delays: u32,
+    losses: u32,
+    /// Whether it may be a slow query, at a server that may answer in turn.
+    may_block: bool,
+}
 
 #[derive(Debug)]
 struct Connection<C> {
     id: u64,
     handle: C,
+    /// The permits that are held now.
     permits: usize,
+    /// The permits that it has ever issued.
+    issued: usize,
+    /// The queries that it has ever carried.
+    sent: usize,
     /// The numbers of the queries that were sent, and still hold their permits.
-    waiting: BTreeSet<u64>,
+    waiting: BTreeSet<usize>,
     last_reply: Option<Moment>,
     /// The highest number among the queries that it has answered.
-    latest_answered: Option<u64>,
+    latest_answered: Option<usize>,
     last_used: Moment,
+    /// Whether it has a query that may block those behind it, and has answered nothing since.
+    is_blocked: bool,
     /// A retired connection takes no new queries, and closes when its last one ends.
     is_retired: bool,
+}
+
+/// A limit that the server has shown lately.
+#[derive(Debug, Default)]
+struct ShownLimit {
+    most: usize,
+    until: Moment,
+}
+
+impl ShownLimit {
+    fn get(&self, now: Moment) -> Option<usize> {
+        (now < self.until).then_some(self.most)
+    }
+
+    fn lower(&mut self, now: Moment, most: usize) {
+        if self.get(now).is_none_or(|known| most < known) {
+            (self.most, self.until) = (most, now + LIMIT_MEMORY);
+        }
+    }
 }
 
 /// `C` is an opaque handle to a connection that is open or opening.
@@ -56,10 +91,15 @@ pub struct Pool<C> {
     /// The queries that one connection can carry at once, as far as is known.
     capacity: usize,
     read_timeout: Duration,
-    issued: u64,
+    opened: u64,
+    has_answered: bool,
     /// Whether the server has ever answered a later query before an earlier one.
     answers_out_of_order: bool,
     spreads_until: Moment,
+    /// The queries after which the server ends a connection.
+    query_limit: ShownLimit,
+    /// The connections that the server accepts at once.
+    connection_limit: ShownLimit,
 }
 
 impl<C: Clone> Pool<C> {
@@ -68,9 +108,12 @@ impl<C: Clone> Pool<C> {
             connections: Vec::new(),
             capacity,
             read_timeout,
-            issued: 0,
+            opened: 0,
+            has_answered: false,
             answers_out_of_order: false,
             spreads_until: Moment::BOOT,
+            query_limit: ShownLimit::default(),
+            connection_limit: ShownLimit::default(),
         }
     }
 
@@ -94,56 +137,80 @@ impl<C: Clone> Pool<C> {
         usable.map(|connection| &connection.handle)
     }
 
-    /// Lets go of the connections that are idle, or that the server has closed.
-    pub fn tidy(&mut self, now: Moment, is_closed: impl Fn(&C) -> bool) {
+    /// Lets go of the connections that have had no query for `idle`, or that the server has closed.
+    pub fn tidy(&mut self, now: Moment, idle: Duration, is_closed: impl Fn(&C) -> bool) {
         self.connections.retain_mut(|connection| {
             connection.is_retired |= is_closed(&connection.handle);
             connection.permits > 0
-                || !connection.is_retired && now.since(connection.last_used) < IDLE_TIMEOUT
+                || !connection.is_retired && now.since(connection.last_used) < idle
         });
     }
 
     /// Assigns a query to a connection, opening one if needed. `None` if all are full and the pool is
     /// at its limit. Each permit must be [released](Self::release).
-    pub fn take(&mut self, now: Moment, open: impl FnOnce() -> C) -> Option<(StreamPermit, C)> {
-        let most = if self.capacity == 1 {
-            MAX_SINGLE_CONNECTIONS
-        } else {
-            MAX_CONNECTIONS
-        };
-        let can_grow = self.connections.len() < most;
+    pub fn take(
+        &mut self,
+        now: Moment,
+        sends: Sends,
+        open: impl FnOnce() -> C,
+    ) -> Option<(StreamPermit, C)> {
+        if let Some(most) = self.query_limit.get(now) {
+            for connection in &mut self.connections {
+                connection.is_retired |= connection.issued >= most;
+            }
+            self.close_retired();
+        }
+        let can_grow = self.can_grow(now);
         let with_room = (self.connections.iter().enumerate())
             .filter(|(_, connection)| !connection.is_retired && connection.permits < self.capacity);
-        let mut loads = with_room.map(|(place, connection)| (connection.permits, place));
-        let chosen = match now < self.spreads_until {
-            true => loads.min().filter(|&(load, _)| load == 0 || !can_grow),
-            // Prefer the oldest connection, so that the others fall idle.
-            false => loads.next(),
-        };
-        self.issued += 1;
+        let loads =
+            with_room.map(|(place, connection)| (connection.is_blocked, connection.permits, place));
+        let wants_its_own = sends.may_block || now < self.spreads_until;
+        // Prefer the oldest connection, so that the others fall idle.
+        let chosen = (loads.clone())
+            .find(|&(is_blocked, load, _)| load == 0 || !is_blocked && !wants_its_own)
+            .or_else(|| loads.min().filter(|_| !can_grow));
         let connection = match chosen {
-            Some((_, place)) => &mut self.connections[place],
-            None if can_grow => self.connections.push_mut(Connection {
-                id: self.issued,
-                handle: open(),
-                permits: 0,
-                waiting: BTreeSet::new(),
-                last_reply: None,
-                latest_answered: None,
-                last_used: now,
-                is_retired: false,
-            }),
+            Some((.., place)) => &mut self.connections[place],
+            None if can_grow => {
+                self.opened += 1;
+                self.connections.push_mut(Connection {
+                    id: self.opened,
+                    handle: open(),
+                    permits: 0,
+                    issued: 0,
+                    sent: 0,
+                    waiting: BTreeSet::new(),
+                    last_reply: None,
+                    latest_answered: None,
+                    last_used: now,
+                    is_blocked: false,
+                    is_retired: false,
+                })
+            }
             None => return None,
         };
         connection.permits += 1;
+        connection.issued += 1;
         connection.last_used = now;
+        connection.is_blocked |= sends.may_block;
         let permit = StreamPermit {
             connection: connection.id,
             number: None,
             sent: now,
-            is_reused: connection.last_reply.is_some(),
         };
         Some((permit, connection.handle.clone()))
+    }
+
+    fn can_grow(&self, now: Moment) -> bool {
+        let usable = self.usable().count();
+        let most = if self.capacity == 1 || usable == 0 {
+            MAX_BRIEF_CONNECTIONS
+        } else {
+            MAX_CONNECTIONS
+        };
+        self.connections.len() < most
+            && (self.connection_limit.get(now)).is_none_or(|accepted| usable < accepted)
     }
 
     fn of(&mut self, permit: StreamPermit) -> Option<&mut Connection<C>> {
@@ -165,11 +232,11 @@ impl<C: Clone> Pool<C> {
     ) -> Option<StreamPermit> {
         let capacity = capacity.max(1);
         self.capacity = capacity;
-        self.issued += 1;
-        let number = self.issued;
-        let waiting = &mut self.of(permit)?.waiting;
-        (waiting.len() < capacity).then(|| {
-            waiting.insert(number);
+        let connection = self.of(permit)?;
+        (connection.waiting.len() < capacity).then(|| {
+            let number = connection.sent;
+            connection.sent += 1;
+            connection.waiting.insert(number);
             StreamPermit {
                 number: Some(number),
                 sent: now,
@@ -179,16 +246,20 @@ impl<C: Clone> Pool<C> {
     }
 
     pub fn answered(&mut self, now: Moment, permit: StreamPermit) {
+        self.has_answered = true;
         let Some(connection) = self.of(permit) else {
             return;
         };
         (connection.last_reply, connection.last_used) = (Some(now), now);
         connection.latest_answered = connection.latest_answered.max(permit.number);
+        connection.is_blocked = false;
     }
 
     pub fn release(&mut self, permit: StreamPermit) {
         if let Some(connection) = self.of(permit) {
             connection.permits -= 1;
+            // The server may still be working on the query that blocked it.
+            connection.is_retired |= connection.is_blocked && connection.permits == 0;
             if let Some(number) = permit.number {
                 connection.waiting.remove(&number);
             }
@@ -222,57 +293,82 @@ impl<C: Clone> Pool<C> {
 
     /// For a query that still has no reply. Returns whether to send it on another connection too.
     pub fn check(&mut self, now: Moment, permit: StreamPermit, sends: &mut Sends) -> bool {
-        let (interval, read_timeout) = (self.check_interval(), self.read_timeout);
         let Some(connection) = self.of(permit) else {
             return false;
         };
-        let quiet = now.since(
-            connection
-                .last_reply
-                .unwrap_or(permit.sent)
-                .max(permit.sent),
-        );
-        let has_served = connection.last_reply.is_some();
-        let is_queued = connection.waiting.first().copied() != permit.number;
+        let last_reply = connection.last_reply;
+        let is_first = connection.waiting.first().copied() == permit.number;
+        let is_alone = connection.waiting.len() == 1;
         self.answers_out_of_order |= connection.latest_answered > permit.number;
+        let is_behind = !is_first && !self.answers_out_of_order;
 
-        if quiet >= if has_served { interval } else { read_timeout } {
+        // A new connection is known to be alive, so it is given longer, unless the query may be blocked on it.
+        let patience = match last_reply.is_some() || is_behind && self.has_answered {
+            true => self.check_interval(),
+            false => self.read_timeout,
+        };
+        if now.since(last_reply.unwrap_or(permit.sent).max(permit.sent)) >= patience {
+            // A query that a second connection also leaves unanswered is merely slow.
+            let is_slow = sends.delays > 0 && !is_behind;
+            if is_slow && is_alone {
+                return false;
+            }
             self.retire_with_quiet_ones(permit);
-            // Resend only once: a query that a second connection also leaves unanswered is merely slow.
-            return sends.0 == 0 && sends.allow_another();
+            // A server that has never answered is worth one new connection at a time. The queries behind
+            // the first get it, since the first may be what blocks them.
+            let gives_way = !self.has_answered && is_first && !is_alone;
+            sends.may_block = !self.answers_out_of_order && (self.has_answered || is_alone);
+            return !is_slow && !gives_way && sends.allow_after_delay();
         }
-        let is_stuck = has_served && is_queued && !self.answers_out_of_order;
+        let is_stuck = last_reply.is_some() && is_behind;
         if is_stuck {
             self.spreads_until = now + SPREAD_TIME;
             // Retire the connection: the server would still work through the queries queued on it.
             self.retire(permit);
         }
-        is_stuck && sends.allow_another()
+        is_stuck && sends.allow_after_delay()
     }
 
-    /// For a query whose connection has closed or broken. Returns whether to send it on another.
+    /// For a query whose connection did not open, has closed or broken, or takes no more queries. Returns
+    /// whether to send it on another at once. If not, the fetch decides when to try again.
     pub fn lost(&mut self, now: Moment, permit: StreamPermit, sends: &mut Sends) -> bool {
-        let last_reply = self.of(permit).and_then(|connection| connection.last_reply);
-        if last_reply.is_some_and(|last| last > permit.sent) {
-            // The server limits the queries per connection. Resending terminates, since each connection
-            // answers some.
-            self.spreads_until = now + SPREAD_TIME;
-            self.retire(permit);
-            return true;
+        let Some(connection) = self.of(permit) else {
+            return false;
+        };
+        connection.is_retired = true;
+        let (last_reply, is_shared) = (connection.last_reply, connection.sent > 1);
+        sends.losses += 1;
+        let may_resend = sends.losses < MAX_LOSSES;
+
+        let working = (self.connections.iter())
+            .filter(|other| !other.is_retired && other.last_reply.is_some())
+            .count();
+        if last_reply.is_none() && working > 0 {
+            // The server may accept no more connections, and those that it has can take the query.
+            self.connection_limit.lower(now, working);
+            return may_resend;
         }
-        self.retire_with_quiet_ones(permit);
-        // A server may close an idle connection at any time.
-        permit.is_reused && sends.allow_another()
+        if last_reply.is_none_or(|last| last <= permit.sent) {
+            self.retire_with_quiet_ones(permit);
+        }
+        // A server may end any one connection, idle or not. Two in a row show a limit.
+        if let Some(before) = permit.number.filter(|_| is_shared && sends.losses > 1) {
+            self.query_limit.lower(now, before.max(1));
+        }
+        // A new connection with no other query on it was the best that the pool can offer.
+        is_shared && may_resend
     }
 }
 
 impl Sends {
-    /// Counts a resend, and returns whether it is within [`MAX_SENDS`].
-    pub fn allow_another(&mut self) -> bool {
-        self.0 += 1;
-        self.0 < MAX_SENDS
+    /// Counts a resend of a query that has waited too long, and returns whether it is within [`MAX_SENDS`].
+    pub fn allow_after_delay(&mut self) -> bool {
+        self.delays += 1;
+        self.delays < MAX_SENDS
     }
 }
 
+#[cfg(test)]
+mod server_tests;
 #[cfg(test)]
 mod tests;

@@ -21,7 +21,7 @@ impl Sim {
     }
 
     fn reserve(&mut self, millis: u64) -> Option<(StreamPermit, usize)> {
-        self.pool.take(at(millis), || {
+        self.pool.take(at(millis), Sends::default(), || {
             self.opened += 1;
             self.opened
         })
@@ -114,22 +114,6 @@ fn a_serial_server_is_recognised_whichever_query_is_first_onto_a_new_connection(
 }
 
 #[test]
-fn a_query_outlives_any_number_of_connections_that_each_answer_something() {
-    let (mut sim, mut sends) = (Sim::new(100), Sends::default());
-    for round in 0..10 {
-        let permit = sim.take(round * 10);
-        sim.pool.answered(at(round * 10 + 1), permit);
-        assert!(sim.pool.lost(at(round * 10 + 2), permit, &mut sends));
-        sim.pool.release(permit);
-    }
-    let permit = sim.take(100);
-    assert!(
-        !sim.pool.lost(at(101), permit, &mut sends),
-        "this one was new, and answered nothing"
-    );
-}
-
-#[test]
 fn a_limit_that_is_learned_late_sends_the_excess_elsewhere_and_then_makes_queries_wait() {
     let mut sim = Sim::new(100);
     let permits = [(); 3].map(|()| sim.reserve(0).unwrap().0);
@@ -148,7 +132,7 @@ fn a_limit_that_is_learned_late_sends_the_excess_elsewhere_and_then_makes_querie
 fn an_idle_connection_is_closed() {
     let mut sim = Sim::new(100);
     let connections = [0, 29_000, 60_000].map(|millis| {
-        sim.pool.tidy(at(millis), |_| false);
+        sim.pool.tidy(at(millis), IDLE_TIMEOUT, |_| false);
         sim.exchange(millis)
     });
     assert_eq!(connections, [1, 1, 2]);

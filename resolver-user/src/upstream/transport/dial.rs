@@ -4,7 +4,10 @@ use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use http_body_util::Empty;
-use hyper::{body::Bytes, header::{HOST, HeaderValue, PROXY_AUTHORIZATION}};
+use hyper::{
+    body::Bytes,
+    header::{HOST, HeaderValue, PROXY_AUTHORIZATION},
+};
 use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
 use tokio::{
@@ -14,7 +17,7 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::Error;
+use super::{BUDGET, Error, budget::Descriptor};
 use crate::{
     config::{Host, Scheme, Server},
     policy::failover::{ErrorClass, Hop},
@@ -27,6 +30,8 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub struct Connection {
     pub io: Box<dyn Io>,
     pub speaks_http2: bool,
+    /// To be kept for as long as `io`.
+    pub descriptor: Descriptor,
 }
 
 /// The authorities whose certificates are accepted.
@@ -125,10 +130,13 @@ impl Dialer {
                 name.with_context(|| format!("{server} has no name that a certificate can have"))?,
             ))
         });
-        let tunnel =
-            (hop.is_proxy && server.scheme == Scheme::Https).then(|| Tunnel {
+        let tunnel = (hop.is_proxy && server.scheme == Scheme::Https).then(|| Tunnel {
             authority: server.host.to_string(),
-            authorization: hop.owner.credentials.as_ref().map(|credentials| credentials.basic()),
+            authorization: hop
+                .owner
+                .credentials
+                .as_ref()
+                .map(|credentials| credentials.basic()),
         });
         Ok(Self {
             address: hop.address,
@@ -139,8 +147,9 @@ impl Dialer {
     }
 
     pub async fn dial(&self) -> Result<Connection, Error> {
+        let descriptor = BUDGET.take().await?;
         let deadline = Instant::now() + self.timeout;
-        let late = |class| move |_| Error::new(class, "timed out while connecting");
+        let late = |class| move |_| Error::new(class, "timed out while connecting").transient();
         let stream = timeout_at(deadline, TcpStream::connect(self.address))
             .await
             .map_err(late(ErrorClass::Connect))?;
@@ -152,12 +161,16 @@ impl Dialer {
         } else {
             ErrorClass::Connect
         };
-        timeout_at(deadline, self.negotiate(stream))
+        timeout_at(deadline, self.negotiate(stream, descriptor))
             .await
             .map_err(late(class))?
     }
 
-    async fn negotiate(&self, stream: TcpStream) -> Result<Connection, Error> {
+    async fn negotiate(
+        &self,
+        stream: TcpStream,
+        descriptor: Descriptor,
+    ) -> Result<Connection, Error> {
         let io: Box<dyn Io> = match &self.tunnel {
             Some(request) => Box::new(tunnel(stream, request).await?),
             None => Box::new(stream),
@@ -166,6 +179,7 @@ impl Dialer {
             return Ok(Connection {
                 io,
                 speaks_http2: false,
+                descriptor,
             });
         };
         let tls = connector
@@ -175,6 +189,7 @@ impl Dialer {
         Ok(Connection {
             speaks_http2: tls.get_ref().1.alpn_protocol() == Some(b"h2"),
             io: Box::new(tls),
+            descriptor,
         })
     }
 }

@@ -141,6 +141,7 @@ impl Session {
     ) -> Result<Self, Error> {
         let limit_known = CancellationToken::new();
         let until_known = limit_known.clone().drop_guard();
+        let descriptor = connection.descriptor;
         let (sender, driver) = if connection.speaks_http2 {
             let mut settings = h2::client::Builder::new();
             settings
@@ -161,16 +162,18 @@ impl Session {
                 std::future::pending().await
             };
             let driver = async {
+                let _descriptor = descriptor;
                 tokio::select! { _ = driver => {}, () = settings => {} }
             };
             (Sender::Http2(sender), tokio::spawn(driver))
         } else {
             let shaken = http1::handshake(TokioIo::new(connection.io)).await;
             let (sender, driver) = shaken.map_err(|error| Error::new(ErrorClass::Other, error))?;
-            (
-                Sender::Http1(sender.into()),
-                tokio::spawn(async { drop(driver.await) }),
-            )
+            let driver = async {
+                let _descriptor = descriptor;
+                drop(driver.await);
+            };
+            (Sender::Http1(sender.into()), tokio::spawn(driver))
         };
         Ok(Self {
             limit_known,
@@ -254,11 +257,10 @@ async fn read_http2(response: h2::client::ResponseFuture) -> Result<Response, h2
 }
 
 fn http2_failed(error: h2::Error) -> Unanswered {
-    let kind = match error.reason() {
-        // Streams that were opened before the server's settings came may exceed its limit.
-        Some(h2::Reason::REFUSED_STREAM) if error.is_reset() => Unanswered::Refused,
-        _ if error.is_reset() => Unanswered::Failed,
-        _ => Unanswered::Lost,
+    // Any other reset concerns one stream. A refusal, like GOAWAY, says that the connection takes no more.
+    let kind = match error.is_reset() && error.reason() != Some(h2::Reason::REFUSED_STREAM) {
+        true => Unanswered::Failed,
+        false => Unanswered::Lost,
     };
     kind(Error::new(
         ErrorClass::Other,

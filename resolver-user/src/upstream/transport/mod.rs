@@ -1,15 +1,18 @@
 //! The transports that send one query to one hop. They classify errors, and leave failover to policy.
 
+mod budget;
 mod dial;
 mod doh;
 mod pooled;
 mod stream;
 mod udp;
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
+use hyper::StatusCode;
 use resolver_common::time::Moment;
 
+pub use self::budget::BUDGET;
 pub use self::dial::{Dialer, Trust};
 pub use self::udp::{MAX_SOCKETS, limit_sockets};
 use self::{doh::Endpoint, pooled::Pooled, udp::Ports};
@@ -26,6 +29,7 @@ impl Error {
             class,
             cause: cause.to_string().into(),
             age: None,
+            is_transient: class == ErrorClass::Other,
         }
     }
 
@@ -35,8 +39,10 @@ impl Error {
             error.raw_os_error(),
             Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM | libc::EAGAIN)
         );
+        // A connection can be reset before this side has seen it open.
+        let is_reachable = is_ours || error.kind() == std::io::ErrorKind::ConnectionReset;
         Self::new(
-            if is_ours {
+            if is_reachable {
                 ErrorClass::Other
             } else {
                 ErrorClass::Connect
@@ -45,16 +51,35 @@ impl Error {
         )
     }
 
-    fn status(status: hyper::StatusCode, age: u32) -> Self {
-        let is_server = status == hyper::StatusCode::NOT_FOUND || status.is_server_error();
-        let class = if is_server {
-            ErrorClass::Server
-        } else {
-            ErrorClass::Protocol
+    fn status(status: StatusCode, age: u32) -> Self {
+        let cause = format_args!("HTTP status {status}");
+        let class = match status {
+            // The proxy is at fault, and no server has replied.
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                return Self::new(ErrorClass::Connect, cause);
+            }
+            StatusCode::UNAUTHORIZED | StatusCode::NOT_FOUND => ErrorClass::Server,
+            _ if status.is_server_error() => ErrorClass::Server,
+            _ => ErrorClass::Protocol,
         };
+        let asks_for_retry = matches!(
+            status,
+            StatusCode::REQUEST_TIMEOUT
+                | StatusCode::MISDIRECTED_REQUEST
+                | StatusCode::TOO_EARLY
+                | StatusCode::TOO_MANY_REQUESTS
+        );
         Self {
             age: Some(age),
-            ..Self::new(class, format_args!("HTTP status {status}"))
+            is_transient: asks_for_retry || status.is_server_error(),
+            ..Self::new(class, cause)
+        }
+    }
+
+    fn transient(self) -> Self {
+        Self {
+            is_transient: true,
+            ..self
         }
     }
 }
@@ -67,10 +92,7 @@ pub struct Transport {
 
 impl Transport {
     pub fn new(hop: &Hop, server: &Server, dialer: Dialer, config: &UpstreamConfig) -> Self {
-        let doh = server
-            .scheme
-            .is_doh()
-            .then(|| Endpoint::new(hop, server));
+        let doh = server.scheme.is_doh().then(|| Endpoint::new(hop, server));
         let transport = match server.scheme {
             Scheme::Https | Scheme::Http => wire::Transport::Https,
             Scheme::Tls => wire::Transport::Tls,
@@ -91,8 +113,7 @@ impl Transport {
     pub async fn exchange(&self, request: &Request, mode: Mode) -> Result<Reply, Error> {
         match &self.udp {
             Some(ports) if mode != Mode::Tcp => {
-                let message = ports.exchange(request).await;
-                let message = message.map_err(|error| Error::unreachable(&error))?;
+                let message = ports.exchange(request).await?;
                 Ok(Reply { message, age: 0 })
             }
             // Boxed, to keep the future of a UDP fetch small.
@@ -110,7 +131,8 @@ impl Transport {
         self.connections.is_established()
     }
 
-    pub fn close_idle(&self, now: Moment) {
-        self.connections.close_idle(now);
+    /// Closes the connections that have had no query for `idle`.
+    pub fn close_idle(&self, now: Moment, idle: Duration) {
+        self.connections.close_idle(now, idle);
     }
 }

@@ -19,8 +19,8 @@ use crate::{
     clock,
     dnstap::{self, Parties},
     policy::{
-        failover::{ErrorClass, Mode},
-        pool::{Pool, Sends, StreamPermit},
+        failover::Mode,
+        pool::{IDLE_TIMEOUT, Pool, Sends, StreamPermit},
     },
     wire::Request,
 };
@@ -61,10 +61,8 @@ impl Session {
 
 /// Why a session has no reply to a query.
 pub enum Unanswered {
-    /// The connection has closed or broken.
+    /// The connection did not open, has closed or broken, or takes no more queries.
     Lost(Error),
-    /// The server refused the HTTP/2 stream without processing it.
-    Refused(Error),
     Failed(Error),
 }
 
@@ -129,8 +127,8 @@ impl Pooled {
             .any(|connection| connection.initialized() && !is_closed(connection))
     }
 
-    pub fn close_idle(&self, now: Moment) {
-        self.pool.lock().tidy(now, is_closed);
+    pub fn close_idle(&self, now: Moment, idle: Duration) {
+        self.pool.lock().tidy(now, idle, is_closed);
     }
 
     /// A resent query stays pending on its first connection too, and the first reply wins.
@@ -140,13 +138,15 @@ impl Pooled {
         let latest = Mutex::new(None);
         let (mut sends, mut open) = (Sends::default(), FuturesUnordered::new());
         let mut check = pin!(sleep(interval));
-        open.push(self.send(request, mode, &latest));
+        // Whether the most recent send has failed while an earlier one is pending.
+        let mut has_failed = false;
+        open.push(self.send(request, mode, sends, &latest));
         loop {
             let sends_again = tokio::select! {
                 biased;
                 Some((guard, result)) = open.next() => {
-                    let (mut pool, now) = (self.pool.lock(), clock::now());
                     let is_latest = latest.lock().take_if(|permit| *permit == guard.permit).is_some();
+                    let (mut pool, now) = (self.pool.lock(), clock::now());
                     let (error, sends_again) = match result {
                         Ok(reply) => {
                             pool.answered(now, guard.permit);
@@ -155,31 +155,29 @@ impl Pooled {
                             }
                             break Ok(reply);
                         }
-                        Err(Unanswered::Failed(error)) => {
-                            if error.age.is_some() {
-                                pool.answered(now, guard.permit);
-                            }
-                            (error, false)
+                        Err(Unanswered::Failed(error)) if error.age.is_some() => {
+                            pool.answered(now, guard.permit);
+                            break Err(error);
                         }
-                        Err(Unanswered::Refused(error)) => (error, sends.allow_another()),
+                        Err(Unanswered::Failed(error)) => (error, false),
                         Err(Unanswered::Lost(error)) => (error, is_latest && pool.lost(now, guard.permit, &mut sends)),
                     };
-                    // Ignore a transport error on an earlier, abandoned connection while another send
-                    // is pending.
-                    if !sends_again && (is_latest || open.is_empty() || error.class != ErrorClass::Other) {
+                    if !sends_again && open.is_empty() {
                         break Err(error);
                     }
+                    has_failed |= is_latest && !sends_again;
                     sends_again
                 }
                 () = &mut check => {
                     check.set(sleep(interval));
-                    let mut latest = latest.lock();
-                    latest.take_if(|permit| self.pool.lock().check(clock::now(), *permit, &mut sends)).is_some()
+                    let is_overdue = |permit: &mut _| self.pool.lock().check(clock::now(), *permit, &mut sends);
+                    latest.lock().take_if(is_overdue).is_some()
+                        || std::mem::take(&mut has_failed) && sends.allow_after_delay()
                 }
             };
             if sends_again {
                 check.set(sleep(interval));
-                open.push(self.send(request, mode, &latest));
+                open.push(self.send(request, mode, sends, &latest));
             }
         }
     }
@@ -188,17 +186,17 @@ impl Pooled {
         &self,
         request: &Request,
         mode: Mode,
+        sends: Sends,
         latest: &Mutex<Option<StreamPermit>>,
     ) -> (StreamGuard<'_>, Result<Reply, Unanswered>) {
         loop {
-            let mut guard = self.take_permit().await;
+            let mut guard = self.take_permit(sends).await;
             let connection = guard.connection.clone();
             let session = match connection.get_or_init(|| self.open()).await {
                 Ok(session) => session,
                 Err(error) => {
-                    let failed = Unanswered::Failed(error.clone());
-                    self.pool.lock().retire(guard.permit);
-                    return (guard, Err(failed));
+                    *latest.lock() = Some(guard.permit);
+                    return (guard, Err(Unanswered::Lost(error.clone())));
                 }
             };
             let capacity = match session {
@@ -219,13 +217,13 @@ impl Pooled {
         }
     }
 
-    async fn take_permit(&self) -> StreamGuard<'_> {
+    async fn take_permit(&self, sends: Sends) -> StreamGuard<'_> {
         loop {
             let room = self.room.notified();
             let taken = {
                 let (mut pool, now) = (self.pool.lock(), clock::now());
-                pool.tidy(now, is_closed);
-                pool.take(now, Connection::default)
+                pool.tidy(now, IDLE_TIMEOUT, is_closed);
+                pool.take(now, sends, Connection::default)
             };
             if let Some((permit, connection)) = taken {
                 // Wake the next waiter too: a closed connection may have made room for many.
@@ -247,7 +245,7 @@ impl Pooled {
             Some(endpoint) => {
                 Session::Http(doh::Session::start(connection, endpoint.clone(), capacity).await?)
             }
-            None => Session::Stream(Stream::start(connection.io)),
+            None => Session::Stream(Stream::start(connection)),
         })
     }
 }

@@ -12,7 +12,11 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Error, Reply, dial::Io, pooled::Unanswered};
+use super::{
+    Error, Reply,
+    dial::{Connection, Io},
+    pooled::Unanswered,
+};
 use crate::{
     dnstap::{self, Parties},
     policy::failover::ErrorClass,
@@ -58,12 +62,16 @@ impl Drop for ReservedId<'_> {
 }
 
 impl Stream {
-    pub fn start(io: Box<dyn Io>) -> Self {
+    pub fn start(connection: Connection) -> Self {
         let (queries, queue) = mpsc::channel(CAPACITY);
         let state = Arc::new(Mutex::new(State::default()));
         let shared = state.clone();
         let conversation = tokio::spawn(async move {
-            let end = Error::new(ErrorClass::Other, converse(io, queue, &shared).await);
+            let _descriptor = connection.descriptor;
+            let end = Error::new(
+                ErrorClass::Other,
+                converse(connection.io, queue, &shared).await,
+            );
             *shared.lock() = State {
                 waiting: HashMap::new(),
                 end: Some(end),

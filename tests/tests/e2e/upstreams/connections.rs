@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use lab::peers::{Settings, UNBOUND};
-use lab::{Answer, Certificate, Query, Request, ResponseCode};
+use lab::{Answer, Certificate, Request};
 use xdpdns::report::UpstreamState;
 
 use super::front::{Front, Setup};
@@ -23,26 +23,13 @@ fn slow(request: &Request) {
     request.reply_after(Duration::from_millis(300), Answer::a(300));
 }
 
-/// Asks for so many names at once, and counts the answers.
-fn answered(bed: &Bed, names: u16) -> Result<u16> {
-    // One socket's buffer would not hold the replies.
-    let clients = Result::<Vec<_>>::from_iter((0..10).map(|_| bed.client()))?;
-    let each = || (0..names).zip(clients.iter().cycle());
-    for (number, client) in each() {
-        client.send(&Query::a(&format!("n{number}.of{names}.example")).id(number))?;
-    }
-    each()
-        .map(|(_, client)| Ok(u16::from(client.receive()?.code() == ResponseCode::NoError)))
-        .sum()
-}
-
 fn a_server_that_closes_after_128_queries_answers_all_of_300(front: Front) -> Result<()> {
     let bed = Bed::new()?;
     let _upstream = bed.upstream(5300, answering)?;
     let identity = Certificate::authority()?;
     let _dnsdist = bed.dnsdist(&identity, "setMaxTCPQueriesPerConnection(128)")?;
     let _front = front.start(&bed, 5353, TCP)?;
-    assert_eq!(answered(&bed, 300)?, 300);
+    assert_eq!(bed.answered(300)?, 300);
     Ok(())
 }
 
@@ -57,7 +44,7 @@ fn a_server_that_takes_one_query_at_a_time_gets_a_bounded_pool() -> Result<()> {
         })?;
         let _front = Front::Xdpdns.start(&bed, 5301, TCP)?;
         bed.count_connections_to(5301)?;
-        assert_eq!(answered(&bed, names)?, names, "at {millis} ms a query");
+        assert_eq!(bed.answered(names)?, names, "at {millis} ms a query");
         let connections = bed.connections()?;
         assert!((2..=20).contains(&connections), "{connections}");
     }
@@ -84,7 +71,7 @@ fn queries_beyond_the_http_2_stream_limit_get_further_connections() -> Result<()
         .set("upstream.ca-file", authority.file().display())
         .start()?;
     assert_eq!(
-        answered(&bed, 60)?,
+        bed.answered(60)?,
         60,
         "{:?}",
         errors(&standing(&daemon, "127")?)
@@ -109,7 +96,7 @@ fn a_query_on_a_forgotten_connection_is_sent_again_on_a_new_one() -> Result<()> 
             .start()?;
         bed.expect_answer("first.test")?;
         bed.filter(&format!("tcp sport {} drop", bed.source_port_to(port)?))?;
-        assert_eq!(answered(&bed, 5)?, 5, "{server}");
+        assert_eq!(bed.answered(5)?, 5, "{server}");
         let standing = standing(&daemon, "127")?;
         assert_eq!(standing.state, UpstreamState::Up, "{server}");
     }

@@ -10,10 +10,13 @@ mod changes;
 mod clients;
 mod connections;
 mod failover;
+mod many_zones;
+mod origin;
 mod plain_servers;
 mod proxies;
 mod recovery;
 mod routing;
+mod second_tries;
 mod transports;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -100,6 +103,19 @@ addDOHLocal("127.0.0.1:80", nil, nil, "/dns-query", {{
     fn expect_failure(&self, name: &str) -> Result<()> {
         assert_eq!(self.ask(name)?.code(), ResponseCode::ServFail, "{name}");
         Ok(())
+    }
+
+    /// Asks for so many names at once, and counts the answers.
+    fn answered(&self, names: u16) -> Result<u16> {
+        // One socket's buffer would not hold the replies.
+        let clients = Result::<Vec<_>>::from_iter((0..10).map(|_| self.client()))?;
+        let each = || (0..names).zip(clients.iter().cycle());
+        for (number, client) in each() {
+            client.send(&Query::a(&format!("n{number}.of{names}.example")).id(number))?;
+        }
+        each()
+            .map(|(_, client)| Ok(u16::from(client.receive()?.code() == ResponseCode::NoError)))
+            .sum()
     }
 
     /// Puts a rule on all incoming packets, in place of any before it.

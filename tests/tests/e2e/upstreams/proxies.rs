@@ -3,41 +3,23 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use lab::peers::RunningPeer;
-use lab::{Answer, Certificate, Daemon, Launch, Request, Squid, Upstream, wait_for};
+use lab::{Answer, Daemon, Launch, Request, Squid, wait_for};
 use xdpdns::report::UpstreamState;
 
-use super::{Bed, errors, standing};
+use super::origin::Origin;
+use super::{errors, standing};
 
 const HTTP: &str = "http://127.0.0.1/dns-query";
 const HTTPS: &str = "https://127.0.0.1/dns-query";
 const SQUID: &str = "['http://127.0.0.1:3128']";
 
-struct Origin {
-    bed: Bed,
-    authority: Certificate,
-    upstream: Upstream,
-    _dnsdist: RunningPeer,
+fn origin(ttl: u32) -> Result<Origin> {
+    Origin::new(move |request: &Request| request.reply(&Answer::a(ttl)), "")
 }
 
 impl Origin {
-    fn new(ttl: u32) -> Result<Self> {
-        let (bed, authority) = (Bed::new()?, Certificate::authority()?);
-        Ok(Self {
-            upstream: bed.upstream(5300, move |request: &Request| {
-                request.reply(&Answer::a(ttl))
-            })?,
-            _dnsdist: bed.dnsdist(&authority.issue(&["127.0.0.1"])?, "")?,
-            bed,
-            authority,
-        })
-    }
-
-    fn launch(&self, servers: &[&str], proxies: &str) -> Launch {
-        (self.bed.patient(servers))
-            .set("upstream.ca-file", self.authority.file().display())
-            .set("upstream.allow-http", servers.contains(&HTTP))
-            .set("upstream.proxies", proxies)
+    fn launch_with(&self, servers: &[&str], proxies: &str) -> Launch {
+        self.launch(servers).set("upstream.proxies", proxies)
     }
 
     /// The TTL that a client gets when the daemon has to fetch.
@@ -49,9 +31,9 @@ impl Origin {
 
 #[test]
 fn https_goes_through_one_tunnel() -> Result<()> {
-    let origin = Origin::new(300)?;
+    let origin = origin(300)?;
     let squid = Squid::proxy(&origin.bed.netns, 3128)?;
-    let launch = origin.launch(&[HTTPS], SQUID);
+    let launch = origin.launch_with(&[HTTPS], SQUID);
     let daemon = launch.set("upstream.failover-to-server", false).start()?;
     origin.bed.expect_answer("one.test")?;
     origin.bed.expect_answer("two.test")?;
@@ -62,9 +44,9 @@ fn https_goes_through_one_tunnel() -> Result<()> {
 
 #[test]
 fn the_age_of_a_cached_response_is_taken_off_its_ttl() -> Result<()> {
-    let origin = Origin::new(300)?;
+    let origin = origin(300)?;
     let squid = Squid::proxy(&origin.bed.netns, 3128)?;
-    let daemon = origin.launch(&[HTTP], SQUID).start()?;
+    let daemon = origin.launch_with(&[HTTP], SQUID).start()?;
     let start = Instant::now();
     let ttl = wait_for("the response to age", || {
         Ok(Some(origin.fetched_ttl(&daemon)?).filter(|&ttl| ttl <= 298))
@@ -81,9 +63,9 @@ fn the_age_of_a_cached_response_is_taken_off_its_ttl() -> Result<()> {
 
 #[test]
 fn a_response_older_than_its_ttl_is_refreshed() -> Result<()> {
-    let origin = Origin::new(1)?;
+    let origin = origin(1)?;
     let squid = Squid::proxy(&origin.bed.netns, 3128)?;
-    let daemon = origin.launch(&[HTTP], SQUID).start()?;
+    let daemon = origin.launch_with(&[HTTP], SQUID).start()?;
     wait_for("a second query to reach the origin", || {
         origin.fetched_ttl(&daemon)?;
         Ok(origin.upstream.seen_for("www.test").into_iter().nth(1))
@@ -98,11 +80,11 @@ fn a_response_older_than_its_ttl_is_refreshed() -> Result<()> {
 
 #[test]
 fn a_dead_proxy_and_then_a_failing_server_are_passed_over() -> Result<()> {
-    let origin = Origin::new(300)?;
+    let origin = origin(300)?;
     let squid = Squid::proxy(&origin.bed.netns, 3128)?;
     let servers = ["http://127.0.0.1:81/dns-query", HTTP];
     let proxies = "['http://127.0.0.1:3127', 'http://127.0.0.1:3128']";
-    let daemon = origin.launch(&servers, proxies).start()?;
+    let daemon = origin.launch_with(&servers, proxies).start()?;
     origin.bed.expect_answer("one.test")?;
     origin.bed.expect_answer("two.test")?;
     let (proxy, server) = (
@@ -123,15 +105,18 @@ fn a_dead_proxy_and_then_a_failing_server_are_passed_over() -> Result<()> {
 
 #[test]
 fn with_no_proxy_left_it_goes_direct_unless_told_not_to() -> Result<()> {
-    let origin = Origin::new(300)?;
+    let origin = origin(300)?;
     for (key, value) in [
         ("upstream.failover-to-server", "false"),
         ("upstream.backup-proxies", "['http://127.0.0.1:3129']"),
     ] {
-        let _daemon = origin.launch(&[HTTPS], SQUID).set(key, value).start()?;
+        let _daemon = origin
+            .launch_with(&[HTTPS], SQUID)
+            .set(key, value)
+            .start()?;
         origin.bed.expect_failure("www.test")?;
     }
     assert!(origin.upstream.seen_for("www.test").is_empty());
-    let _daemon = origin.launch(&[HTTPS], SQUID).start()?;
+    let _daemon = origin.launch_with(&[HTTPS], SQUID).start()?;
     origin.bed.expect_answer("www.test")
 }

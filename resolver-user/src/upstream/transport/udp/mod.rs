@@ -21,12 +21,14 @@ use std::{
 use parking_lot::Mutex;
 
 use self::port::{OPEN_SOCKETS, Port, ReservedId, Spares};
+use super::{BUDGET, Error, budget::Descriptor};
 use crate::{
     dnstap::{self, Parties},
     wire::{Request, Transport},
 };
 
-/// Past this many sockets to all upstreams together, queries share their server's ports if it has any.
+/// Past this many sockets to all upstreams together, queries share their server's ports if it has any,
+/// and a socket is closed when no query waits on it.
 pub const MAX_SOCKETS: usize = 1024;
 
 static SOCKET_LIMIT: AtomicUsize = AtomicUsize::new(MAX_SOCKETS);
@@ -99,8 +101,16 @@ impl Ports {
     }
 
     /// Sends `request` once, and waits without limit for a reply that matches it.
-    pub async fn exchange(&self, request: &Request) -> io::Result<Vec<u8>> {
-        let mut reserved = self.reserve(request)?;
+    pub async fn exchange(&self, request: &Request) -> Result<Vec<u8>, Error> {
+        let failed = |error| Error::unreachable(&error);
+        let mut descriptor = None;
+        let mut reserved = loop {
+            match self.reserve(request, descriptor).map_err(failed)? {
+                Some(reserved) => break reserved,
+                // Boxed, to keep the future of a UDP fetch small.
+                None => descriptor = Some(Box::pin(BUDGET.take()).await?),
+            }
+        };
         let query = request.with_id(reserved.id);
         let tapped = dnstap::query(
             Parties::Upstream {
@@ -109,14 +119,19 @@ impl Ports {
             },
             &query,
         );
-        let reply = reserved.exchange(query).await?;
+        let reply = reserved.exchange(query).await.map_err(failed)?;
         if let Some(tapped) = tapped {
             tapped.response(&reply);
         }
         Ok(reply)
     }
 
-    fn reserve(&self, request: &Request) -> io::Result<ReservedId> {
+    /// `None` if it needs a new socket, and neither the caller nor the budget has a descriptor for one.
+    fn reserve(
+        &self,
+        request: &Request,
+        descriptor: Option<Descriptor>,
+    ) -> io::Result<Option<ReservedId>> {
         let count = self.usage.slots;
         let mut slots = self.slots.lock();
         // Join a batch that has not left yet.
@@ -136,23 +151,36 @@ impl Ports {
             })
         };
         if let Some(reserved) = share(&slots, 1, false) {
-            return Ok(reserved);
+            return Ok(Some(reserved));
         }
         let spare = self.spares.take();
         if spare.is_none()
             && OPEN_SOCKETS.load(Relaxed) >= SOCKET_LIMIT.load(Relaxed)
             && let Some(reserved) = share(&slots, count, true)
         {
-            return Ok(reserved);
+            return Ok(Some(reserved));
         }
         drop(slots);
-        let port = spare.map_or_else(|| Port::open(self.server, self.usage, &self.spares), Ok);
+        let open = || {
+            let descriptor = descriptor.or_else(|| BUDGET.try_take())?;
+            Some(Port::open(
+                self.server,
+                self.usage,
+                &self.spares,
+                descriptor,
+            ))
+        };
+        let Some(port) = spare.map(Ok).or_else(open) else {
+            return Ok(share(&self.slots.lock(), count, true));
+        };
         match port.and_then(|port| port.connect(slot, request)) {
             Ok(reserved) => {
                 self.slots.lock().ports[slot] = Arc::downgrade(&reserved.port);
-                Ok(reserved)
+                Ok(Some(reserved))
             }
-            Err(error) => share(&self.slots.lock(), count, true).ok_or(error),
+            Err(error) => share(&self.slots.lock(), count, true)
+                .map(Some)
+                .ok_or(error),
         }
     }
 }

@@ -25,7 +25,7 @@ use tokio::{
     time::interval,
 };
 
-use super::PortUse;
+use super::{BUDGET, Descriptor, PortUse, SOCKET_LIMIT};
 use crate::{clock, socket, wire::Request};
 
 /// We ask for at most 1232 bytes. A reply that is cut off here is fetched again over TCP.
@@ -51,7 +51,7 @@ impl Spares {
             .find(|port| {
                 let phase = &mut port.state.lock().phase;
                 matches!(*phase, Phase::Spare { .. }) && {
-                    *phase = Phase::Connecting;
+                    *phase = Phase::Changing;
                     true
                 }
             })
@@ -62,20 +62,26 @@ pub(super) struct Port {
     socket: socket::Reader<Socket>,
     server: SocketAddr,
     usage: PortUse,
-    spares: Arc<Spares>,
+    /// Gone once its upstream is.
+    spares: Weak<Spares>,
+    /// Never held across a system call.
     state: Mutex<State>,
     has_unsent: Notify,
+    _descriptor: Descriptor,
 }
 
 struct State {
     phase: Phase,
+    /// While replies are read, the port stays, or one to the old port could be matched with a query on the next.
+    is_reading: bool,
     waiting: HashTable<Waiting>,
     unsent: Vec<Vec<u8>>,
 }
 
 #[derive(Clone, Copy)]
 enum Phase {
-    Connecting,
+    /// One thread is getting or giving up its port.
+    Changing,
     /// Earlier slots may still point to it, so it knows its own.
     Connected {
         slot: usize,
@@ -144,7 +150,12 @@ impl State {
 
 impl Port {
     /// The caller must [`connect`](Self::connect) it.
-    pub fn open(server: SocketAddr, usage: PortUse, spares: &Arc<Spares>) -> io::Result<Arc<Self>> {
+    pub fn open(
+        server: SocketAddr,
+        usage: PortUse,
+        spares: &Arc<Spares>,
+        descriptor: Descriptor,
+    ) -> io::Result<Arc<Self>> {
         let socket = Socket::new(Domain::for_address(server), Type::DGRAM.nonblocking(), None)?;
         if usage.is_batched {
             socket::enlarge_buffers(&socket)?;
@@ -152,7 +163,8 @@ impl Port {
         let socket = socket::Reader::register(socket)?;
         OPEN_SOCKETS.fetch_add(1, Relaxed);
         let state = State {
-            phase: Phase::Connecting,
+            phase: Phase::Changing,
+            is_reading: false,
             waiting: HashTable::new(),
             unsent: Vec::new(),
         };
@@ -160,9 +172,10 @@ impl Port {
             socket,
             server,
             usage,
-            spares: spares.clone(),
+            spares: Arc::downgrade(spares),
             state: state.into(),
             has_unsent: Notify::new(),
+            _descriptor: descriptor,
         });
         tokio::spawn(port.clone().run());
         Ok(port)
@@ -256,8 +269,13 @@ impl Port {
     }
 
     fn is_wanted(self: &Arc<Self>) -> bool {
+        let is_surplus = self.spares.strong_count() == 0
+            || OPEN_SOCKETS.load(Relaxed) > SOCKET_LIMIT.load(Relaxed)
+            || BUDGET.is_short();
         let mut state = self.state.lock();
         state.phase = match state.phase {
+            Phase::Connected { .. } if is_surplus && state.waiting.is_empty() => Phase::Closed,
+            Phase::Spare { .. } if is_surplus => Phase::Closed,
             Phase::Spare { was_checked: false } => Phase::Spare { was_checked: true },
             Phase::Spare { was_checked: true } => Phase::Closed,
             phase => phase,
@@ -271,23 +289,25 @@ impl Port {
     fn release_if_spent(self: &Arc<Self>, mut state: parking_lot::MutexGuard<'_, State>) {
         if !state.waiting.is_empty()
             || !matches!(state.phase, Phase::Connected { .. })
+            || state.is_reading
             || state.is_fresh()
         {
             return;
         }
         state.unsent.clear();
+        state.phase = Phase::Changing;
+        drop(state);
         // Nothing that came to the old port may be taken for a reply to the next.
         let is_clean = socket::disconnect(self.socket.as_fd()).is_ok()
             && socket::receive_connected::<1, 1>(self.socket.as_fd(), &mut [[0]])
                 .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
-        state.phase = if is_clean {
+        self.state.lock().phase = if is_clean {
             Phase::Spare { was_checked: false }
         } else {
             Phase::Closed
         };
-        drop(state);
-        if is_clean {
-            self.spares.0.lock().push(Arc::downgrade(self));
+        if is_clean && let Some(spares) = self.spares.upgrade() {
+            spares.0.lock().push(Arc::downgrade(self));
         }
     }
 
@@ -321,21 +341,33 @@ impl Port {
     }
 
     /// Returns how many datagrams were read. One that matches no query is ignored, and the queries go on waiting.
-    fn take_replies(&self) -> io::Result<usize> {
+    fn take_replies(self: &Arc<Self>) -> io::Result<usize> {
         thread_local!(static BUFFERS: RefCell<Vec<[u8; MAX_REPLY]>> = RefCell::new(vec![[0; MAX_REPLY]; REPLY_BATCH]));
-        BUFFERS.with_borrow_mut(|buffers| {
-            // Locked first, so that the port cannot change between the reading and the matching.
+        {
             let mut state = self.state.lock();
-            let lens = socket::receive_connected::<REPLY_BATCH, _>(self.socket.as_fd(), buffers)?;
-            let count = lens.len();
-            for reply in buffers.iter().zip(lens).map(|(buffer, len)| &buffer[..len]) {
-                if let Some(waiting) = state.waiting_for(reply)
-                    && waiting.request.is_answered_by(reply)
-                {
-                    waiting.end(Ok(reply.to_vec()));
-                }
+            // Without a port no query waits, and a reply to a later one is signalled anew.
+            if !matches!(state.phase, Phase::Connected { .. }) {
+                return Ok(0);
             }
-            Ok(count)
+            state.is_reading = true;
+        }
+        BUFFERS.with_borrow_mut(|buffers| {
+            let lens = socket::receive_connected::<REPLY_BATCH, _>(self.socket.as_fd(), buffers);
+            let mut state = self.state.lock();
+            state.is_reading = false;
+            let count = lens.map(|lens| {
+                let count = lens.len();
+                for reply in buffers.iter().zip(lens).map(|(buffer, len)| &buffer[..len]) {
+                    if let Some(waiting) = state.waiting_for(reply)
+                        && waiting.request.is_answered_by(reply)
+                    {
+                        waiting.end(Ok(reply.to_vec()));
+                    }
+                }
+                count
+            });
+            self.release_if_spent(state);
+            count
         })
     }
 
