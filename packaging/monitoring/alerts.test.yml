@@ -117,3 +117,43 @@ tests:
         exp_alerts:
           - exp_labels: { job: xdpdns, interface: eth0, severity: critical }
             exp_annotations: { summary: "Clients on eth0 do not get the kernel's replies." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_warnings{job="xdpdns",topic="listener"}', values: 0x20 1x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsNotListening, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsNotListening
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, topic: listener, severity: critical }
+            exp_annotations: { summary: "An address cannot be listened on." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_certificate_expiry_timestamp_seconds{job="xdpdns"}', values: 1800x50 }
+    alert_rule_test:
+      - { alertname: XdpdnsCertificateExpired, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsCertificateExpired
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, severity: critical }
+            exp_annotations: { summary: "The certificate has expired." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_warnings{job="xdpdns",topic="certificate"}', values: 0x20 1x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsCertificateExpiring, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsCertificateExpiring
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, topic: certificate, severity: warning }
+            exp_annotations: { summary: "The certificate expires soon, or is not valid." }
+  - interval: 1m
+    input_series:
+      - { series: 'xdpdns_warnings{job="xdpdns",topic="snapshot"}', values: 0x20 1x30 }
+    alert_rule_test:
+      - { alertname: XdpdnsWarning, eval_time: 20m, exp_alerts: [] }
+      - alertname: XdpdnsWarning
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: { job: xdpdns, topic: snapshot, severity: warning }
+            exp_annotations: { summary: "xdpdns status shows a warning." }

@@ -62,3 +62,23 @@ groups:
         for: 20m
         labels: { severity: warning }
         annotations: { summary: "A list cannot be loaded, and its old rules stay in force." }
+      - alert: XdpdnsNotListening
+        expr: xdpdns_warnings{topic="listener"} > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "An address cannot be listened on." }
+      - alert: XdpdnsCertificateExpired
+        expr: xdpdns_certificate_expiry_timestamp_seconds < time()
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "The certificate has expired." }
+      - alert: XdpdnsCertificateExpiring
+        expr: xdpdns_warnings{topic="certificate"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "The certificate expires soon, or is not valid." }
+      - alert: XdpdnsWarning
+        expr: xdpdns_warnings{topic=~"access|connections|reload|files|snapshot|log"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "xdpdns status shows a warning." }

@@ -212,6 +212,34 @@ impl Daemon {
         body.parse()
     }
 
+    /// The warnings in `status`, if the metric counts any under `topic`.
+    fn warnings_if_counted(&self, topic: &str) -> Result<Option<String>> {
+        let count = self.metrics()?.sum("xdpdns_warnings", &[("topic", topic)]);
+        let warnings = self.json("status")?["warnings"].take();
+        let warnings: Vec<String> = serde_json::from_value(warnings)?;
+        Ok((count > 0).then(|| warnings.join("\n")))
+    }
+
+    /// Waits until `status` warns in these words, and the metric counts a warning under `topic`.
+    pub fn expect_warning(&self, topic: &str, words: &str) -> Result<()> {
+        wait_until(&format!("the warning {words:?}"), || {
+            Ok((self.warnings_if_counted(topic)?).is_some_and(|text| text.contains(words)))
+        })
+    }
+
+    pub fn expect_no_warning(&self, topic: &str) -> Result<()> {
+        wait_until(&format!("no warning about {topic}"), || {
+            Ok(self.warnings_if_counted(topic)?.is_none())
+        })
+    }
+
+    /// Waits until the log has these words. Lines are written a moment after what they tell of.
+    pub fn expect_logged(&self, words: &str) -> Result<()> {
+        wait_until(&format!("{words:?} in the log"), || {
+            Ok(self.process.log().contains(words))
+        })
+    }
+
     /// Waits until `count` queries have ended this way, and fails if more have. A reply can reach
     /// its client before its query is counted.
     pub fn expect_queries(&self, path: &str, outcome: &str, count: u64) -> Result<()> {

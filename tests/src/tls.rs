@@ -16,7 +16,7 @@ impl Certificate {
     pub const HOST: &str = "dns.test";
 
     /// For a client that trusts this authority alone.
-    pub(crate) fn client_config(&self, protocol: &str) -> Result<Arc<ClientConfig>> {
+    pub fn client_config(&self, protocol: &str) -> Result<Arc<ClientConfig>> {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(self.file())?)?;
         let mut config = ClientConfig::builder_with_provider(xdpdns::tls::provider())

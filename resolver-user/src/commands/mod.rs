@@ -39,12 +39,15 @@ use crate::{
 
 /// Exits with 0 on success and 1 on failure; clap exits with 2 on wrong usage.
 pub fn main() -> ExitCode {
-    let result = execute(Cli::parse()).and_then(|text| output::print(&mut io::stdout(), &text));
-    match result {
+    let result = execute(Cli::parse());
+    let is_log_read = logging::flush(logging::LAST_LINES_PATIENCE);
+    match result.and_then(|text| output::print(&mut io::stdout(), &text)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            // With standard error gone too, the exit code is all that is left to tell.
-            let _ = output::print(&mut io::stderr(), &output::failure(&error));
+            // With standard error gone or stalled, the exit code is all that is left to tell.
+            if is_log_read {
+                let _ = output::print(&mut io::stderr(), &output::failure(&error));
+            }
             ExitCode::FAILURE
         }
     }

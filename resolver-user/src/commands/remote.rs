@@ -13,7 +13,8 @@ use crate::{
 /// A busy daemon may need seconds to go through a full cache; one that takes longer is stuck.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Loading lists takes as long as their downloads do, and the daemon bounds those.
+/// Loading lists takes as long as their downloads do, and the daemon bounds those. A flush waits for the
+/// snapshot to be written.
 const LOADING_TIMEOUT: Duration = Duration::from_mins(25);
 
 pub(super) struct Remote {
@@ -45,7 +46,10 @@ impl Remote {
         let mut client = self.connect()?;
         if matches!(
             request,
-            Request::ListsRefresh { .. } | Request::Reload | Request::ConfigSet { .. }
+            Request::ListsRefresh { .. }
+                | Request::Reload
+                | Request::ConfigSet { .. }
+                | Request::CacheFlush(_)
         ) {
             client.set_timeout(LOADING_TIMEOUT)?;
         }

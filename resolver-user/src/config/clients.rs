@@ -9,6 +9,9 @@ pub struct ClientsConfig {
     pub max: u32,
     /// Zero is no limit.
     pub max_per_address: u32,
+    /// Addresses that share this many bits count as one for `max_per_address`.
+    pub ipv4_prefix: u8,
+    pub ipv6_prefix: u8,
     pub max_control: u32,
     /// Zero is never.
     pub timeout: Duration,
@@ -40,6 +43,8 @@ impl Default for ClientsConfig {
         Self {
             max: 10_000,
             max_per_address: 0,
+            ipv4_prefix: 32,
+            ipv6_prefix: 128,
             max_control: 32,
             timeout: Duration::from_secs(10),
             tcp_keepalive: Duration::from_secs(300),

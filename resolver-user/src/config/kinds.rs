@@ -280,6 +280,10 @@ pub(super) const IDENTITY: Text<super::Identity> = Text(str::parse, "a text of u
 pub(super) const USER: Text<super::UserName> = Text(str::parse, "a user's name");
 pub(super) const PREFIX: Text<IpNet> =
     Text(parse_prefix, "an IP address or a prefix such as 10.0.0.0/8");
+pub(super) const ALLOWED_CLIENTS: Text<super::AllowedClients> = Text(
+    str::parse,
+    "an IP address, a prefix such as 10.0.0.0/8, or on-link",
+);
 pub(super) const SERVER: Text<Server> = Text(
     str::parse,
     "HOST[:PORT], or that after tcp://, tls://, https:// or http://",

@@ -3,6 +3,7 @@
 //! To add a setting, give it a field in `model.rs`, an entry in `settings.rs` and a row in
 //! `docs/configuration.md`. Rules that span several settings go in `conflicts.rs`.
 
+mod access;
 mod address;
 mod assignment;
 mod clients;
@@ -34,6 +35,7 @@ mod upstreams;
 mod weights;
 mod zones;
 
+pub use access::{AccessConfig, AllowedClients};
 pub use address::ListenAddress;
 pub use assignment::Assignment;
 pub use clients::{ClientsConfig, OutputLimit};
@@ -46,8 +48,8 @@ pub use listeners::{HttpsConfig, ProxyProtocolConfig, QuicConfig, TlsConfig, Url
 pub use lists::{ListAction, ListConfig, ListFormat, ListName, ListSource, OWN_LISTS};
 pub use live::LiveConfig;
 pub use model::{
-    AccessConfig, CacheConfig, Config, ControlConfig, LogConfig, LogFormat, LogLevel,
-    MetricsConfig, MetricsListen, XdpConfig, XdpMode, default_control_socket,
+    CacheConfig, Config, ControlConfig, LogConfig, LogFormat, LogLevel, MetricsConfig,
+    MetricsListen, XdpConfig, XdpMode, default_control_socket,
 };
 pub use prediction::Prediction;
 pub use prefix::parse_prefix;

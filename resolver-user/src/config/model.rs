@@ -6,13 +6,12 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use nix::unistd::Uid;
 
 use super::{
-    ByteSize, ClientsConfig, DnstapConfig, FilterConfig, HttpsConfig, InterfaceName, LimitsConfig,
-    ListConfig, LocalConfig, Prediction, ProcessConfig, ProxyProtocolConfig, QuicConfig,
-    RateLimitConfig, TlsConfig, UpstreamConfig, Zone,
+    AccessConfig, ByteSize, ClientsConfig, DnstapConfig, FilterConfig, HttpsConfig, InterfaceName,
+    LimitsConfig, ListConfig, LocalConfig, Prediction, ProcessConfig, ProxyProtocolConfig,
+    QuicConfig, RateLimitConfig, TlsConfig, UpstreamConfig, Zone,
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -117,33 +116,6 @@ pub enum XdpMode {
     Native,
     Generic,
     Tc,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct AccessConfig {
-    pub allow: Vec<IpNet>,
-}
-
-impl Default for AccessConfig {
-    /// Only networks that the Internet does not route, so that a default set-up is never an open
-    /// resolver (RFC 5358 §4).
-    fn default() -> Self {
-        let allow = [
-            "127.0.0.0/8",
-            "::1/128",
-            "10.0.0.0/8",
-            "172.16.0.0/12",
-            "192.168.0.0/16",
-            "100.64.0.0/10",
-            "169.254.0.0/16",
-            "fc00::/7",
-            "fe80::/10",
-        ];
-        let allow = allow.map(|prefix| prefix.parse().expect("a literal prefix"));
-        Self {
-            allow: allow.into(),
-        }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -7,9 +7,9 @@ use resolver_common::rate::{MAX_BURST, MAX_RATE, MAX_SLIP};
 use toml_edit::Value;
 
 use super::kinds::{
-    COLLECTOR, Choice, FilePath, HTTPS_LISTENER, IDENTITY, INTERFACE, Kind, LISTENER, List,
-    MetricsAddress, Optional, PLAIN_SERVER, PREFIX, PROXY, RECORD, SERVER, SUBTREE, Size,
-    TLS_LISTENER, Ttl, URL_PATH, USER,
+    ALLOWED_CLIENTS, COLLECTOR, Choice, FilePath, HTTPS_LISTENER, IDENTITY, INTERFACE, Kind,
+    LISTENER, List, MetricsAddress, Optional, PLAIN_SERVER, PREFIX, PROXY, RECORD, SERVER, SUBTREE,
+    Size, TLS_LISTENER, Ttl, URL_PATH, USER,
 };
 use super::lists::Lists;
 use super::prediction::PredictionKind;
@@ -74,7 +74,7 @@ pub static SETTINGS: &[Setting] = settings! {
         "Where the program and its table are kept for that, in a BPF file system";
     "xdp.route-check" => xdp.route_check: Switch, Restart,
         "Leave a query to the daemon if the route to its client uses another interface";
-    "access.allow" => access.allow: List(PREFIX), Live,
+    "access.allow" => access.allow: List(ALLOWED_CLIENTS), Live,
         "Clients that get answers; all others get REFUSED";
 
     // The ceiling only catches a mistaken unit.
@@ -209,6 +209,10 @@ pub static SETTINGS: &[Setting] = settings! {
         "Connections from clients, over any transport; one more is closed at once";
     "clients.max-per-address" => clients.max_per_address: COUNT, Live,
         "The same for each client address; 0 is no limit";
+    "clients.ipv4-prefix" => clients.ipv4_prefix: Number(0..=32), Live,
+        "IPv4 addresses that share this many bits are one client for that limit";
+    "clients.ipv6-prefix" => clients.ipv6_prefix: Number(0..=128), Live,
+        "IPv6 addresses that share this many bits are one client for that limit";
     "clients.max-control" => clients.max_control: Number(1..=1024), Live,
         "Connections to the control socket";
     "clients.timeout" => clients.timeout: TIMEOUT_RANGE, Live,

@@ -23,6 +23,8 @@ pub struct Metered {
     state: Charge,
     /// What was written while the socket was corked.
     held_back: Vec<u8>,
+    /// What the next reads give, before the socket is read.
+    put_back: Vec<u8>,
 }
 
 impl Metered {
@@ -31,7 +33,13 @@ impl Metered {
             stream,
             state: usage.charge(Resource::Overhead, TLS_STATE_BYTES),
             held_back: Vec::new(),
+            put_back: Vec::new(),
         }
+    }
+
+    /// Has the bytes that were read so far read again.
+    pub fn put_back(&mut self, bytes: Vec<u8>) {
+        self.put_back = bytes;
     }
 
     fn is_corked(&self) -> bool {
@@ -54,6 +62,12 @@ impl AsyncRead for Metered {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if !self.put_back.is_empty() {
+            let len = self.put_back.len().min(buffer.remaining());
+            buffer.put_slice(&self.put_back[..len]);
+            self.put_back = self.put_back.split_off(len);
+            return Poll::Ready(Ok(()));
+        }
         let before = buffer.filled().len();
         let read = Pin::new(&mut self.stream).poll_read(context, buffer);
         self.state

@@ -3,6 +3,7 @@
 
 mod drive;
 mod guard;
+mod handshakes;
 mod metered;
 mod streams;
 mod turns;
@@ -26,6 +27,7 @@ use tracing::{debug, warn};
 pub use self::{
     drive::{Output, Service, drive},
     guard::supervise,
+    handshakes::{Handshakes, Lane},
     metered::Metered,
     streams::{MAX_STREAMS, StreamError, serve_streams},
     usage::{Charge, ChargedReply, Resource, TLS_OUTPUT_LIMIT, Usage},
@@ -34,7 +36,10 @@ use crate::{
     clock,
     config::ClientsConfig,
     logging::Throttle,
-    policy::connections::{Backlog, CloseReason, ConnectionCounts, Watchdog},
+    policy::{
+        Access,
+        connections::{Backlog, CloseReason, ConnectionCounts, Place, Watchdog},
+    },
     report::{self, ClientClass, ClientEntry, ClientId, ClientListing, ClientTransport, Counts},
     wire::{self, MAX_QUESTION_END, Transport},
 };
@@ -48,6 +53,16 @@ pub struct Origin {
     /// Whether `address` is a load balancer's, which has yet to name the client.
     pub is_proxy: bool,
     pub fd: RawFd,
+}
+
+impl Origin {
+    fn place(&self, access: &Access, rules: &ClientsConfig) -> Place {
+        match self.address {
+            None => Place::Control,
+            Some(_) if self.is_proxy => Place::Proxy,
+            Some(client) => Place::of_client(client.ip(), access, rules),
+        }
+    }
 }
 
 /// A connection's last request.
@@ -73,6 +88,7 @@ struct ConnectionEntry {
 #[derive(Debug)]
 struct EntryState {
     origin: Origin,
+    place: Place,
     name: String,
     last: Last,
     watchdog: Watchdog,
@@ -100,6 +116,7 @@ pub struct Connections {
 
 #[derive(Debug, Default)]
 struct Registry {
+    access: Access,
     counts: ConnectionCounts,
     entries: BTreeMap<ClientId, Arc<ConnectionEntry>>,
     last_id: u64,
@@ -131,9 +148,14 @@ impl Connections {
         self.rules.read().clone()
     }
 
-    /// The new rules also apply to open connections, but lowering `clients.max` closes none.
-    pub fn set_rules(&self, rules: ClientsConfig) {
+    /// The new rules also apply to open connections, but lowering `clients.max` closes none. Until the first
+    /// call, every sender is outside the access list.
+    pub fn set_rules(&self, rules: ClientsConfig, access: Access) {
+        let mut registry = self.registry.lock();
+        registry.access = access;
+        registry.recount(&rules);
         *self.rules.write() = rules;
+        drop(registry);
         self.shed();
         self.wake_all();
     }
@@ -173,12 +195,8 @@ impl Connections {
 
     pub fn admit(self: &Arc<Self>, origin: Origin) -> Result<Registration, CloseReason> {
         let (now, mut registry) = (clock::now(), self.registry.lock());
-        let entered = match origin.address.map(|address| address.ip()) {
-            Some(proxy) if origin.is_proxy => {
-                registry.counts.enter_from_proxy(proxy, &self.rules())
-            }
-            address => registry.counts.enter(address, &self.rules()),
-        };
+        let place = origin.place(&registry.access, &self.rules());
+        let entered = registry.counts.enter(place, &self.rules());
         entered.inspect_err(|&why| registry.note(origin, why))?;
         registry.last_id += 1;
         registry.open[origin.transport as usize] += 1;
@@ -190,6 +208,7 @@ impl Connections {
         };
         let state = EntryState {
             origin,
+            place,
             name: String::new(),
             last: Last::Nothing,
             watchdog: Watchdog::new(now, class),
@@ -213,7 +232,7 @@ impl Connections {
     }
 
     /// Closes the connections with the largest buffers, until the rest fit in `clients.max-memory`.
-    /// Control connections are exempt, unless they are subscribers.
+    /// Those from outside the access list go first. Control connections are exempt, unless they are subscribers.
     fn shed(&self) {
         let limit = self.rules.read().max_memory.bytes() as usize;
         let registry = self.registry.lock();
@@ -222,12 +241,12 @@ impl Connections {
             (state.memory > 0
                 && state.close_reason.is_none()
                 && state.watchdog.class != ClientClass::Control)
-                .then_some((state.memory, entry.id))
+                .then_some((state.place == Place::Outsider, state.memory, entry.id))
         });
         let mut sizes: BinaryHeap<_> = sizes.collect();
-        let mut total: usize = sizes.iter().map(|(memory, _)| memory).sum();
+        let mut total: usize = sizes.iter().map(|(_, memory, _)| memory).sum();
         while total > limit
-            && let Some((memory, id)) = sizes.pop()
+            && let Some((_, memory, id)) = sizes.pop()
         {
             registry.entries[&id].close(CloseReason::Memory);
             total -= memory;
@@ -281,10 +300,15 @@ impl Connections {
         }
     }
 
+    /// Whether `clients.max` is reached.
+    pub fn is_full(&self) -> bool {
+        self.registry.lock().counts.is_full(&self.rules())
+    }
+
     pub fn stats(&self) -> report::Connections {
         let registry = self.registry.lock();
         report::Connections {
-            open: registry.counts.dns.into(),
+            open: registry.counts.from_network().into(),
             total: registry.accepted,
             max: self.rules.read().max.into(),
             buffer_bytes: self.memory.load(Relaxed) as u64,
@@ -306,6 +330,15 @@ impl Connections {
 }
 
 impl Registry {
+    fn recount(&mut self, rules: &ClientsConfig) {
+        for entry in self.entries.values() {
+            let mut state = entry.state.lock();
+            let place = state.origin.place(&self.access, rules);
+            let old = std::mem::replace(&mut state.place, place);
+            state.close_reason = state.close_reason.or(self.counts.recount(old, place).err());
+        }
+    }
+
     fn note(&mut self, origin: Origin, why: CloseReason) {
         let (count, log) = &mut self.closings[why as usize];
         *count += 1;
@@ -349,17 +382,29 @@ impl Registration {
         self.entry.state.lock().close_reason
     }
 
-    /// Makes it the connection of the client that a PROXY header has named.
+    /// Makes it the connection of the client that a PROXY header has named. A balancer that names itself, as
+    /// for a health check, stays a balancer.
     pub fn set_client(&self, client: SocketAddr) -> Result<(), CloseReason> {
         let (mut registry, rules) = (self.connections.registry.lock(), self.connections.rules());
-        let origin = &mut self.entry.state.lock().origin;
-        if let Some(proxy) = origin.address {
-            registry
-                .counts
-                .move_to_client(proxy.ip(), client.ip(), &rules)?;
-            (origin.address, origin.is_proxy) = (Some(client), false);
-        }
+        let mut state = self.entry.state.lock();
+        let origin = Origin {
+            address: Some(client),
+            is_proxy: state.origin.address.map(|proxy| proxy.ip()) == Some(client.ip()),
+            ..state.origin
+        };
+        let place = origin.place(&registry.access, &rules);
+        registry.counts.move_from_proxy(place, &rules)?;
+        (state.origin, state.place) = (origin, place);
         Ok(())
+    }
+
+    /// Where its handshake waits.
+    pub fn lane(&self) -> Lane {
+        let state = self.entry.state.lock();
+        match state.origin.address {
+            Some(address) if state.place != Place::Outsider => Lane::Of(address.ip()),
+            _ => Lane::Outsiders,
+        }
     }
 
     pub fn set_last_query(&self, message: &[u8]) {
@@ -401,6 +446,7 @@ impl Drop for Registration {
         let mut registry = connections.registry.lock();
         let EntryState {
             origin,
+            place,
             memory,
             close_reason,
             ..
@@ -408,9 +454,7 @@ impl Drop for Registration {
         connections.memory.fetch_sub(memory, Relaxed);
         registry.entries.remove(&self.entry.id);
         registry.open[origin.transport as usize] -= 1;
-        registry
-            .counts
-            .leave(origin.address.map(|address| address.ip()));
+        registry.counts.leave(place);
         connections.advertise(&registry);
         if let Some(why) = close_reason {
             registry.note(origin, why);

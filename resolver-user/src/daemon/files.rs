@@ -4,16 +4,47 @@
 //! for each step of each path.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use crate::config::read_text;
+use tokio::task::spawn_blocking;
+
+use crate::config::{Config, read_text};
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
+
+pub const RESOLV_CONF: &str = "/etc/resolv.conf";
+/// Where Debian and Red Hat keep the system's CA certificates. An update replaces a file in the folder.
+const SYSTEM_ROOTS: [&str; 2] = ["/etc/ssl/certs", "/etc/pki/tls/certs/ca-bundle.crt"];
+
+/// The files that are read again when they change, without a reload.
+pub fn followed_files(config: &Config) -> BTreeSet<PathBuf> {
+    let has_root_zone = config
+        .zones
+        .iter()
+        .any(|zone| zone.name.as_name().is_root());
+    let uses_resolv_conf = config.upstream.servers.is_empty() && !has_root_zone
+        || config
+            .all_upstreams()
+            .any(|upstream| upstream.needs_bootstrap() && upstream.bootstrap.is_empty());
+    let uses_system_roots = config.all_upstreams().any(|upstream| {
+        upstream.ca_file.is_none()
+            && upstream
+                .all_servers()
+                .any(|server| server.scheme.is_encrypted())
+    });
+    let mut files = BTreeSet::from_iter(config.pem_files());
+    files.extend(uses_resolv_conf.then(|| RESOLV_CONF.into()));
+    if uses_system_roots {
+        files.extend(SYSTEM_ROOTS.map(PathBuf::from));
+        files.extend(std::env::var_os("SSL_CERT_FILE").map(PathBuf::from));
+    }
+    files
+}
 
 /// A value that changes whenever the file's content may have changed.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -48,6 +79,18 @@ impl Version {
 pub struct Files(BTreeMap<PathBuf, Version>);
 
 impl Files {
+    /// As [`first_changed`](Self::first_changed), on a thread that serves no queries: a file system may hang.
+    pub async fn poll(&mut self, paths: impl IntoIterator<Item = PathBuf>) -> Option<PathBuf> {
+        let (mut next, paths) = (self.clone(), Vec::from_iter(paths));
+        if paths.is_empty() {
+            return self.first_changed([]);
+        }
+        let changed;
+        (changed, *self) =
+            (spawn_blocking(move || (next.first_changed(paths), next)).await).ok()?;
+        changed
+    }
+
     /// The first of `paths` that has changed since the last call. Paths new to this call are only recorded.
     pub fn first_changed(&mut self, paths: impl IntoIterator<Item = PathBuf>) -> Option<PathBuf> {
         let versions = paths.into_iter().map(|path| (Version::of(&path), path));

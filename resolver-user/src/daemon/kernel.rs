@@ -34,6 +34,12 @@ pub struct Kernel {
     left_out: usize,
 }
 
+/// What `kernel_watch` looks at.
+#[derive(Clone)]
+pub struct Watched {
+    pub program: Arc<Program>,
+}
+
 /// The result of loading the program.
 pub enum LoadOutcome {
     /// No interface is configured.
@@ -145,6 +151,12 @@ impl Kernel {
             )
                 .into(),
         ))
+    }
+
+    pub fn watched(&self) -> Watched {
+        Watched {
+            program: self.program.clone(),
+        }
     }
 
     pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], clients: &ClientRules) {

@@ -5,7 +5,8 @@ use std::time::Duration;
 use resolver_common::counters::PassReason;
 use tracing::{info, warn};
 
-use crate::{clock, policy::PassWatch, xdp::Program};
+use super::kernel::Watched;
+use crate::{clock, policy::PassWatch};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -18,7 +19,7 @@ pub struct Findings {
 }
 
 /// Calls `show` with the findings, whenever they change. Never ends.
-pub async fn watch(program: &Program, show: impl Fn(Findings)) {
+pub async fn watch(Watched { program }: Watched, show: impl Fn(Findings)) {
     let mut watch = PassWatch::default();
     let mut logged: Vec<PassReason> = Vec::new();
     loop {

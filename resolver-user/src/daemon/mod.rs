@@ -17,11 +17,19 @@ mod monitor;
 mod privileges;
 mod running;
 mod saver;
+mod subnets;
 mod systemd;
 mod takeover;
 mod transport;
+mod warnings;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    backtrace::{Backtrace, BacktraceStatus},
+    convert::Infallible,
+    io,
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -34,7 +42,8 @@ use crate::{
     config::{Config, LiveConfig, MetricsListen},
     control, dnstap,
     host::Watcher,
-    metrics,
+    logging,
+    metrics::{self, Source},
     policy::Rules,
     report::State,
     root_files,
@@ -44,12 +53,22 @@ use crate::{
 
 /// How long shutdown allows for the last replies to be sent.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long the start waits for standard error, while queries are served already.
+const FIRST_LINES_PATIENCE: Duration = Duration::from_millis(200);
+/// How long to wait before the host is read again, after that has failed.
+const HOST_RETRY: Duration = Duration::from_secs(1);
 
 /// Runs the configuration checks that do not depend on the target host.
 pub fn check(config: &Config) -> Result<()> {
     Rules::new(config)?;
     Upstreams::new(config, None)?;
-    ServerCertificate::load(&config.tls)?;
+    let certificate = ServerCertificate::load(&config.tls)?;
+    for warning in certificate
+        .iter()
+        .flat_map(|certificate| certificate.warnings(clock::utc()))
+    {
+        warn!("{warning}");
+    }
     filter::check(config)
 }
 
@@ -57,9 +76,12 @@ pub fn check(config: &Config) -> Result<()> {
 pub fn run(live: LiveConfig) -> Result<()> {
     crate::memory::tune_allocator();
     // A dead task ends the process, rather than leaving half a daemon.
-    let report_panic = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report_panic(panic);
+    std::panic::set_hook(Box::new(|panic| {
+        match Backtrace::capture() {
+            trace if trace.status() == BacktraceStatus::Captured => error!("{panic}\n{trace}"),
+            _ => error!("{panic}"),
+        }
+        logging::flush(logging::LAST_LINES_PATIENCE);
         std::process::abort();
     }));
     let config = live.config();
@@ -77,6 +99,7 @@ pub fn run(live: LiveConfig) -> Result<()> {
         root_files::start(live.file(), config.pem_files())?;
         privileges::become_user(&user, config, pins.as_ref())?;
     }
+    logging::start_writing().context("cannot start the thread for the log")?;
     let cpus = || std::thread::available_parallelism().map_or(1, usize::from);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(config.process.threads.map_or_else(cpus, usize::from))
@@ -91,11 +114,13 @@ pub fn run(live: LiveConfig) -> Result<()> {
 }
 
 async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>) -> Result<()> {
-    let mut config_file = Files::default();
+    let (mut config_file, mut followed) = (Files::default(), Files::default());
+    followed.first_changed(files::followed_files(live.config()));
     config_file.first_changed(live.file().map(Into::into));
     let (mut stop, hangups) = (Stop::new()?, signal(SignalKind::hangup())?);
     let watcher = Watcher::new().await?;
-    let metrics = bind_metrics(live.config().metrics.listen)?;
+    let metrics_listen = live.config().metrics.listen;
+    let metrics = bind_metrics(metrics_listen)?;
     let metrics_address = metrics
         .as_ref()
         .map(metrics::Listener::local_addr)
@@ -110,16 +135,11 @@ async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>)
 
     let signals = if_any(signals.map(|signals| kernel::listen(engine.clone(), signals)));
     let control = control.serve(admin.clone(), engine.connections.clone());
-    let metrics = if_any(metrics.map(|listener| listener.serve(admin.clone())));
+    let metrics = serve_metrics(&admin, metrics, metrics_listen);
     let life = async {
         admin.set_state(State::Ready).await;
-        systemd::ready();
         tokio::spawn(systemd::feed_watchdog(engine.clone()));
-        tokio::spawn(keep_saving(admin.clone()));
-        tokio::spawn(admin.clone().watch_kernel());
-        tokio::spawn(admin.clone().follow_files());
-        tokio::spawn(admin.filtering.clone().follow());
-        tokio::spawn(admin.clone().follow_config_file(config_file));
+        admin.start_upkeep(config_file, followed);
         let servers: Vec<_> = engine
             .upstreams()
             .stats()
@@ -127,15 +147,21 @@ async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>)
             .map(|upstream| upstream.server)
             .collect();
         info!("ready; forwarding to {}", servers.join(", "));
+        // Whoever waits for the daemon to be ready should find the lines of its start.
+        logging::flush(FIRST_LINES_PATIENCE);
+        systemd::ready();
+        let until_stopped = async {
+            stop.asked().await;
+            tokio::select! {
+                () = drain(&admin) => {}
+                () = stop.asked() => {}
+            }
+        };
         tokio::select! {
-            () = stop.asked() => {}
+            () = until_stopped => {}
             failed = follow(&admin, watcher, hangups) => failed?,
         }
-        tokio::select! {
-            () = drain(&admin) => {}
-            () = stop.asked() => {}
-        }
-        admin.save().await;
+        admin.saver.save().await;
         admin.filtering.copy_files().await;
         Ok(())
     };
@@ -149,44 +175,34 @@ async fn serve(live: LiveConfig, control: control::Listener, pins: Option<Pins>)
 
 /// Handles SIGHUP, and changes to the host's interfaces and addresses.
 async fn follow(admin: &Admin, mut watcher: Watcher, mut hangups: Signal) -> Result<()> {
+    let (mut is_behind, mut failures) = (false, logging::Throttle::default());
     loop {
         tokio::select! {
             _ = hangups.recv() => {
-                systemd::reloading();
-                if let Err(error) = admin.reload().await {
-                    error!("cannot reload: {error:#}");
-                }
-                systemd::ready();
+                reload_on_signal(admin).await;
+                continue;
             }
-            changed = watcher.changed() => match changed.map(|()| watcher.snapshot())?.await {
-                Ok(host) => admin.follow(host).await,
-                Err(error) => warn!("{error:#}"),
-            },
+            changed = watcher.changed() => changed?,
+            () = tokio::time::sleep(HOST_RETRY), if is_behind => {}
+        }
+        let host = watcher.snapshot().await;
+        is_behind = host.is_err();
+        match host {
+            Ok(host) => admin.follow(host).await,
+            Err(error) if failures.admit(clock::now()).is_some() => warn!("{error:#}"),
+            Err(_) => {}
         }
     }
 }
 
-/// Saves the cache snapshot periodically and on request. Rereads the settings each second, as they may
-/// change.
-async fn keep_saving(admin: Arc<Admin>) {
-    let mut last = clock::now();
-    loop {
-        let is_wanted = tokio::time::timeout(Duration::from_secs(1), admin.saver.wanted.notified())
-            .await
-            .is_ok();
-        let interval = admin
-            .running
-            .lock()
-            .await
-            .live
-            .config()
-            .cache
-            .snapshot_interval;
-        if is_wanted || clock::now().since(last) >= interval {
-            last = clock::now();
-            admin.save().await;
-        }
+async fn reload_on_signal(admin: &Admin) {
+    // systemd has been told that the service is stopping, and must not hear otherwise.
+    let notify = |tell: fn()| (admin.state() != State::Draining).then(tell);
+    notify(systemd::reloading);
+    if let Err(error) = admin.reload().await {
+        error!("cannot reload: {error:#}");
     }
+    notify(systemd::ready);
 }
 
 async fn drain(admin: &Admin) {
@@ -197,9 +213,9 @@ async fn drain(admin: &Admin) {
         info!("draining: not ready, and answering for {drain_time:?} more");
         tokio::time::sleep(drain_time).await;
     }
-    info!("finishing the queries in flight");
     let mut running = admin.running.lock().await;
     running.listeners.close_all();
+    info!("finishing the queries in flight");
     let longest_fetch = running
         .live
         .config()
@@ -219,14 +235,26 @@ async fn if_any<T>(task: Option<impl Future<Output = T>>) -> T {
     }
 }
 
+/// The operator did not choose the default address, so the daemon starts even if that is taken.
 fn bind_metrics(listen: MetricsListen) -> Result<Option<metrics::Listener>> {
     Ok(match listen {
         MetricsListen::Off => None,
         MetricsListen::Chosen(address) => Some(metrics::Listener::bind(address)?),
-        MetricsListen::Default(address) => metrics::Listener::bind(address)
-            .inspect_err(|error| warn!("{error}"))
-            .ok(),
+        MetricsListen::Default(address) => metrics::Listener::bind(address).ok(),
     })
+}
+
+async fn serve_metrics(
+    admin: &Arc<Admin>,
+    bound: Option<metrics::Listener>,
+    listen: MetricsListen,
+) -> io::Result<Infallible> {
+    let listener = match (bound, listen) {
+        (Some(listener), _) => listener,
+        (None, MetricsListen::Default(address)) => admin.await_metrics_listener(address).await?,
+        (None, _) => std::future::pending().await,
+    };
+    listener.serve(admin.clone()).await
 }
 
 struct Stop([Signal; 2]);

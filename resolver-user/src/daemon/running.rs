@@ -1,14 +1,10 @@
 //! The parts of the daemon that follow its configuration and the host.
 
-use std::{
-    collections::BTreeSet,
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{net::SocketAddr, path::Path, sync::Arc};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use resolver_common::key::Seed;
+use tokio::task::block_in_place;
 use tracing::{info, warn};
 
 use super::{
@@ -16,40 +12,44 @@ use super::{
     certificate::ServerCertificate,
     descriptors::Descriptors,
     engine::Engine,
+    files::RESOLV_CONF,
     filter::Filtering,
     kernel::{self, Kernel, LoadOutcome, RingBuffers},
     listeners::Listeners,
-    saver, systemd,
+    saver::{self, Saver},
+    subnets::Subnets,
+    systemd,
+    warnings::{Topic, Warnings},
 };
 use crate::{
-    config::{self, Assignment, Config, LiveConfig, Setting},
+    config::{self, Assignment, ClientsConfig, Config, LiveConfig, Setting},
     connections::Connections,
     dnstap,
     host::Host,
     logging,
-    policy::{ClientRules, Maps, Resolver, Rules, Scope, SourceChange},
+    policy::{ClientRules, Maps, Resolver, Rules, Scope, SourceChange, connections::MAX_OUTSIDERS},
     report::{Network, Reconfigured, Unattached, UnattachedCause},
-    socket::Service,
+    socket::{Listener, Service},
     upstream::{IsSelf, Upstreams},
     xdp::{LoadError, Pins},
 };
-
-const RESOLV_CONF: &str = "/etc/resolv.conf";
-/// Where Debian and Red Hat keep the system's CA certificates. An update replaces a file in the folder.
-const SYSTEM_ROOTS: [&str; 2] = ["/etc/ssl/certs", "/etc/pki/tls/certs/ca-bundle.crt"];
 
 pub struct Running {
     pub live: LiveConfig,
     pub engine: Arc<Engine>,
     pub filtering: Arc<Filtering>,
+    pub saver: Arc<Saver>,
+    pub warnings: Arc<Warnings>,
     pub kernel: Option<Kernel>,
     /// Why there is no `kernel`, if one was wanted.
     pub refusal: Option<LoadError>,
     pub listeners: Listeners,
-    metrics: Option<SocketAddr>,
+    pub metrics: Option<SocketAddr>,
     /// The addresses that are listened on, and that the host does not have.
     awaited: Vec<SocketAddr>,
     host: Host,
+    /// Those for which `clients` was made.
+    subnets: Subnets,
     clients: ClientRules,
     descriptors: Descriptors,
 }
@@ -64,8 +64,21 @@ async fn upstreams(
     listeners.retain(|listener| listener.service != Service::Quic);
     let (listening, host) = (addresses::of(&listeners), host.clone());
     let is_self: IsSelf = Arc::new(move |server| addresses::reaches(&listening, &host, server));
-    let routed = config::with_upstreams(config, Path::new(RESOLV_CONF), &*is_self)?;
-    Ok(Upstreams::new(&routed, previous)?.start(is_self).await)
+    // Both read files.
+    let upstreams = block_in_place(|| {
+        let routed = config::with_upstreams(config, Path::new(RESOLV_CONF), &*is_self)?;
+        Upstreams::new(&routed, previous)
+    });
+    Ok(upstreams?.start(is_self).await)
+}
+
+fn certificate(config: &Config) -> Result<Option<ServerCertificate>> {
+    block_in_place(|| ServerCertificate::load(&config.tls))
+}
+
+/// What listening takes beside `clients.max`.
+fn own_descriptors(listeners: &[Listener]) -> usize {
+    Listeners::descriptors(listeners) + MAX_OUTSIDERS as usize
 }
 
 impl Running {
@@ -81,7 +94,12 @@ impl Running {
             addresses::ensure_any_present(config, &host)?;
         }
         let descriptors = Descriptors::claim()?;
-        let (rules, certificate) = (Rules::new(config)?, ServerCertificate::load(&config.tls)?);
+        let wanted = addresses::wanted(config, &host);
+        let subnets = Subnets::of(&wanted, &host);
+        let (rules, certificate) = (
+            Rules::on_host(config, &subnets.prefixes())?,
+            certificate(config)?,
+        );
         let upstreams = upstreams(config, &host, None).await?;
         let seed = Seed {
             kind: rand::random(),
@@ -99,9 +117,9 @@ impl Running {
             LoadOutcome::Unwanted => (None, Maps::private(seed)?, None, None),
         };
         let clients = rules.clients.clone();
-        let wanted = addresses::wanted(config, &host);
-        let connections =
-            Connections::new(descriptors.fit(config, Listeners::descriptors(&wanted)));
+        let limits = descriptors.fit(config, own_descriptors(&wanted));
+        let connections = Connections::new(limits.clone());
+        connections.set_rules(limits, clients.access.clone());
         let resolver = Resolver::new(rules, maps);
         *resolver.sources.lock() = upstreams.sources.clone();
         // The pinned table is newer than the snapshot file, so it is loaded first.
@@ -124,7 +142,10 @@ impl Running {
         wanted
             .into_iter()
             .try_for_each(|listener| listeners.open(listener))?;
+        let warnings = Arc::new(Warnings::default());
         let mut running = Self {
+            saver: Saver::new(engine.clone(), warnings.clone(), &config.cache),
+            warnings,
             live,
             engine,
             filtering,
@@ -134,6 +155,7 @@ impl Running {
             metrics,
             awaited: Vec::new(),
             host: host.clone(),
+            subnets,
             clients,
             descriptors,
         };
@@ -148,18 +170,74 @@ impl Running {
     }
 
     pub fn follow(&mut self, host: Host) {
-        self.host = host;
-        self.listeners
-            .keep_only(&addresses::wanted(self.live.config(), &self.host));
-        if self.listeners.addresses(Service::Dns).is_empty() {
-            warn!("listening nowhere until an interface has an address; name one with --listen");
+        // The program must keep its settings, since it may go on answering after the daemon has ended.
+        if self.listeners.is_closed() {
+            return;
         }
-        self.note_awaited();
+        self.host = host;
+        self.listen();
         // Until the settings are published below, queries on a newly attached interface go to the daemon.
         if let Some(kernel) = &mut self.kernel {
             kernel.interfaces.follow(&self.host);
         }
         self.publish();
+    }
+
+    pub fn retry_listeners(&mut self) {
+        self.listen();
+        self.publish();
+    }
+
+    /// Listens where the host's addresses call for it.
+    fn listen(&mut self) {
+        let wanted = addresses::wanted(self.live.config(), &self.host);
+        self.follow_subnets(Subnets::of(&wanted, &self.host));
+        self.listeners.keep_only(&wanted);
+        let failures =
+            (self.listeners.failures()).map(|why| format!("{why}; trying again each second"));
+        let has_none = !wanted
+            .iter()
+            .any(|listener| listener.service == Service::Dns);
+        let nowhere = "listening nowhere until an interface has an address; name one with --listen";
+        self.warnings.report(
+            Topic::Listener,
+            failures.chain(has_none.then(|| nowhere.to_owned())),
+        );
+        self.note_awaited();
+    }
+
+    fn follow_subnets(&mut self, subnets: Subnets) {
+        let config = self.live.config();
+        let mut failure = None;
+        if config.access.prefixes(&subnets.prefixes())
+            == config.access.prefixes(&self.subnets.prefixes())
+        {
+            self.subnets = subnets;
+        } else {
+            match Rules::on_host(config, &subnets.prefixes()) {
+                Ok(rules) => {
+                    self.subnets = subnets;
+                    self.enforce(rules, self.engine.connections.rules());
+                }
+                Err(error) => {
+                    failure = Some(format!(
+                        "on-link in access.allow keeps its old subnets: {error}"
+                    ))
+                }
+            }
+        }
+        let refused = self.subnets.warning(&self.live.config().access);
+        self.warnings
+            .report(Topic::Access, failure.into_iter().chain(refused));
+    }
+
+    /// Puts rules in force, for connections, in the kernel and in the resolver.
+    fn enforce(&mut self, rules: Rules, limits: ClientsConfig) {
+        self.clients = rules.clients.clone();
+        (self.engine.connections).set_rules(limits, self.clients.access.clone());
+        self.publish();
+        self.engine
+            .with(|resolver, now| resolver.set_rules(now, rules));
     }
 
     fn note_awaited(&mut self) {
@@ -219,51 +297,29 @@ impl Running {
 
     pub async fn set(&mut self, assignments: &[Assignment]) -> Result<Reconfigured> {
         let next = self.live.with(assignments)?;
-        self.apply(next, Vec::new(), false).await
+        let report = self.apply(next, Vec::new(), false).await?;
+        let wanted = addresses::wanted(self.live.config(), &self.host);
+        self.follow_subnets(Subnets::of(&wanted, &self.host));
+        Ok(report)
     }
 
     /// Also reads certificates and `/etc/resolv.conf` again, and undoes a `detach`.
     pub async fn reload(&mut self, host: Host) -> Result<Reconfigured> {
         let reload = async {
-            let (next, pending) = self.live.reloaded()?;
+            let (next, pending) = block_in_place(|| self.live.reloaded())?;
             self.apply(next, pending, true).await
         };
         let report = reload.await.context("nothing was changed")?;
         if let Some(kernel) = &mut self.kernel {
             (kernel.interfaces.resume()).context("reloaded, but cannot attach again")?;
         }
+        self.warnings.show(Topic::Files, None);
         self.pin_sources();
         self.follow(host);
         Ok(report)
     }
 
-    /// The files that are read again when they change, without a reload.
-    pub fn files(&self) -> BTreeSet<PathBuf> {
-        let config = self.live.config();
-        let has_root_zone = config
-            .zones
-            .iter()
-            .any(|zone| zone.name.as_name().is_root());
-        let uses_resolv_conf = config.upstream.servers.is_empty() && !has_root_zone
-            || config
-                .all_upstreams()
-                .any(|upstream| upstream.needs_bootstrap() && upstream.bootstrap.is_empty());
-        let uses_system_roots = config.all_upstreams().any(|upstream| {
-            upstream.ca_file.is_none()
-                && upstream
-                    .all_servers()
-                    .any(|server| server.scheme.is_encrypted())
-        });
-        let mut files = BTreeSet::from_iter(config.pem_files());
-        files.extend(uses_resolv_conf.then(|| RESOLV_CONF.into()));
-        if uses_system_roots {
-            files.extend(SYSTEM_ROOTS.map(PathBuf::from));
-            files.extend(std::env::var_os("SSL_CERT_FILE").map(PathBuf::from));
-        }
-        files
-    }
-
-    /// Reads [`files`](Self::files) again. An unusable file changes nothing, and does not block the others.
+    /// Reads the [followed files](super::files::followed_files) again. An unusable file changes nothing, and does not block the others.
     pub async fn reread_files(&self) -> Result<()> {
         let config = self.live.config();
         let upstreams = async {
@@ -272,8 +328,7 @@ impl Running {
             self.flush_outdated().await
         };
         let upstreams = upstreams.await;
-        self.renew_certificate(ServerCertificate::load(&config.tls)?)
-            .await?;
+        self.renew_certificate(certificate(config)?).await?;
         upstreams
     }
 
@@ -326,12 +381,13 @@ impl Running {
         pending: Vec<&Setting>,
         is_reload: bool,
     ) -> Result<Reconfigured> {
+        ensure!(!self.listeners.is_closed(), "the daemon is stopping");
         let (old, config) = (self.live.config(), next.config());
         // All that can fail comes first. `config set` touches only what it changes: a half-renewed
         // certificate must not block an urgent change.
-        let rules = Rules::new(config)?;
+        let rules = Rules::on_host(config, &self.subnets.prefixes())?;
         let certificate = if is_reload || old.tls != config.tls {
-            ServerCertificate::load(&config.tls)?
+            certificate(config)?
         } else {
             None
         };
@@ -367,15 +423,10 @@ impl Running {
         self.renew_certificate(certificate).await?;
         dnstap::configure(&config.dnstap);
 
-        let listening = Listeners::descriptors(&self.listeners.all());
-        self.engine
-            .connections
-            .set_rules(self.descriptors.fit(config, listening));
+        self.saver.configure(&config.cache);
         logging::set_level(config.log.level);
-        self.clients = rules.clients.clone();
-        self.publish();
-        self.engine
-            .with(|resolver, now| resolver.set_rules(now, rules));
+        let limits = (self.descriptors).fit(config, own_descriptors(&self.listeners.all()));
+        self.enforce(rules, limits);
 
         let keys = |settings: Vec<&Setting>| {
             settings

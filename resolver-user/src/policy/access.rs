@@ -22,12 +22,19 @@ pub struct Access {
 )]
 pub struct TooManyPrefixes(IpNet);
 
+/// Gives nobody any right.
+impl Default for Access {
+    fn default() -> Self {
+        Self {
+            nodes: vec![[Branch::leaf(Rights::default()); FANOUT]; 2],
+        }
+    }
+}
+
 impl Access {
     /// An address has the rights of every prefix that holds it.
     pub fn new(grants: impl IntoIterator<Item = (IpNet, Rights)>) -> Result<Self, TooManyPrefixes> {
-        let mut access = Self {
-            nodes: vec![[Branch::leaf(Rights::default()); FANOUT]; 2],
-        };
+        let mut access = Self::default();
         for (prefix, rights) in grants {
             access.grant(prefix, rights);
             if access.nodes.len() > MAX_NODES {

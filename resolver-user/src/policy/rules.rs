@@ -2,6 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
+use ipnet::IpNet;
 use resolver_common::{clients::Rights, counters::RateLimit, rate::RateRule};
 
 use super::{Access, ByZone, TooManyPrefixes};
@@ -52,10 +53,16 @@ pub struct CacheRules {
 }
 
 impl Rules {
+    /// For no host in particular, so that `on-link` admits nobody.
     pub fn new(config: &Config) -> Result<Self, TooManyPrefixes> {
+        Self::on_host(config, &[])
+    }
+
+    /// `subnets` are those of the listen addresses.
+    pub fn on_host(config: &Config, subnets: &[IpNet]) -> Result<Self, TooManyPrefixes> {
         let seconds = |span: Duration| span.as_secs().try_into().unwrap_or(u32::MAX);
         Ok(Self {
-            clients: ClientRules::new(config)?,
+            clients: ClientRules::new(config, subnets)?,
             cache: CacheRules {
                 capacity_bytes: config.cache.size.bytes(),
                 ttl_caps: TtlCaps {
@@ -88,10 +95,10 @@ impl ClientRules {
         self.has_proxies && self.access.rights(sender).has(Rights::PROXY)
     }
 
-    fn new(config: &Config) -> Result<Self, TooManyPrefixes> {
+    fn new(config: &Config, subnets: &[IpNet]) -> Result<Self, TooManyPrefixes> {
         let (queries, misses) = (&config.rate_limit.queries, &config.rate_limit.misses);
         let lists = [
-            (&config.access.allow, Rights::QUERY),
+            (&config.access.prefixes(subnets), Rights::QUERY),
             (&config.proxy_protocol.from, Rights::PROXY),
             (&queries.exempt, Rights::exempt_from(RateLimit::Queries)),
             (&misses.exempt, Rights::exempt_from(RateLimit::Misses)),

@@ -28,8 +28,8 @@ pub use histogram::{Bucket, Histogram};
 pub use question::Question;
 pub use settings::{Reconfigured, Rewritten, SettingValues};
 pub use stats::{
-    Build, Connections, DnstapStats, Fetches, Occupancy, PredictStats, PrefetchStats, Stats,
-    StoreStats,
+    Build, Connections, DnstapStats, Fetches, HandshakeStats, Occupancy, PredictStats,
+    PrefetchStats, Stats, StoreStats,
 };
 pub use status::{
     AttachMode, Detached, InterfaceStatus, Network, State, Status, Unattached, UnattachedCause,

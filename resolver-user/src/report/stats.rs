@@ -10,6 +10,8 @@ figures! {
         pub build: Build => Group "",
         /// Time since the daemon started.
         pub uptime_seconds: u64 => Gauge "uptime_seconds",
+        /// Listen addresses that this host does not have now.
+        pub awaited_addresses: u64 => Gauge "awaited_addresses",
         /// Each query once, where it ended.
         pub queries: ByPath => Counter "queries" by "outcome",
         /// Each query once, by what it came over.
@@ -39,8 +41,23 @@ figures! {
         pub xdp_clients_repeating: Counts => Gauge "xdp_clients_repeating" by "interface",
         pub upstreams: Vec<UpstreamStats> => Group "",
         pub tcp_connections: Connections => Group "",
+        pub handshakes: HandshakeStats => Group "handshakes_",
+        /// When the first certificate of the server's chain expires, in seconds since 1970.
+        pub certificate_expiry_timestamp_seconds: Option<u64> => Gauge "certificate_expiry_timestamp_seconds",
         pub filter: FilterStats => Group "",
         pub dnstap: DnstapStats => Group "dnstap_",
+        /// Lines of the log that standard error did not take.
+        pub log_lines_lost: u64 => Counter "log_lines_lost" in "lost log lines",
+        /// The warnings that `xdpdns status` shows now.
+        pub warnings: Counts => Gauge "warnings" by "topic",
+    }
+
+    #[derive(Copy, Eq)]
+    pub struct HandshakeStats {
+        /// TLS and QUIC handshakes that wait for their share of the CPU.
+        pub waiting: u64 => Gauge "waiting",
+        /// Times that a handshake has waited for it for over a second.
+        pub delayed: u64 => Counter "delayed" in "delayed handshakes",
     }
 
     #[derive(Copy, Eq)]
@@ -175,6 +192,14 @@ impl Stats {
                 sent: 46,
                 lost: 47,
             },
+            handshakes: HandshakeStats {
+                waiting: 49,
+                delayed: 50,
+            },
+            certificate_expiry_timestamp_seconds: Some(51),
+            log_lines_lost: 52,
+            awaited_addresses: 54,
+            warnings: Counts::from_iter([("listener", 53)]),
             clients_per_query: 25,
             prefetches: PrefetchStats {
                 total: Counts::from_iter([("expiring", 26)]),
@@ -234,25 +259,28 @@ impl Stats {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
 
     #[test]
     fn json_keeps_its_field_names() {
         let mut stats = Stats::sample();
         stats.upstreams.clear();
-        let expected = json!({
+        let expected = r#"{
             "build": {"version": "1.2.3"},
             "uptime_seconds": 61,
             "queries": {"xdp": {"hit": 900}, "daemon": {"hit": 30, "miss": 70}},
             "xdp_passed": {"miss": 71},
             "responses": {"xdp": {"NOERROR": 899}, "daemon": {"NXDOMAIN": 99}},
-            "cache": {"entries": 11, "used_bytes": 2048, "capacity_bytes": 1 << 28, "evictions": 12},
-            "table": {"entries": 13, "used_bytes": 1536, "capacity_bytes": 1 << 26, "evictions": 14},
+            "cache": {"entries": 11, "used_bytes": 2048, "capacity_bytes": 268435456, "evictions": 12},
+            "table": {"entries": 13, "used_bytes": 1536, "capacity_bytes": 67108864, "evictions": 14},
             "fetches": {"in_flight": 15, "total": 16, "waiters": 21, "limited": {"fetches_per_zone": 22}},
             "over_rate": {"xdp": {"misses": 24}, "daemon": {}},
             "replies_unsent": 38,
+            "handshakes": {"waiting": 49, "delayed": 50},
+            "certificate_expiry_timestamp_seconds": 51,
+            "log_lines_lost": 52,
+            "awaited_addresses": 54,
+            "warnings": {"listener": 53},
             "clients_per_query": 25,
             "prefetches": {"total": {"expiring": 26}, "used": {"expiring": 27}, "wasted": {"expiring": 28}},
             "predict": {"epoch": 29, "queue": 31, "learned": 32, "remembered": 33},
@@ -265,9 +293,10 @@ mod tests {
             "dnstap": {"connected": true, "sent": 46, "lost": 47},
             "filter": {"paused_seconds": 39, "table_bytes": 40, "lists": [{
                 "name": "ads", "source": "", "format": null, "rules": 41, "skipped_lines": 42, "skipped": [],
-                "name_server_triggers": 0, "age_seconds": 43, "failing": false, "last_error": null, "blocked": 44,
-            }]},
-        });
+                "name_server_triggers": 0, "age_seconds": 43, "failing": false, "last_error": null, "blocked": 44
+            }]}
+        }"#;
+        let expected: serde_json::Value = serde_json::from_str(expected).unwrap();
         assert_eq!(serde_json::to_value(&stats).unwrap(), expected);
         assert_eq!(serde_json::from_value::<Stats>(expected).unwrap(), stats);
     }

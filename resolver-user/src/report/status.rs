@@ -18,7 +18,7 @@ pub struct Status {
     pub cache: Occupancy,
     /// The kernel's answer table; `None` without XDP.
     pub table: Option<Occupancy>,
-    /// What keeps hits from the kernel, in words for people.
+    /// What is wrong now, in words for people.
     #[serde(default)]
     pub warnings: Vec<String>,
 }
@@ -70,7 +70,8 @@ pub enum State {
     Starting,
     /// Listening, with XDP on every interface that is configured by name, unless it was refused or detached.
     Ready,
-    /// An interface that is configured by name is missing, or could not be attached when it came.
+    /// An interface that is configured by name is missing or could not be attached when it came, or a listener
+    /// cannot be opened.
     Unattached,
     /// Finishing the queries in flight before it exits.
     Draining,

@@ -66,6 +66,8 @@ pub fn write<R: Send>(
 pub fn load<R: Send>(path: &Path, now: Clocks, resolver: &Resolver<R>) -> Result<u64> {
     match fs::metadata(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(0),
+        // As a flush leaves it on a full disk.
+        Ok(found) if found.is_file() && found.len() == 0 => return Ok(0),
         found => ensure!(found?.is_file(), "it is not a regular file"),
     }
     read(BufReader::new(File::open(path)?), now, resolver)

@@ -4,6 +4,7 @@ use std::{
     fmt, io,
     net::{IpAddr, SocketAddr},
     os::fd::AsFd as _,
+    sync::Arc,
 };
 
 use anyhow::{Result, anyhow};
@@ -79,8 +80,17 @@ pub const FREE_RESOLVED_PORT: &str = "set DNSStubListener=no in /etc/systemd/res
 
 /// Binds `copies` sockets (at least one), among which the kernel spreads clients. They belong to
 /// the current tokio runtime.
-pub fn bind_udp(address: SocketAddr, copies: usize) -> Result<Vec<UdpSocket>> {
-    udp_group(address, copies).map_err(|error| explain(address, Service::Dns, "UDP", &error))
+pub fn bind_udp(address: SocketAddr, copies: usize) -> Result<Vec<Arc<UdpSocket>>> {
+    rebind_udp(address, copies, Vec::new())
+}
+
+/// As [`bind_udp`], where `group` has the sockets that are left of an earlier call.
+pub fn rebind_udp(
+    address: SocketAddr,
+    copies: usize,
+    group: Vec<Arc<UdpSocket>>,
+) -> Result<Vec<Arc<UdpSocket>>> {
+    udp_group(address, copies, group).map_err(|error| explain(address, Service::Dns, "UDP", &error))
 }
 
 pub fn bind_quic(address: SocketAddr) -> Result<std::net::UdpSocket> {
@@ -112,21 +122,24 @@ pub fn allow_missing(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     }
 }
 
-fn udp_group(address: SocketAddr, copies: usize) -> io::Result<Vec<UdpSocket>> {
-    // Bind the first socket before setting SO_REUSEPORT. Otherwise it could silently join another
-    // server's group and take a share of that server's queries.
-    let first = open_udp(address)?;
-    first.bind(&address.into())?;
-    first.set_reuse_port(copies > 1)?;
-    let first = UdpSocket::new(first.into())?;
-
-    let address = first.local_addr();
-    let mut group = vec![first];
-    for _ in 1..copies {
+fn udp_group(
+    address: SocketAddr,
+    copies: usize,
+    mut group: Vec<Arc<UdpSocket>>,
+) -> io::Result<Vec<Arc<UdpSocket>>> {
+    if group.is_empty() {
+        // Bind the first socket before setting SO_REUSEPORT. Otherwise it could silently join another
+        // server's group and take a share of that server's queries.
+        let first = open_udp(address)?;
+        first.bind(&address.into())?;
+        first.set_reuse_port(copies > 1)?;
+        group.push(UdpSocket::new(first.into())?.into());
+    }
+    while group.len() < copies {
         let socket = open_udp(address)?;
         socket.set_reuse_port(true)?;
-        socket.bind(&address.into())?;
-        group.push(UdpSocket::new(socket.into())?);
+        socket.bind(&group[0].local_addr().into())?;
+        group.push(UdpSocket::new(socket.into())?.into());
     }
     Ok(group)
 }

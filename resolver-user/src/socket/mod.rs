@@ -23,7 +23,7 @@ pub use self::{
     batch::{BATCH, Inbox, MAX_DATAGRAM, Outbox},
     bind::{
         FREE_RESOLVED_PORT, Listener, Service, allow_missing, bind_quic, bind_tcp, bind_udp,
-        is_missing,
+        is_missing, rebind_udp,
     },
     udp::{Peer, UdpSocket},
 };

@@ -11,7 +11,7 @@ fn address(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
-fn server(at: &str) -> UdpSocket {
+fn server(at: &str) -> std::sync::Arc<UdpSocket> {
     bind_udp(address(at), 1).unwrap().remove(0)
 }
 

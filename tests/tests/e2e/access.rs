@@ -1,7 +1,9 @@
 //! The access list, on both paths.
 
+use std::net::IpAddr;
+
 use anyhow::Result;
-use lab::{Client, Family, Launch, Link, Query, ResponseCode};
+use lab::{Client, Family, Launch, Link, Query, ResponseCode, wait_until};
 
 use crate::site::{Site, answering, native, on_sockets};
 
@@ -67,4 +69,51 @@ fn a_public_address_is_refused_by_default() -> Result<()> {
     let reply = outsider.ask(&Query::a("cached.test"))?;
     assert_eq!(reply.code(), ResponseCode::Refused);
     Ok(())
+}
+
+#[test]
+fn neighbours_with_global_addresses_are_warned_of_and_on_link_admits_them() -> Result<()> {
+    let site = Site::new(answering, native)?;
+    let Link { server, client } = &site.link;
+    let [ours, theirs] = ["2001:db8:1::1", "2001:db8:1::2"].map(str::parse::<IpAddr>);
+    let (ours, theirs) = (ours?, theirs?);
+    assert_eq!(
+        site.daemon.json("status")?["warnings"],
+        serde_json::json!([])
+    );
+    client.add_address(theirs)?;
+    server
+        .netns
+        .ip("route add 2001:db8:1::/64 dev server0 metric 2000")?;
+    // What the neighbour gets from the kernel, and from the daemon.
+    let codes = || {
+        let (netns, to) = (&client.netns, server.dns(Family::V6));
+        let code = |client: Client| anyhow::Ok(client.ask(&Query::a("a.test"))?.code());
+        let over_tcp = code(Client::tcp_from(netns, theirs, to)?)?;
+        anyhow::Ok([code(Client::udp_from(netns, theirs, to)?)?, over_tcp])
+    };
+
+    server.add_address(ours)?;
+    site.daemon
+        .expect_warning("access", "hosts in 2001:db8:1::/64 share a link")?;
+    site.daemon.expect_logged("\"on-link\" to access.allow")?;
+    assert_eq!(codes()?, [ResponseCode::Refused; 2]);
+
+    site.cli("config set access.allow=on-link")?;
+    site.daemon.expect_no_warning("access")?;
+    assert_eq!(codes()?, [ResponseCode::NoError; 2]);
+    site.daemon.expect_queries("xdp", "hit", 1)?;
+    assert_eq!(
+        site.daemon.json("config get access.allow")?["access.allow"][0],
+        "on-link"
+    );
+
+    server.remove_address(ours)?;
+    wait_until("the subnet to go", || {
+        Ok(codes()? == [ResponseCode::Refused; 2])
+    })?;
+    server.add_address(ours)?;
+    wait_until("the subnet to come", || {
+        Ok(codes()? == [ResponseCode::NoError; 2])
+    })
 }

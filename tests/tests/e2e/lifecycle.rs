@@ -160,3 +160,13 @@ fn threads_follow_the_allowed_cpus_unless_they_are_set() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn status_warns_while_every_upstream_is_down() -> Result<()> {
+    let netns = Netns::new()?;
+    let daemon = Daemon::launch(&netns, "127.0.0.1:5300").start()?;
+    Client::udp(&netns, "127.0.0.1:53".parse()?)?.ask(&Query::a("a.test"))?;
+    daemon.expect_warning("upstream", "every upstream of the zone \".\" is down")?;
+    let _upstream = lab::Upstream::start(&netns, answering)?;
+    daemon.expect_no_warning("upstream")
+}

@@ -15,6 +15,7 @@ mod filter;
 mod interfaces;
 mod kernel_table;
 mod lifecycle;
+mod listeners;
 mod live;
 mod node;
 mod operator;

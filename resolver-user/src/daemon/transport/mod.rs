@@ -4,6 +4,7 @@ mod https;
 mod pipeline;
 pub mod quic;
 pub mod tcp;
+pub mod tls;
 pub mod udp;
 
 use std::{net::SocketAddr, sync::Arc};

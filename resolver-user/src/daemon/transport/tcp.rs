@@ -7,14 +7,16 @@ use tokio::{
     io::AsyncRead,
     net::{TcpListener, TcpStream},
 };
-use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::sync::CancellationToken;
 
-use super::{Connection, Endpoints, Engine, https, pipeline};
+use super::{
+    Connection, Endpoints, Engine, https, pipeline,
+    tls::{self, HANDSHAKE_RECORD, TlsServer, TlsStream},
+};
 use crate::{
     accept::Acceptor,
     config::UrlPath,
-    connections::{Metered, Origin, Registration, TLS_OUTPUT_LIMIT, supervise},
+    connections::{Origin, Registration, supervise},
     policy::{Client, connections::CloseReason},
     proxy_protocol,
     wire::Transport,
@@ -22,15 +24,13 @@ use crate::{
 
 /// As in Redis: a peer that has gone is noticed after twice the keepalive time.
 const KEEPALIVE_PROBES: u32 = 3;
-/// The first byte of a TLS connection.
-const TLS_HANDSHAKE: u8 = 0x16;
 
 /// What a listener's connections speak.
 #[derive(Clone)]
 pub enum Protocol {
     Dns,
-    Tls(TlsAcceptor),
-    Https(TlsAcceptor, Arc<UrlPath>),
+    Tls(Arc<TlsServer>),
+    Https(Arc<TlsServer>, Arc<UrlPath>),
 }
 
 pub async fn serve(
@@ -82,14 +82,16 @@ pub async fn serve(
                 pipeline::serve(&connection, stream).await;
                 Some(())
             }),
-            Protocol::Tls(tls) => engine.tasks.spawn(async move {
-                let stream = Box::pin(connection.open_tls(stream, &tls, is_proxy)).await?;
-                pipeline::serve(&connection, stream).await;
+            Protocol::Tls(server) => engine.tasks.spawn(async move {
+                let mut stream = Box::pin(connection.open_tls(stream, &server, is_proxy)).await?;
+                pipeline::serve(&connection, &mut *stream).await;
+                tls::close(stream);
                 Some(())
             }),
-            Protocol::Https(tls, path) => engine.tasks.spawn(async move {
-                let stream = Box::pin(connection.open_tls(stream, &tls, is_proxy)).await?;
-                https::serve(&connection, stream, &path).await;
+            Protocol::Https(server, path) => engine.tasks.spawn(async move {
+                let mut stream = Box::pin(connection.open_tls(stream, &server, is_proxy)).await?;
+                https::serve(&connection, &mut stream, &path).await;
+                tls::close(stream);
                 Some(())
             }),
         };
@@ -114,26 +116,23 @@ impl Connection {
     async fn open_tls(
         &mut self,
         mut stream: TcpStream,
-        tls: &TlsAcceptor,
+        server: &TlsServer,
         is_proxy: bool,
-    ) -> Option<Box<TlsStream<Metered>>> {
-        let mut first = [TLS_HANDSHAKE];
+    ) -> Option<Box<TlsStream>> {
+        let mut first = [HANDSHAKE_RECORD];
         if is_proxy {
             supervise(&self.registration, stream.peek(&mut first))
                 .await?
                 .ok()?;
         }
-        let is_header_first = first != [TLS_HANDSHAKE];
+        let is_header_first = first != [HANDSHAKE_RECORD];
         if is_header_first {
             self.read_proxy_header(&mut stream).await?;
         }
-        let stream = Metered::new(stream, self.registration.usage());
-        let handshake = tls.accept_with(stream, |session| {
-            session.set_buffer_limit(Some(TLS_OUTPUT_LIMIT))
-        });
-        let mut stream = Box::new(supervise(&self.registration, handshake).await?.ok()?);
-        if is_proxy && !is_header_first {
-            self.read_proxy_header(&mut stream).await?;
+        let mut stream = server.accept(stream, &self.registration).await?;
+        if is_proxy && !is_header_first && self.read_proxy_header(&mut stream).await.is_none() {
+            tls::close(stream);
+            return None;
         }
         Some(stream)
     }

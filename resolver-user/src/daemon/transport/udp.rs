@@ -15,8 +15,7 @@ use crate::{
     wire::Transport,
 };
 
-pub async fn serve(engine: Arc<Engine>, socket: UdpSocket, closed: CancellationToken) {
-    let socket = Arc::new(socket);
+pub async fn serve(engine: Arc<Engine>, socket: Arc<UdpSocket>, closed: CancellationToken) {
     let (mut inbox, mut outbox, mut reply) = (Inbox::new(), Outbox::new(), Vec::new());
     let (mut trouble, mut headerless) = (Throttle::default(), Throttle::default());
     let mut closing = std::pin::pin!(closed.cancelled());

@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::Result;
-use lab::{Family, Query};
+use lab::{Client, Family, Query, ResponseCode};
 use serde_json::json;
 
 use super::{
@@ -21,9 +21,11 @@ fn one_client_too_many_is_closed_but_the_operator_gets_in() -> Result<()> {
     expect_closed(&site, "max", 1)?;
     expect_logged(&site, "clients.max is reached")?;
     polite.ask(&Query::a("a.test"))?;
-    site.cli("status")?;
+    site.daemon
+        .expect_warning("connections", "all 2 places of clients.max")?;
     drop(silent);
     expect_open(&site, 1)?;
+    site.daemon.expect_no_warning("connections")?;
     expect_service(&site)
 }
 
@@ -37,6 +39,51 @@ fn one_address_cannot_take_more_than_its_share() -> Result<()> {
     drop(silent);
     expect_open(&site, 0)?;
     site.tcp(Family::V4)?.ask(&Query::a("a.test")).map(drop)
+}
+
+#[test]
+fn a_whole_ipv6_subnet_can_count_as_one_client() -> Result<()> {
+    let site = site_with(&[("clients.max-per-address", "2"), ("clients.timeout", "0s")])?;
+    let connect = |host: u16| {
+        let (end, source) = (&site.link.client, [0xfd53, 0, 0, 0, host, 0, 0, 1].into());
+        end.add_address(source)?;
+        let client = Client::tcp_from(&end.netns, source, site.link.server.dns(Family::V6))?;
+        client.ask(&Query::a("a.test")).map(|_| client)
+    };
+    let _open = [connect(1)?, connect(2)?, connect(3)?];
+    site.cli("config set clients.ipv6-prefix=64")?;
+    assert!(connect(4).is_err());
+    expect_closed(&site, "max_per_address", 1)?;
+    expect_open(&site, 3)
+}
+
+#[test]
+fn senders_outside_the_access_list_keep_no_client_out() -> Result<()> {
+    let site = site_with(&[
+        ("access.allow", "fd53::/64"),
+        ("clients.max", "2"),
+        ("clients.timeout", "0s"),
+    ])?;
+    let first = site.tcp(Family::V4)?;
+    let _silent = (1..30).map(|_| site.stream()).collect::<Result<Vec<_>>>()?;
+    expect_closed(&site, "outsiders", 30 - 16)?;
+    let allowed = [site.tcp(Family::V6)?, site.tcp(Family::V6)?];
+    for client in &allowed {
+        assert_eq!(client.ask(&Query::a("a.test"))?.ttls().len(), 1);
+    }
+    assert_eq!(
+        first.ask(&Query::a("a.test"))?.code(),
+        ResponseCode::Refused
+    );
+
+    // Those who lose their access lose their places too.
+    site.link.client.add_address([10, 53, 0, 3].into())?;
+    site.cli("config set access.allow=10.53.0.3")?;
+    expect_closed(&site, "outsiders", 30 - 16 + 2)?;
+    let (netns, server) = (&site.link.client.netns, site.link.server.dns(Family::V4));
+    let client = Client::tcp_from(netns, [10, 53, 0, 3].into(), server)?;
+    assert_eq!(client.ask(&Query::a("a.test"))?.ttls().len(), 1);
+    Ok(())
 }
 
 #[test]

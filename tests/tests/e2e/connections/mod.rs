@@ -50,9 +50,7 @@ pub fn expect_closed(site: &Site, reason: &str, count: u64) -> Result<()> {
 }
 
 pub fn expect_logged(site: &Site, words: &str) -> Result<()> {
-    wait_until(&format!("{words:?} in the log"), || {
-        Ok(site.daemon.process.log().contains(words))
-    })
+    site.daemon.expect_logged(words)
 }
 
 fn expect_service(site: &Site) -> Result<()> {

@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use super::{Over, Secure};
 use crate::site::{answering, holding};
 
-fn kdig(secure: &Secure, authority: &Certificate, options: &str) -> Result<String> {
+pub(super) fn kdig(secure: &Secure, authority: &Certificate, options: &str) -> Result<String> {
     let (link, trusted) = (&secure.site.link, authority.file());
     let tls = format!(
         "+tls-ca={} +tls-hostname={}",

@@ -1,6 +1,8 @@
 //! DNS over TLS, HTTPS and QUIC.
 
+mod certificates;
 mod clients;
+mod handshakes;
 mod https;
 mod limits;
 

@@ -8,6 +8,7 @@ use lab::{Family, Sample};
 use serde_json::{Value, json};
 
 use super::{PACKAGING, printed};
+use crate::encrypted::Keys;
 use crate::site::{Site, answering, native};
 
 const ALERTS: &str = include_str!("../../../../packaging/monitoring/alerts.yml");
@@ -70,8 +71,9 @@ fn a_daemon_has_every_series_that_the_alerts_and_the_dashboard_name() -> Result<
         "filter.state-dir = {:?}\n[[list]]\nname = 'ads'\nsource = {list:?}",
         folder.path()
     );
+    let keys = Keys::new()?;
     let site = Site::new(answering, |launch, link| {
-        native(launch, link).config(&config)
+        keys.listen(native(launch, link), link).config(&config)
     })?;
     site.expect_kernel_service(&site.udp(Family::V4)?, "watched.test")?;
     let samples = site.daemon.metrics()?.0;

@@ -76,7 +76,7 @@ impl Service {
     }
 
     fn expect_log(&self, words: &str) -> Result<()> {
-        wait_until(words, || Ok(self.site.daemon.process.log().contains(words)))
+        self.site.daemon.expect_logged(words)
     }
 }
 

@@ -134,6 +134,10 @@ fn a_full_disk_harms_neither_the_old_one_nor_the_service() -> Result<()> {
     assert!(fs::write(service.mount.outside("filler"), vec![1; DISK_BYTES]).is_err());
     service.start_with(|launch| launch.set("cache.snapshot-interval", "1s"))?;
     service.expect_log("No space left")?;
+    service
+        .site
+        .daemon
+        .expect_warning("snapshot", "No space left")?;
     assert_eq!(ways(&service)?, [Way::KernelHit; 2]);
     assert_eq!(service.site.way(&Query::a("c.test"))?, Way::Miss);
     service.stop(Signal::SIGTERM)?;
@@ -141,6 +145,33 @@ fn a_full_disk_harms_neither_the_old_one_nor_the_service() -> Result<()> {
         (fs::read(service.mount.outside(FILE))?, files(&service)?),
         (old, 2)
     );
+    Ok(())
+}
+
+#[test]
+fn a_flush_on_a_full_disk_is_not_undone_by_a_restart() -> Result<()> {
+    let mut service = warm_service()?;
+    service.stop(Signal::SIGTERM)?;
+    service.start()?;
+    assert!(fs::write(service.mount.outside("filler"), vec![1; DISK_BYTES]).is_err());
+    // The new snapshot fits in place of the old one.
+    service.site.cli("cache flush a.test")?;
+    service.stop(Signal::SIGKILL)?;
+    service.start()?;
+    assert_eq!(ways(&service)?, [Way::Miss, Way::KernelHit]);
+
+    // This one does not.
+    for n in 0..200 {
+        service.site.ask(&Query::a(&format!("n{n}.test")))?;
+    }
+    let failed = service.site.daemon.cli("cache flush b.test")?;
+    assert_eq!(failed.status.code(), Some(1));
+    for words in ["flushed 1 entries from memory", "No space left", "emptied"] {
+        assert!(failed.stderr.contains(words), "{failed:?}");
+    }
+    service.stop(Signal::SIGKILL)?;
+    service.start()?;
+    assert_eq!((ways(&service)?, files(&service)?), ([Way::Miss; 2], 2));
     Ok(())
 }
 

@@ -16,15 +16,12 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::TokioIo;
-use tokio_rustls::server::TlsStream;
 
 use self::request::{MEDIA_TYPE, Refusal};
-use super::Connection;
+use super::{Connection, tls::TlsStream};
 use crate::{
     config::UrlPath,
-    connections::{
-        ChargedReply, MAX_STREAMS, Metered, Resource, StreamError, serve_streams, supervise,
-    },
+    connections::{ChargedReply, MAX_STREAMS, Resource, StreamError, serve_streams, supervise},
     policy::connections::{CancelBudget, CloseReason},
     wire::{Query, smallest_ttl},
 };
@@ -34,9 +31,7 @@ const MAX_HEAD_BYTES: usize = 16 << 10;
 /// The read and write buffers that h2 and hyper keep, and h2's header tables.
 const HTTP_STATE_BYTES: usize = 32 << 10;
 
-type Io = Box<TlsStream<Metered>>;
-
-pub(super) async fn serve(connection: &Connection, io: Io, path: &UrlPath) {
+pub(super) async fn serve(connection: &Connection, io: &mut TlsStream, path: &UrlPath) {
     let _state = connection
         .registration
         .usage()
@@ -49,7 +44,7 @@ pub(super) async fn serve(connection: &Connection, io: Io, path: &UrlPath) {
 }
 
 /// Uses hyper's `h2` directly, since hyper would give each stream a task and hide its cancellation.
-async fn serve_http2(connection: &Connection, io: Io, path: &UrlPath) {
+async fn serve_http2(connection: &Connection, io: &mut TlsStream, path: &UrlPath) {
     let registration = &connection.registration;
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
@@ -119,7 +114,7 @@ async fn serve_stream(
         .map_err(|_| StreamError::Cancelled)
 }
 
-async fn serve_http1(connection: &Connection, io: Io, path: &UrlPath) {
+async fn serve_http1(connection: &Connection, io: &mut TlsStream, path: &UrlPath) {
     let service = service_fn(|request: Request<Incoming>| async move {
         let (head, body) = request.into_parts();
         let response = respond(

@@ -1,5 +1,8 @@
 //! DNS over QUIC (RFC 9250).
 
+mod handshake;
+mod session;
+
 use std::{
     net::{SocketAddr, UdpSocket},
     os::fd::{AsRawFd, RawFd},
@@ -13,14 +16,17 @@ use futures_util::{StreamExt, stream};
 use hyper::body::Buf;
 use parking_lot::Mutex;
 use quinn::{
-    Endpoint, EndpointConfig, Incoming, RecvStream, SendStream, ServerConfig, TokioRuntime,
-    TransportConfig, VarInt, crypto::rustls::QuicServerConfig,
+    Endpoint, EndpointConfig, Incoming, RecvStream, SendStream, ServerConfig, TransportConfig,
+    VarInt,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Connection, Endpoints, Engine};
+use self::{handshake::TurnTakingRuntime, session::QuicTls};
+use super::{Connection, Endpoints, Engine, tls::TlsServer};
 use crate::{
-    connections::{Charge, MAX_STREAMS, Origin, Resource, StreamError, serve_streams, supervise},
+    connections::{
+        Charge, Handshakes, MAX_STREAMS, Origin, Resource, StreamError, serve_streams, supervise,
+    },
     policy::{Client, connections::CloseReason},
     wire::{Query, Transport},
 };
@@ -48,10 +54,11 @@ pub struct Listener {
     endpoint: Endpoint,
     pub address: SocketAddr,
     fd: RawFd,
+    handshakes: Arc<Handshakes>,
 }
 
 impl Listener {
-    pub fn new(socket: UdpSocket, tls: Arc<rustls::ServerConfig>) -> Result<Self> {
+    pub fn new(socket: UdpSocket, tls: Arc<TlsServer>) -> Result<Self> {
         let mut transport = TransportConfig::default();
         transport
             .max_concurrent_bidi_streams(MAX_STREAMS.into())
@@ -60,7 +67,8 @@ impl Listener {
             .receive_window((LONGEST_STREAM as u32).into())
             .stream_receive_window((LONGEST_STREAM as u32 + 1).into())
             .max_idle_timeout(Some(LONGEST_SILENCE.into()));
-        let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls)?));
+        let handshakes = tls.handshakes.clone();
+        let mut config = ServerConfig::with_crypto(Arc::new(QuicTls::new(tls)?));
         config
             .transport_config(transport.into())
             // A client's rights follow its address, so the address must not change.
@@ -72,12 +80,13 @@ impl Listener {
             EndpointConfig::default(),
             Some(config),
             socket,
-            Arc::new(TokioRuntime),
+            Arc::new(TurnTakingRuntime),
         )?;
         Ok(Self {
             endpoint,
             address,
             fd,
+            handshakes,
         })
     }
 
@@ -88,7 +97,7 @@ impl Listener {
             if !incoming.remote_address_validated() {
                 drop(incoming.retry());
             } else if let Some(connection) = self.admit(&engine, &incoming) {
-                connections.spawn(converse(connection, incoming));
+                connections.spawn(converse(connection, incoming, self.handshakes.clone()));
             } else {
                 incoming.refuse();
             }
@@ -131,14 +140,19 @@ impl Listener {
     }
 }
 
-async fn converse(connection: Connection, incoming: Incoming) {
+async fn converse(connection: Connection, incoming: Incoming, handshakes: Arc<Handshakes>) {
     let registration = &connection.registration;
     let state = Mutex::new(
         registration
             .usage()
             .charge(Resource::Overhead, QUIC_STATE_BYTES),
     );
-    let Some(Ok(quic)) = supervise(registration, incoming.into_future()).await else {
+    let handshake = Box::pin(handshake::accept(
+        incoming,
+        &handshakes,
+        registration.lane(),
+    ));
+    let Some(Some(quic)) = supervise(registration, handshake).await else {
         return;
     };
     let mut streams = pin!(stream::unfold(&quic, |quic| async move {

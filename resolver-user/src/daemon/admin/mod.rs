@@ -1,5 +1,8 @@
 //! Answers the control socket and the metrics listener.
 
+mod status;
+mod upkeep;
+
 use std::{
     net::{IpAddr, SocketAddr},
     sync::Arc,
@@ -11,56 +14,49 @@ use hickory_proto::rr::RecordType;
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
 use tokio::{sync::mpsc::UnboundedReceiver, task::yield_now};
-use tracing::{error, info, warn};
+use tracing::info;
 
+use self::status::CachedStatus;
 use super::{
+    certificate::ServerCertificate,
     engine::Engine,
-    files::{self, Files},
     filter::Filtering,
-    kernel_watch,
+    kernel::{Kernel, Watched},
     monitor::Monitor,
     running::Running,
     saver::Saver,
+    warnings::{Topic, Warnings},
 };
 use crate::{
     clock,
     config::{Config, SETTINGS, Setting},
+    connections::Handshakes,
     control::{FlushScope, Handler, Request, Response, Watch},
-    dnstap,
     host::{Host, Watcher},
-    metrics::Source,
     policy::{Cursor, Scope},
     report::{
-        CacheListing, ClientId, Counts, Detached, Explanation, FilterStats, Flushed, Killed,
-        Network, Reconfigured, Rewritten, SettingValues, State, Stats, Status, UnattachedCause,
-        UpstreamListing, VERSION,
+        CacheListing, ClientId, Detached, Explanation, FilterStats, Flushed, Killed, Reconfigured,
+        Rewritten, SettingValues, UpstreamListing,
     },
-    wire::{DomainName, Key, Transport},
-    xdp::{Pins, Program, SampleReader},
+    wire::{DomainName, Key},
+    xdp::{Pins, SampleReader},
 };
 
 pub struct Admin {
-    /// Locked for the whole of a reconfiguration, so that two never interleave.
+    /// Locked for the whole of a reconfiguration, so that two never interleave. The fields below can be used
+    /// meanwhile, so `status` and `/ready` never wait.
     pub running: tokio::sync::Mutex<Running>,
     engine: Arc<Engine>,
     pub filtering: Arc<Filtering>,
-    program: Option<Arc<Program>>,
+    pub saver: Arc<Saver>,
+    warnings: Arc<Warnings>,
+    kernel: Option<Watched>,
+    certificate: Option<Arc<ServerCertificate>>,
+    handshakes: Arc<Handshakes>,
     monitor: Arc<Monitor>,
-    pub saver: Saver,
     started: Moment,
-    /// Locked separately from `running`, so that `status` and `/ready` never wait for a reconfiguration.
     cached_status: Mutex<CachedStatus>,
     is_xdp_refused: bool,
-}
-
-#[derive(Clone)]
-struct CachedStatus {
-    state: State,
-    network: Network,
-    hazards: Vec<String>,
-    /// Warnings that the XDP program is passing too many queries to the daemon, one for each reason.
-    passes: Vec<String>,
-    repeating: Vec<String>,
 }
 
 impl Admin {
@@ -68,25 +64,17 @@ impl Admin {
         Self {
             engine: running.engine.clone(),
             filtering: running.filtering.clone(),
-            program: running.kernel.as_ref().map(|kernel| kernel.program.clone()),
+            saver: running.saver.clone(),
+            warnings: running.warnings.clone(),
+            kernel: running.kernel.as_ref().map(Kernel::watched),
+            certificate: running.listeners.certificate.clone(),
+            handshakes: running.listeners.handshakes.clone(),
             monitor: Monitor::start(running.engine.clone(), sample_reader),
-            saver: Saver::default(),
             started: clock::now(),
-            cached_status: Mutex::new(CachedStatus {
-                state: State::Starting,
-                network: running.network(),
-                hazards: Vec::new(),
-                passes: Vec::new(),
-                repeating: Vec::new(),
-            }),
+            cached_status: Mutex::new(CachedStatus::starting(running.network())),
             is_xdp_refused: running.refusal.is_some(),
             running: running.into(),
         }
-    }
-
-    pub async fn set_state(&self, state: State) {
-        self.cached_status.lock().state = state;
-        self.show(&*self.running.lock().await);
     }
 
     pub async fn follow(&self, host: Host) {
@@ -100,86 +88,26 @@ impl Admin {
         // The last snapshot of the host may predate a `detach`, and still show the program attached.
         let host = Watcher::new().await?.snapshot().await?;
         let reloaded = running.reload(host).await;
+        let failure = reloaded.as_ref().err();
+        self.warnings.show(
+            Topic::Reload,
+            failure.map(|error| format!("the last reload failed: {error:#}")),
+        );
         self.show(&running);
         reloaded
     }
 
-    /// Polls certificates and `/etc/resolv.conf`, and reads them again when they change. Never returns.
-    pub async fn follow_files(self: Arc<Self>) {
-        let mut files = Files::default();
-        loop {
-            let running = self.running.lock().await;
-            if let Some(changed) = files.first_changed(running.files()) {
-                match running.reread_files().await {
-                    Ok(()) => info!("read {} again, which has changed", changed.display()),
-                    Err(error) => warn!(
-                        "{} has changed, and is not used: {error:#}",
-                        changed.display()
-                    ),
-                }
-            }
-            drop(running);
-            tokio::time::sleep(files::INTERVAL).await;
-        }
-    }
-
-    /// With `process.watch-config`, reloads when the file changes. `seen` has it as it was first read.
-    pub async fn follow_config_file(self: Arc<Self>, mut seen: Files) {
-        loop {
-            tokio::time::sleep(files::INTERVAL).await;
-            let running = self.running.lock().await;
-            let is_watched = running.live.config().process.watch_config;
-            let changed = seen.first_changed(running.live.file().map(Into::into));
-            drop(running);
-            if let Some(file) = changed.filter(|_| is_watched)
-                && let Err(error) = self.reload().await
-            {
-                error!("{} has changed, and is not used: {error:#}", file.display());
-            }
-        }
-    }
-
-    fn show(&self, running: &Running) {
-        let mut cached_status = self.cached_status.lock();
-        cached_status.network = running.network();
-        let kernel = running.kernel.iter();
-        cached_status.hazards = kernel
-            .flat_map(|kernel| kernel.interfaces.warnings())
-            .collect();
-        if matches!(cached_status.state, State::Ready | State::Unattached) {
-            let lacks_one = cached_status.network.unattached.iter().any(|interface| {
-                interface.pattern.is_none()
-                    && matches!(
-                        interface.cause,
-                        UnattachedCause::Awaited | UnattachedCause::Failed
-                    )
-            });
-            cached_status.state = if lacks_one {
-                State::Unattached
-            } else {
-                State::Ready
-            };
-        }
-    }
-
-    pub async fn watch_kernel(self: Arc<Self>) {
-        if let Some(program) = &self.program {
-            kernel_watch::watch(program, |findings| {
-                let mut status = self.cached_status.lock();
-                (status.passes, status.repeating) = (findings.warnings, findings.repeating);
-            })
-            .await;
-        }
+    async fn set(&self, assignments: &[String]) -> Result<Reconfigured> {
+        let assignments = assignments.iter().map(|text| text.parse());
+        let assignments = assignments.collect::<Result<Vec<_>, _>>()?;
+        let mut running = self.running.lock().await;
+        let changed = running.set(&assignments).await;
+        self.show(&running);
+        changed
     }
 
     pub async fn config(&self) -> Config {
         self.running.lock().await.live.config().clone()
-    }
-
-    pub async fn save(&self) {
-        self.saver
-            .save(&self.engine, &self.config().await.cache)
-            .await;
     }
 
     /// Detaches the XDP program. The daemon keeps serving on its sockets.
@@ -237,66 +165,6 @@ impl Admin {
         })
     }
 
-    fn snapshot(&self) -> Result<Stats> {
-        let mut stats = self.engine.with(|resolver, now| resolver.stats(now));
-        stats.build.version = VERSION.to_owned();
-        stats.uptime_seconds = clock::now().since(self.started).as_secs();
-        stats.upstreams = self.engine.upstreams().stats();
-        stats.filter = self.filtering.stats();
-        stats.tcp_connections = self.engine.connections.stats();
-        let counters = match &self.program {
-            Some(program) => program.counters()?,
-            None => bytemuck::Zeroable::zeroed(),
-        };
-        stats.queries.xdp = Counts::outcomes(&counters.outcomes);
-        stats
-            .transport_queries
-            .add(Transport::Udp.label(), counters.outcomes.iter().sum());
-        stats.dnstap = dnstap::stats();
-        stats.dnstap.lost += self
-            .program
-            .as_ref()
-            .map_or(Ok(0), |program| program.tap_lost())?;
-        stats.xdp_passed = Counts::pass_reasons(&counters.passed);
-        stats.over_rate.xdp = Counts::rate_limits(&counters.over_rate);
-        stats.replies_unsent = self.engine.unsent_replies();
-        stats.xdp_refused = self.is_xdp_refused;
-        stats.xdp_signals_lost = counters.signals_lost;
-        stats.responses.xdp = Counts::rcodes(&counters.responses);
-        let status = self.cached_status.lock();
-        let named = (status.network.interfaces.iter()).filter(|one| one.pattern.is_none());
-        stats.xdp_clients_repeating = (named.map(|interface| (&interface.name, 0)))
-            .chain(status.repeating.iter().map(|name| (name, 1)))
-            .collect();
-        Ok(stats)
-    }
-
-    fn status(&self) -> Result<Status> {
-        let stats = self.snapshot()?;
-        let CachedStatus {
-            state,
-            network,
-            hazards,
-            passes,
-            ..
-        } = self.cached_status.lock().clone();
-        Ok(Status {
-            version: VERSION.to_owned(),
-            pid: std::process::id(),
-            uptime_seconds: stats.uptime_seconds,
-            state,
-            network,
-            upstreams: stats
-                .upstreams
-                .into_iter()
-                .map(|upstream| upstream.server)
-                .collect(),
-            cache: stats.cache.occupancy,
-            table: stats.table.map(|table| table.occupancy),
-            warnings: [hazards, passes, filter_warnings(&stats.filter)].concat(),
-        })
-    }
-
     async fn list(&self, name: Option<DomainName>, limit: usize) -> CacheListing {
         let scope = name.map_or(Scope::All, |name| Scope::Name(name.to_wire()));
         let mut listing = CacheListing::default();
@@ -345,22 +213,18 @@ impl Admin {
             FlushScope::Subtree(name) => Scope::Subtree(name.to_wire()),
             FlushScope::All => Scope::All,
         };
-        let removed = self.engine.flush(scope).await?;
-        info!("flushed {removed} entries");
-        // Save the snapshot now, or a restart after a crash would restore the flushed answers.
-        self.saver.wanted.notify_one();
-        Ok(Flushed { removed })
+        let (engine, saver) = (self.engine.clone(), self.saver.clone());
+        // A task of its own, so that the snapshot follows even if the operator does not wait.
+        let flush = tokio::spawn(async move {
+            let removed = engine.flush(scope).await?;
+            info!("flushed {removed} entries");
+            match saver.save_after_flush().await {
+                Ok(()) => Ok(Flushed { removed }),
+                Err(error) => bail!("flushed {removed} entries from memory, but {error:#}"),
+            }
+        });
+        flush.await?
     }
-}
-
-fn filter_warnings(filter: &FilterStats) -> Vec<String> {
-    let paused = (filter.paused_seconds > 0)
-        .then(|| format!("the filter is paused for {} s more", filter.paused_seconds));
-    let failing = filter
-        .lists
-        .iter()
-        .filter_map(|list| Some(format!("list {}: {}", list.name, list.last_error.as_ref()?)));
-    paused.into_iter().chain(failing).collect()
 }
 
 impl Handler for Admin {
@@ -385,13 +249,7 @@ impl Handler for Admin {
             Request::ClientList => Response::ClientList(self.engine.connections.list()),
             Request::ClientKill { id, addr } => Response::ClientKill(self.kill(id, addr)?),
             Request::ConfigGet { key } => Response::ConfigGet(self.settings(key).await?),
-            Request::ConfigSet { set } => {
-                let assignments = set
-                    .iter()
-                    .map(|text| text.parse())
-                    .collect::<Result<Vec<_>, _>>()?;
-                Response::Reconfigured(self.running.lock().await.set(&assignments).await?)
-            }
+            Request::ConfigSet { set } => Response::Reconfigured(self.set(&set).await?),
             Request::Lists => Response::Filter(self.filtering.stats()),
             Request::ListsRefresh { name } => {
                 self.filtering.refresh(name.as_deref()).await?;
@@ -417,15 +275,5 @@ impl Handler for Admin {
             }
             Request::CacheFlush(scope) => Response::CacheFlush(self.flush(scope).await?),
         })
-    }
-}
-
-impl Source for Admin {
-    async fn stats(&self) -> Result<Stats> {
-        self.snapshot()
-    }
-
-    fn state(&self) -> State {
-        self.cached_status.lock().state
     }
 }

@@ -1,4 +1,7 @@
-//! The log, on standard error, and a bound on how often a line is written.
+//! The log, on standard error.
+
+mod queue;
+mod throttle;
 
 use std::{
     io::{self, IsTerminal},
@@ -7,7 +10,6 @@ use std::{
 };
 
 use anyhow::Context;
-use resolver_common::time::Moment;
 use tracing::{Event, Level, Subscriber, level_filters::LevelFilter};
 use tracing_subscriber::{
     Registry,
@@ -18,19 +20,27 @@ use tracing_subscriber::{
     reload,
 };
 
+pub use self::{
+    queue::{flush, is_losing_lines, lost_lines, start_writing},
+    throttle::Throttle,
+};
 use crate::config::{LogConfig, LogFormat, LogLevel};
+
+/// How long a process that ends waits for standard error to take its last lines.
+pub const LAST_LINES_PATIENCE: Duration = Duration::from_secs(3);
 
 static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
 
 /// Starts the log. Records of the `log` crate, which carry the XDP program's lines, go there too.
+/// Lines wait in a queue until [`start_writing`] or [`flush`] is called.
 pub fn init(config: &LogConfig) -> anyhow::Result<()> {
     let colour = io::stderr().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let lines = fmt::layer()
-        .with_writer(io::stderr)
+        .with_writer(|| queue::Enqueue)
         .with_ansi(colour)
         .with_target(false)
-        // Reporting a failed write means printing to the same closed stream, which panics.
+        // It would print them to standard error itself, which can block or panic.
         .log_internal_errors(false);
     let (filter, handle) = reload::Layer::new(filter(config.level));
     let lines = match config.format {
@@ -97,61 +107,11 @@ fn filter(level: LogLevel) -> Targets {
         .with_target("resolver_ebpf", level)
 }
 
-/// Lets one line through for each interval, and counts the rest.
-#[derive(Debug, Clone)]
-pub struct Throttle {
-    interval: Duration,
-    last: Option<Moment>,
-    suppressed: u64,
-}
-
-impl Throttle {
-    pub const fn new(interval: Duration) -> Self {
-        Self {
-            interval,
-            last: None,
-            suppressed: 0,
-        }
-    }
-
-    /// If the line may be written now, how many were suppressed since it last was.
-    pub fn admit(&mut self, now: Moment) -> Option<u64> {
-        if self
-            .last
-            .is_some_and(|last| now.since(last) < self.interval)
-        {
-            self.suppressed += 1;
-            return None;
-        }
-        self.last = Some(now);
-        Some(std::mem::take(&mut self.suppressed))
-    }
-}
-
-impl Default for Throttle {
-    /// Often enough to show that a fault lasts, and at most 8,640 lines a day.
-    fn default() -> Self {
-        Self::new(Duration::from_secs(10))
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use tracing::Level;
 
     use super::*;
-
-    #[test]
-    fn a_throttle_admits_one_line_an_interval_and_counts_the_rest() {
-        let start = Moment::BOOT;
-        let mut throttle = Throttle::new(Duration::from_secs(10));
-        let admitted = [0, 1, 9, 10, 19, 60, 70]
-            .map(|second| throttle.admit(start + Duration::from_secs(second)));
-        assert_eq!(
-            admitted,
-            [Some(0), None, None, Some(2), None, Some(1), Some(0)]
-        );
-    }
 
     #[test]
     fn debug_level_shows_the_daemon_and_the_program_but_not_dependencies() {

@@ -1,9 +1,16 @@
 //! Who may connect, and when a connection has to go.
 
-use std::{collections::HashMap, net::IpAddr, time::Duration};
+mod admission;
+mod handshakes;
+
+use std::time::Duration;
 
 use resolver_common::time::Moment;
 
+pub use self::{
+    admission::{ConnectionCounts, MAX_OUTSIDERS, Place},
+    handshakes::HandshakeBudget,
+};
 use crate::{
     config::{ClientsConfig, OutputLimit},
     report::ClientClass,
@@ -18,6 +25,7 @@ pub enum CloseReason {
     Max,
     MaxPerAddress,
     MaxControl,
+    Outsiders,
     Idle,
     Input,
     OutputHard,
@@ -30,10 +38,11 @@ pub enum CloseReason {
 }
 
 impl CloseReason {
-    pub const ALL: [(Self, &str); 12] = [
+    pub const ALL: [(Self, &str); 13] = [
         (Self::Max, "max"),
         (Self::MaxPerAddress, "max_per_address"),
         (Self::MaxControl, "max_control"),
+        (Self::Outsiders, "outsiders"),
         (Self::Idle, "idle"),
         (Self::Input, "input_limit"),
         (Self::OutputHard, "output_hard"),
@@ -50,6 +59,9 @@ impl CloseReason {
             Self::Max => "clients.max is reached",
             Self::MaxPerAddress => "clients.max-per-address is reached",
             Self::MaxControl => "clients.max-control is reached",
+            Self::Outsiders => {
+                "it is outside access.allow, and the few places for such senders are taken"
+            }
             Self::Idle => "it was idle for clients.timeout",
             Self::Input => "its request is over clients.input-limit",
             Self::OutputHard => "its unread output is over the hard limit",
@@ -61,93 +73,6 @@ impl CloseReason {
             Self::ProxyHeader => {
                 "it is in proxy-protocol.from, and sent no PROXY v2 header that names a client"
             }
-        }
-    }
-}
-
-/// Counts the open connections. Control socket connections have no address.
-#[derive(Debug, Default)]
-pub struct ConnectionCounts {
-    pub dns: u32,
-    control: u32,
-    by_address: HashMap<IpAddr, u32>,
-}
-
-impl ConnectionCounts {
-    pub fn enter(
-        &mut self,
-        address: Option<IpAddr>,
-        rules: &ClientsConfig,
-    ) -> Result<(), CloseReason> {
-        match address {
-            None if self.control >= rules.max_control => return Err(CloseReason::MaxControl),
-            None => self.control += 1,
-            Some(_) if self.dns >= rules.max => return Err(CloseReason::Max),
-            Some(address) => {
-                let count = self.by_address.entry(address).or_default();
-                if rules.max_per_address != 0 && *count >= rules.max_per_address {
-                    return Err(CloseReason::MaxPerAddress);
-                }
-                *count += 1;
-                self.dns += 1;
-            }
-        }
-        Ok(())
-    }
-
-    /// Counts a load balancer's connection, which carries one of its many clients.
-    pub fn enter_from_proxy(
-        &mut self,
-        proxy: IpAddr,
-        rules: &ClientsConfig,
-    ) -> Result<(), CloseReason> {
-        self.enter(
-            Some(proxy),
-            &ClientsConfig {
-                max_per_address: 0,
-                ..rules.clone()
-            },
-        )
-    }
-
-    /// Counts that connection for the client that its PROXY header names. If it fails, nothing changes.
-    pub fn move_to_client(
-        &mut self,
-        proxy: IpAddr,
-        client: IpAddr,
-        rules: &ClientsConfig,
-    ) -> Result<(), CloseReason> {
-        if client != proxy {
-            self.enter(
-                Some(client),
-                &ClientsConfig {
-                    max: u32::MAX,
-                    ..rules.clone()
-                },
-            )?;
-            self.leave(Some(proxy));
-        }
-        Ok(())
-    }
-
-    pub fn leave(&mut self, address: Option<IpAddr>) {
-        let Some(address) = address else {
-            return self.control -= 1;
-        };
-        self.dns -= 1;
-        match self.by_address.get_mut(&address) {
-            Some(count @ 2..) => *count -= 1,
-            _ => drop(self.by_address.remove(&address)),
-        }
-    }
-
-    /// The idle timeout to advertise, in tenths of a second. From nine tenths full on it is zero,
-    /// which asks clients to close (RFC 7828 §3.3.2).
-    pub fn keepalive(&self, rules: &ClientsConfig) -> u16 {
-        match rules.timeout {
-            _ if u64::from(self.dns) * 10 >= u64::from(rules.max) * 9 => 0,
-            Duration::ZERO => u16::MAX,
-            timeout => (timeout.as_millis() / 100).try_into().unwrap_or(u16::MAX),
         }
     }
 }
@@ -267,61 +192,6 @@ mod tests {
             output,
             ..Backlog::default()
         }
-    }
-
-    #[test]
-    fn a_full_server_refuses_clients_but_not_its_operator() {
-        let rules = ClientsConfig {
-            max: 3,
-            max_per_address: 2,
-            max_control: 1,
-            ..ClientsConfig::default()
-        };
-        let (mut roster, [a, b]) = (
-            ConnectionCounts::default(),
-            [1, 2].map(|host| Some(IpAddr::from([10, 0, 0, host]))),
-        );
-        let refusals =
-            [a, a, a, b, b, None, None].map(|address| roster.enter(address, &rules).err());
-        assert_eq!(
-            refusals,
-            [
-                None,
-                None,
-                Some(CloseReason::MaxPerAddress),
-                None,
-                Some(CloseReason::Max),
-                None,
-                Some(CloseReason::MaxControl)
-            ]
-        );
-        assert_eq!(roster.keepalive(&rules), 0);
-        [a, a, b]
-            .into_iter()
-            .for_each(|address| roster.leave(address));
-        assert_eq!(
-            (roster.keepalive(&rules), roster.by_address.len()),
-            (100, 0)
-        );
-    }
-
-    #[test]
-    fn behind_a_load_balancer_each_client_has_its_own_limit() {
-        let rules = ClientsConfig {
-            max: 3,
-            max_per_address: 1,
-            ..ClientsConfig::default()
-        };
-        let [proxy, a, b] = [1, 2, 3].map(|host| IpAddr::from([10, 0, 0, host]));
-        let mut counts = ConnectionCounts::default();
-        let entered = [(); 4].map(|()| counts.enter_from_proxy(proxy, &rules).err());
-        assert_eq!(entered, [None, None, None, Some(CloseReason::Max)]);
-        let moved = [a, a, b].map(|client| counts.move_to_client(proxy, client, &rules).err());
-        assert_eq!(moved, [None, Some(CloseReason::MaxPerAddress), None]);
-        [proxy, a, b]
-            .into_iter()
-            .for_each(|address| counts.leave(Some(address)));
-        assert_eq!((counts.dns, counts.by_address.len()), (0, 0));
     }
 
     #[test]

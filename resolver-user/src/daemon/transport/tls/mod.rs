@@ -1,0 +1,100 @@
+//! The server's side of TLS, for every encrypted transport.
+
+mod hello;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use futures_util::FutureExt;
+use rustls::{
+    NamedGroup, ServerConfig,
+    crypto::{
+        CryptoProvider,
+        ring::{Ticketer, kx_group},
+    },
+    server::{ResolvesServerCert, ServerSessionMemoryCache},
+};
+use tokio::{io::AsyncWriteExt, net::TcpStream};
+use tokio_rustls::TlsAcceptor;
+
+pub use self::hello::{HANDSHAKE_RECORD, Hello};
+use crate::connections::{Handshakes, Metered, Registration, TLS_OUTPUT_LIMIT, supervise};
+
+/// As many as rustls keeps by default. Only TLS 1.2 clients without tickets need them.
+const STORED_SESSIONS: usize = 256;
+
+pub type TlsStream = tokio_rustls::server::TlsStream<Metered>;
+
+/// What one listener's handshakes need.
+pub struct TlsServer {
+    /// One for each key exchange group, the cheapest first. Given several groups, rustls picks the strongest
+    /// that the client lists, and asks for another hello if that one came without a key share.
+    configs: Vec<(NamedGroup, Arc<ServerConfig>)>,
+    pub handshakes: Arc<Handshakes>,
+}
+
+impl TlsServer {
+    /// `protocols` are for ALPN, the preferred one first.
+    pub fn new(
+        certificate: Arc<dyn ResolvesServerCert>,
+        protocols: &[&str],
+        handshakes: Arc<Handshakes>,
+    ) -> Result<Arc<Self>> {
+        // With tickets, any number of clients can resume their sessions.
+        let (ticketer, sessions) = (
+            Ticketer::new()?,
+            ServerSessionMemoryCache::new(STORED_SESSIONS),
+        );
+        let configs = [kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1].map(|group| {
+            let provider = CryptoProvider {
+                kx_groups: vec![group],
+                ..Arc::unwrap_or_clone(crate::tls::provider())
+            };
+            let mut config = ServerConfig::builder_with_provider(provider.into())
+                .with_safe_default_protocol_versions()?
+                .with_no_client_auth()
+                .with_cert_resolver(certificate.clone());
+            config.alpn_protocols = protocols.iter().map(|&protocol| protocol.into()).collect();
+            (config.ticketer, config.session_storage) = (ticketer.clone(), sessions.clone());
+            Ok((group.name(), config.into()))
+        });
+        Ok(Arc::new(Self {
+            configs: configs.into_iter().collect::<Result<_>>()?,
+            handshakes,
+        }))
+    }
+
+    /// The settings that take a key share which the client has sent, or else the cheapest group that it can use.
+    pub fn config_for(&self, hello: &Hello) -> Arc<ServerConfig> {
+        let configs = || self.configs.iter();
+        let shared = configs().find(|(ours, _)| hello.shared_groups().any(|group| group == *ours));
+        let usable =
+            || configs().find(|(ours, _)| hello.supported_groups().any(|group| group == *ours));
+        let (_, config) = shared.or_else(usable).unwrap_or(&self.configs[0]);
+        config.clone()
+    }
+
+    /// `None` if the handshake fails, or a limit ends it.
+    pub async fn accept(
+        &self,
+        stream: TcpStream,
+        registration: &Registration,
+    ) -> Option<Box<TlsStream>> {
+        let mut stream = Metered::new(stream, registration.usage());
+        let accept = async {
+            let (hello, records) = Hello::read(&mut stream).await?;
+            stream.put_back(records);
+            let handshake = TlsAcceptor::from(self.config_for(&{ hello }))
+                .accept_with(stream, |session| {
+                    session.set_buffer_limit(Some(TLS_OUTPUT_LIMIT))
+                });
+            self.handshakes.begin(registration.lane(), handshake).await
+        };
+        supervise(registration, accept).await?.ok().map(Box::new)
+    }
+}
+
+/// Sends close_notify (RFC 8446 §6.1), unless that has been done or the client's socket takes no more.
+pub fn close(mut stream: Box<TlsStream>) {
+    tokio::task::unconstrained(stream.shutdown()).now_or_never();
+}

@@ -1,0 +1,147 @@
+//! How TLS and QUIC connections begin and end.
+
+use std::io::{self, Write};
+use std::net::TcpStream;
+
+use anyhow::Result;
+use lab::{Certificate, Family, Output, Query, Signal, tls_over};
+
+use super::clients::kdig;
+use super::{Keys, Over, Secure};
+use crate::site::{Site, answering, native};
+
+#[test]
+fn a_queue_of_costly_handshakes_holds_up_neither_a_miss_nor_another_client() -> Result<()> {
+    const QUEUED: usize = 500;
+    let authority = Certificate::authority()?;
+    let keys = Keys {
+        served: authority.issue_with_key(&[Certificate::HOST], "rsa:4096")?,
+        authority,
+    };
+    let mut site = Site::new(answering, |launch, link| {
+        (keys
+            .listen(native(launch, link), link)
+            .set("process.threads", 1))
+        .set("clients.timeout", "0s")
+    })?;
+    let mut hello = Vec::new();
+    let config = keys.authority.client_config("dot")?;
+    rustls::ClientConnection::new(config, Certificate::HOST.try_into()?)?.write_tls(&mut hello)?;
+
+    site.daemon.process.freeze()?;
+    let queued = site.link.client.netns.run(|| {
+        let connect = |_| {
+            let mut stream = TcpStream::connect((site.link.server.v4, 853))?;
+            stream.write_all(&hello)?;
+            stream.set_nonblocking(true)?;
+            Ok(stream)
+        };
+        (0..QUEUED).map(connect).collect::<Result<Vec<_>>>()
+    })?;
+    site.daemon.process.signal(Signal::SIGCONT)?;
+    let answered = || {
+        queued
+            .iter()
+            .filter(|stream| stream.peek(&mut [0]).is_ok())
+            .count()
+    };
+
+    for n in 0..5 {
+        assert_eq!(site.ask(&Query::a(&format!("n{n}.test")))?.ttls(), [300]);
+    }
+    for over in Over::ALL {
+        keys.client(&site, over, Family::V6)?
+            .ask(&Query::a("a.test").id(0))?;
+    }
+    assert!(answered() < QUEUED / 2, "{} went first", answered());
+    assert!(site.daemon.metrics()?.sum("xdpdns_handshakes_waiting", &[]) > 0);
+    site.daemon
+        .expect_warning("connections", "handshakes have waited")
+}
+
+#[test]
+fn the_key_share_that_a_client_sends_is_taken() -> Result<()> {
+    let secure = Secure::new(answering, "")?;
+    let link = &secure.site.link;
+    // OpenSSL sends a share for the first group alone.
+    for (options, hellos, key) in [
+        ("-groups X25519:P-384", 1, "X25519"),
+        ("-groups P-256:X25519:P-384", 1, "ECDH, prime256v1"),
+        ("-groups P-384:X25519", 1, "ECDH, secp384r1"),
+        ("-groups X448:P-384:X25519", 2, "X25519"),
+        ("-tls1_2 -groups P-384:P-256:X25519", 1, "X25519"),
+    ] {
+        for port in [853, 443] {
+            let arguments = format!("s_client -msg -connect {}:{port} {options}", link.server.v4);
+            let printed = Output::of(
+                link.client
+                    .netns
+                    .command("openssl")
+                    .args(arguments.split(' ')),
+            )?
+            .success()?;
+            assert_eq!(
+                printed.matches(", ClientHello").count(),
+                hellos,
+                "{options}: {printed}"
+            );
+            assert!(
+                printed.contains(&format!("Temp Key: {key}")),
+                "{options}: {printed}"
+            );
+        }
+    }
+    for way in ["+tls", "+quic"] {
+        let printed = kdig(&secure, &secure.keys.authority, way)?;
+        assert!(printed.contains("(ECDHE-X25519)"), "{printed}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_connection_that_the_daemon_ends_gets_close_notify() -> Result<()> {
+    let mut secure = Secure::new(answering, "clients.timeout = '0s'")?;
+    let open_all = |secure: &Secure| {
+        let preface = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+        let kinds: [(_, _, &[u8]); 4] = [
+            (853, "dot", b""),
+            (443, "http/1.1", b""),
+            (443, "h2", b""),
+            (443, "h2", preface),
+        ];
+        let open = |(port, protocol, start)| {
+            let mut stream = tls_over(
+                secure.site.stream_to(port)?,
+                &secure.keys.authority,
+                protocol,
+            )?;
+            stream.write_all(start)?;
+            // The session tickets show that the daemon has finished the handshake too.
+            stream.sock.peek(&mut [0])?;
+            Ok(stream)
+        };
+        kinds.into_iter().map(open).collect::<Result<Vec<_>>>()
+    };
+    // Without close_notify, rustls takes the end for an error.
+    let expect_clean_ends = |streams: Vec<_>| {
+        (streams.into_iter())
+            .try_for_each(|mut stream| io::copy(&mut stream, &mut io::sink()).map(drop))
+    };
+
+    let streams = open_all(&secure)?;
+    for stream in &streams {
+        secure
+            .site
+            .cli(&format!("client kill {}", stream.sock.local_addr()?))?;
+    }
+    expect_clean_ends(streams)?;
+
+    let streams = open_all(&secure)?;
+    secure.site.cli("config set clients.timeout=1s")?;
+    expect_clean_ends(streams)?;
+
+    secure.site.cli("config set clients.timeout=0s")?;
+    let streams = open_all(&secure)?;
+    secure.site.daemon.process.signal(Signal::SIGTERM)?;
+    Ok(expect_clean_ends(streams)?)
+}
