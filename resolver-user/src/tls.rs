@@ -4,7 +4,7 @@ use std::{path::Path, sync::Arc};
 
 use anyhow::{Result, ensure};
 use rustls::{
-    crypto::CryptoProvider,
+    crypto::{CryptoProvider, ring::kx_group},
     pki_types::{CertificateDer, pem::PemObject},
 };
 
@@ -15,7 +15,11 @@ use crate::config::read_text;
     reason = "ring has no post-quantum key exchange, but builds in seconds with any C compiler"
 )]
 pub fn provider() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    Arc::new(CryptoProvider {
+        // The cheapest first. A client sends a key share for that one.
+        kx_groups: vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1],
+        ..rustls::crypto::ring::default_provider()
+    })
 }
 
 /// Reads the certificates in a PEM file, and fails if there are none.

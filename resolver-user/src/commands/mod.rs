@@ -23,14 +23,14 @@ mod upstreams;
 
 use std::{io, process::ExitCode};
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, Parser, error::ContextValue};
 
 use self::{
     args::{CacheCommand, Cli, ClientCommand, Command, ConfigCommand, FilterCommand, ListsCommand},
     remote::Remote,
 };
 use crate::{
-    config::{LiveConfig, Sources},
+    config::{LiveConfig, Sources, hide_passwords},
     control::Request,
     daemon, logging,
     report::ClientId,
@@ -39,7 +39,7 @@ use crate::{
 
 /// Exits with 0 on success and 1 on failure; clap exits with 2 on wrong usage.
 pub fn main() -> ExitCode {
-    let result = execute(Cli::parse());
+    let result = execute(parse_arguments());
     let is_log_read = logging::flush(logging::LAST_LINES_PATIENCE);
     match result.and_then(|text| output::print(&mut io::stdout(), &text)) {
         Ok(()) => ExitCode::SUCCESS,
@@ -51,6 +51,20 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// Exits on wrong usage, with a message that quotes the argument at fault but not a password in it.
+fn parse_arguments() -> Cli {
+    Cli::try_parse().unwrap_or_else(|mut error| {
+        let hidden = Vec::from_iter(error.context().filter_map(|(kind, value)| match value {
+            ContextValue::String(text) => Some((kind, ContextValue::String(hide_passwords(text)))),
+            _ => None,
+        }));
+        for (kind, value) in hidden {
+            error.insert(kind, value);
+        }
+        error.exit()
+    })
 }
 
 /// Returns what goes to standard output.

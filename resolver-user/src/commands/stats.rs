@@ -240,8 +240,10 @@ clients-per-query      25      -
 unsent replies          -     38
 lost XDP signals        -     34
 TCP connections        19     20
+delayed handshakes      -     50
 dnstap messages sent    -     46
 dnstap messages lost    -     47
+lost log lines          -     52
 ";
         assert_eq!(render(&Stats::sample()), expected);
     }

@@ -104,7 +104,10 @@ impl<K: Kind<Parsed: Clone + Eq + Hash>> Kind for List<K> {
         let Some(items) = value.as_array() else {
             let list = value.as_str().map(|words| self.read_words(words));
             let list = list.unwrap_or_else(|| Value::from_iter([value.clone()]));
-            self.parse(&list)?;
+            // A password may have a comma, and a piece of one must not be quoted.
+            if !value.as_str().is_some_and(|words| words.contains('@')) {
+                self.parse(&list)?;
+            }
             return Err(blame(
                 value,
                 format_args!("expected a list; write {}", show(&list)),
@@ -284,11 +287,6 @@ pub(super) const ALLOWED_CLIENTS: Text<super::AllowedClients> = Text(
     str::parse,
     "an IP address, a prefix such as 10.0.0.0/8, or on-link",
 );
-pub(super) const SERVER: Text<Server> = Text(
-    str::parse,
-    "HOST[:PORT], or that after tcp://, tls://, https:// or http://",
-);
-pub(super) const PROXY: Text<Server> = Text(Server::parse_proxy, "http://HOST:PORT");
 pub(super) const PLAIN_SERVER: Text<SocketAddr> = Text(
     Server::parse_plain,
     "an IP address, with a port if that is not 53",

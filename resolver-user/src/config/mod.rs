@@ -54,7 +54,7 @@ pub use model::{
 pub use prediction::Prediction;
 pub use prefix::parse_prefix;
 pub use process::{ProcessConfig, UserName};
-pub use server::{Host, HostName, Scheme, Server};
+pub use server::{Host, HostName, Scheme, Server, hide_passwords};
 pub use settings::{SETTINGS, Setting};
 pub use sources::Sources;
 pub use units::{ByteSize, parse_duration};

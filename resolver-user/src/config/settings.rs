@@ -8,12 +8,13 @@ use toml_edit::Value;
 
 use super::kinds::{
     ALLOWED_CLIENTS, COLLECTOR, Choice, FilePath, HTTPS_LISTENER, IDENTITY, INTERFACE, Kind,
-    LISTENER, List, MetricsAddress, Optional, PLAIN_SERVER, PREFIX, PROXY, RECORD, SERVER, SUBTREE,
-    Size, TLS_LISTENER, Ttl, URL_PATH, USER,
+    LISTENER, List, MetricsAddress, Optional, PLAIN_SERVER, PREFIX, RECORD, SUBTREE, Size,
+    TLS_LISTENER, Ttl, URL_PATH, USER,
 };
 use super::lists::Lists;
 use super::prediction::PredictionKind;
 use super::scalars::{Number, OrFalse, Span, Switch};
+use super::server::{PROXY, SERVER, hide_password_in_setting};
 use super::weights::WeightsKind;
 use super::zones::{IpFamilyKind, Zones};
 use super::{
@@ -343,7 +344,7 @@ impl Setting {
         (self.render)(config)
     }
 
-    /// The value in `config`, or null if it is not set.
+    /// The value in `config` without its passwords, or null if it is not set.
     pub fn to_json(&self, config: &Config) -> serde_json::Value {
         self.to_toml(config).as_ref().map(json).into()
     }
@@ -384,7 +385,7 @@ impl PartialEq for Setting {
 
 fn json(value: &Value) -> serde_json::Value {
     match value {
-        Value::String(text) => text.value().as_str().into(),
+        Value::String(text) => hide_password_in_setting(text.value()).into(),
         Value::Integer(number) => (*number.value()).into(),
         Value::Float(number) => (*number.value()).into(),
         Value::Boolean(flag) => (*flag.value()).into(),
@@ -392,7 +393,7 @@ fn json(value: &Value) -> serde_json::Value {
         Value::Array(items) => items.iter().map(json).collect(),
         Value::InlineTable(table) => table
             .iter()
-            .map(|(key, value)| (key, json(value)))
+            .map(|(key, value)| (hide_password_in_setting(key), json(value)))
             .collect(),
     }
 }

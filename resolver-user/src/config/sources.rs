@@ -40,7 +40,8 @@ impl Sources {
         }
         apply_list(draft, "--interface", "xdp.interfaces", &self.interfaces)?;
         apply_list(draft, "--listen", "listen", &self.listen)?;
-        apply_list(draft, "--upstream", "upstream.servers", &self.upstreams)?;
+        let upstreams = Vec::from_iter(self.upstreams.iter().map(Server::revealed));
+        apply_list(draft, "--upstream", "upstream.servers", &upstreams)?;
         if let Some(path) = &self.control {
             // Set directly, because a TOML string cannot hold a path that is not UTF-8.
             draft.config.control.socket.clone_from(path);

@@ -12,6 +12,7 @@ use crate::{
         Counts, FilterStats, Network, State, Stats, Status, UnattachedCause, UpstreamStats,
         VERSION, zones_up,
     },
+    upstream,
     wire::Transport,
 };
 
@@ -125,8 +126,10 @@ impl Admin {
         self.warnings
             .show(Topic::Connections, full.into_iter().chain(slow));
         self.warnings.show(Topic::Log, unread);
-        self.warnings
-            .show(Topic::Upstream, upstream_warnings(&stats.upstreams));
+        self.warnings.show(
+            Topic::Upstream,
+            upstream_warnings(&stats.upstreams).chain(upstream::BUDGET.warning()),
+        );
         self.warnings
             .show(Topic::Filter, filter_warnings(&stats.filter));
     }

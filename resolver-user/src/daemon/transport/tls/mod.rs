@@ -8,10 +8,7 @@ use anyhow::Result;
 use futures_util::FutureExt;
 use rustls::{
     NamedGroup, ServerConfig,
-    crypto::{
-        CryptoProvider,
-        ring::{Ticketer, kx_group},
-    },
+    crypto::{CryptoProvider, ring::Ticketer},
     server::{ResolvesServerCert, ServerSessionMemoryCache},
 };
 use tokio::{io::AsyncWriteExt, net::TcpStream};
@@ -45,10 +42,11 @@ impl TlsServer {
             Ticketer::new()?,
             ServerSessionMemoryCache::new(STORED_SESSIONS),
         );
-        let configs = [kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1].map(|group| {
+        let all = crate::tls::provider();
+        let configs = all.kx_groups.iter().map(|&group| {
             let provider = CryptoProvider {
                 kx_groups: vec![group],
-                ..Arc::unwrap_or_clone(crate::tls::provider())
+                ..CryptoProvider::clone(&all)
             };
             let mut config = ServerConfig::builder_with_provider(provider.into())
                 .with_safe_default_protocol_versions()?
@@ -59,7 +57,7 @@ impl TlsServer {
             Ok((group.name(), config.into()))
         });
         Ok(Arc::new(Self {
-            configs: configs.into_iter().collect::<Result<_>>()?,
+            configs: configs.collect::<Result<_>>()?,
             handshakes,
         }))
     }
