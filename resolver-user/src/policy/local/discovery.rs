@@ -26,8 +26,10 @@ const DOH_PATH: u16 = 7;
 const MOST_HINTS: usize = 8;
 
 impl LocalNames {
-    /// Adds one SVCB record for each encrypted transport and port, under `server_name`. The operator's
-    /// own records for the name, or a `[[zone]]` that names it, take precedence.
+    /// Adds one SVCB record for each encrypted transport and port that every client can reach, under
+    /// `server_name`. All clients get the same answer, since the kernel gives it from its table.
+    ///
+    /// The operator's own records for the name, or a `[[zone]]` that names it, take precedence.
     pub fn advertise(&mut self, config: &Config, server_name: &DomainName) {
         if self.reservation_of(OWNER).is_none() || self.exact.contains_key(OWNER.0) {
             return;
@@ -40,9 +42,9 @@ impl LocalNames {
         ];
         // Behind a load balancer, the listeners' own addresses are not those that clients use.
         let gives_hints = config.proxy_protocol.from.is_empty();
-        let mut records = Vec::new();
+        let (clients, mut records) = (Reach::of_clients(config), Vec::new());
         for (alpn, listen, path) in transports {
-            for (port, mut hints) in by_port(listen) {
+            for (port, mut hints) in by_port(listen, clients) {
                 hints.truncate(if gives_hints { MOST_HINTS } else { 0 });
                 let (mut v4, mut v6) = (Vec::new(), Vec::new());
                 for hint in hints {
@@ -69,14 +71,58 @@ impl LocalNames {
     }
 }
 
-/// The ports of `listen`, each with those of its addresses that a client could be told.
-fn by_port(listen: &[SocketAddr]) -> BTreeMap<u16, Vec<IpAddr>> {
+/// From where an address can be reached.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reach {
+    ThisHost,
+    /// From this host, and over the interface with this index.
+    Link(u32),
+    Anywhere,
+}
+
+impl Reach {
+    fn of(address: &SocketAddr) -> Self {
+        match address {
+            _ if address.ip().to_canonical().is_loopback() => Self::ThisHost,
+            SocketAddr::V6(v6) if v6.scope_id() != 0 => Self::Link(v6.scope_id()),
+            _ => Self::Anywhere,
+        }
+    }
+
+    /// Where a client that asks at any of the listeners may be.
+    fn of_clients(config: &Config) -> Self {
+        let serves_interfaces = config.listen.is_none() && !config.xdp.interfaces.is_empty();
+        if serves_interfaces || !config.proxy_protocol.from.is_empty() {
+            return Self::Anywhere;
+        }
+        let encrypted = [
+            &config.tls.listen,
+            &config.https.listen,
+            &config.quic.listen,
+        ];
+        let listeners = config.listen.iter().chain(encrypted).flatten();
+        listeners.map(Self::of).fold(Self::ThisHost, Self::union)
+    }
+
+    fn union(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::ThisHost, wider) | (wider, Self::ThisHost) => wider,
+            _ if self == other => self,
+            _ => Self::Anywhere,
+        }
+    }
+}
+
+/// The ports of `listen` that all `clients` can reach, each with the addresses that they could be told.
+fn by_port(listen: &[SocketAddr], clients: Reach) -> BTreeMap<u16, Vec<IpAddr>> {
     let mut ports = BTreeMap::<_, Vec<_>>::new();
     for address in listen.iter().filter(|address| address.port() != 0) {
-        let is_scoped = matches!(address, SocketAddr::V6(v6) if v6.scope_id() != 0);
-        let hint =
-            Some(address.ip()).filter(|ip| !ip.is_unspecified() && !ip.is_loopback() && !is_scoped);
-        ports.entry(address.port()).or_default().extend(hint);
+        let reach = Reach::of(address);
+        if reach.union(clients) == reach {
+            let hint =
+                Some(address.ip()).filter(|ip| reach == Reach::Anywhere && !ip.is_unspecified());
+            ports.entry(address.port()).or_default().extend(hint);
+        }
     }
     ports
 }
@@ -103,5 +149,38 @@ fn service_binding(
         record_type: RecordType::SVCB,
         data: data.into(),
         ttl: TTL,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_is_advertised_only_if_every_client_can_reach_it() {
+        let addresses =
+            |text: &str| Vec::from_iter(text.split(' ').map(|one| one.parse().unwrap()));
+        for (plain, encrypted, ports) in [
+            ("192.0.2.1:53", "127.0.0.1:1 [::1]:2 192.0.2.1:3", &[3][..]),
+            ("192.0.2.1:53", "[::ffff:127.0.0.1]:1 [fe80::1%2]:2", &[]),
+            ("0.0.0.0:53", "127.0.0.1:1 0.0.0.0:2", &[2]),
+            ("127.0.0.1:53", "127.0.0.1:1 [::1]:2", &[1, 2]),
+            // A client of the second listener can ask too.
+            ("127.0.0.1:53", "127.0.0.1:1 192.0.2.1:2", &[2]),
+            ("[fe80::1%2]:53", "[::1]:1 [fe80::1%2]:2", &[2]),
+            ("[fe80::1%2]:53", "[fe80::1%3]:1", &[]),
+        ] {
+            let mut config = Config {
+                listen: Some(addresses(plain)),
+                ..Config::default()
+            };
+            config.tls.listen = addresses(encrypted);
+            let advertised = by_port(&config.tls.listen, Reach::of_clients(&config));
+            assert_eq!(
+                Vec::from_iter(advertised.into_keys()),
+                ports,
+                "{plain}, {encrypted}"
+            );
+        }
     }
 }

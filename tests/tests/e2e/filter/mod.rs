@@ -1,6 +1,7 @@
 //! Lists, RPZ zones and local names.
 
 mod blocking;
+mod discovery;
 mod downloads;
 mod local;
 mod rpz;
