@@ -5,21 +5,29 @@
 
 use std::{
     fs::{self, File},
-    io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write},
-    path::PathBuf,
-    time::SystemTime,
+    io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Seek, Write},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
 };
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempPath};
 use tracing::warn;
 
-use super::too_large;
+use super::{
+    disk::{self, DroppedAside, OpenFile},
+    too_large,
+};
 use crate::config::{ByteSize, ListConfig};
 
 const VERSION: u32 = 1;
 const LONGEST_HEADER: u64 = 64 << 10;
+/// A draft gathers this much for one write, which takes a thread.
+const WRITE_SIZE: usize = 256 << 10;
+/// A sync shows no progress, and a memory card needs most of this for the largest list.
+const SYNC_PATIENCE: Duration = Duration::from_mins(1);
 
 /// What lets a source say that nothing has changed.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,34 +46,55 @@ pub struct Soa {
     pub retry: u32,
 }
 
+/// Most lists still parse when they are cut off, and the source would go on confirming what is left.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Checksum {
+    length: u64,
+    crc32: u32,
+}
+
+impl Checksum {
+    const LONGEST: Self = Self {
+        length: u64::MAX,
+        crc32: u32::MAX,
+    };
+
+    async fn of(body: &OpenFile) -> Result<Self> {
+        body.read(|body| {
+            let mut body = flate2::CrcReader::new(body);
+            let length = io::copy(&mut body, &mut io::sink())?;
+            let crc32 = body.crc().sum();
+            Ok(Self { length, crc32 })
+        })
+        .await
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 struct Header {
     version: u32,
     source: String,
     #[serde(flatten)]
     validators: Validators,
+    /// Earlier releases neither write nor read it.
+    checksum: Option<Checksum>,
 }
 
-/// Only one task at a time may read it.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct ListCopy {
-    file: File,
-    body_start: u64,
+    pub body: OpenFile,
     pub validators: Validators,
 }
 
 impl ListCopy {
-    pub fn body(&self) -> io::Result<&File> {
-        (&self.file).seek(SeekFrom::Start(self.body_start))?;
-        Ok(&self.file)
+    pub async fn confirmed_at(&self) -> Option<SystemTime> {
+        let modified = |file: &File| file.metadata()?.modified();
+        self.body.with(modified).await.ok()
     }
 
-    pub fn confirmed_at(&self) -> Option<SystemTime> {
-        self.file.metadata().and_then(|file| file.modified()).ok()
-    }
-
-    pub fn confirm(&self) -> io::Result<()> {
-        self.file.set_modified(SystemTime::now())
+    pub async fn confirm(&self) -> Result<()> {
+        let touch = |file: &File| file.set_modified(SystemTime::now());
+        self.body.with(touch).await
     }
 }
 
@@ -75,82 +104,96 @@ pub struct Store {
     pub limit: ByteSize,
 }
 
+/// `None` if there is no such file.
+fn read_header(path: &Path) -> Result<Option<(Header, OpenFile)>> {
+    let file = match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        opened => opened?,
+    };
+    let mut line = Vec::new();
+    BufReader::new((&file).take(LONGEST_HEADER)).read_until(b'\n', &mut line)?;
+    let header: Header = serde_json::from_slice(&line).context("it is not a copy of a list")?;
+    ensure!(
+        header.version <= VERSION,
+        "it has version {}, and this xdpdns reads up to {VERSION}",
+        header.version
+    );
+    Ok(Some((header, OpenFile::new(path, file, line.len() as u64))))
+}
+
+/// A new file in `folder`, in place of any that a killed daemon has left behind.
+fn replace_drafts(folder: &Path, prefix: &str) -> Result<NamedTempFile> {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files
+        .filter(|file| file.file_name().to_string_lossy().starts_with(prefix))
+        .for_each(|file| drop(fs::remove_file(file.path())));
+    fs::create_dir_all(folder)?;
+    Ok(tempfile::Builder::new()
+        .prefix(prefix)
+        .tempfile_in(folder)?)
+}
+
 impl Store {
-    fn path(&self, list: &ListConfig) -> PathBuf {
+    pub fn path(&self, list: &ListConfig) -> PathBuf {
         self.folder.join(format!("{}.list", list.name))
     }
 
     /// `None` if there is no copy from this list's source.
-    pub fn open(&self, list: &ListConfig) -> Result<Option<ListCopy>> {
+    pub async fn open(&self, list: &ListConfig) -> Result<Option<ListCopy>> {
         let path = self.path(list);
-        let read = |file: File| {
-            let mut line = Vec::new();
-            BufReader::new((&file).take(LONGEST_HEADER)).read_until(b'\n', &mut line)?;
-            let Header {
-                version,
-                source,
-                validators,
-            } = serde_json::from_slice(&line).context("it is not a copy of a list")?;
-            ensure!(
-                version <= VERSION,
-                "it has version {version}, and this xdpdns reads up to {VERSION}"
-            );
-            Ok((source == list.source.to_string()).then_some(ListCopy {
-                file,
-                body_start: line.len() as u64,
-                validators,
-            }))
+        let open = async {
+            let found = disk::run(&path, read_header).await?;
+            let Some((header, body)) =
+                found.filter(|(header, _)| header.source == list.source.to_string())
+            else {
+                return Ok(None);
+            };
+            if let Some(saved) = header.checksum {
+                ensure!(saved.length <= self.limit.bytes(), too_large(self.limit));
+                let is_whole = Checksum::of(&body).await? == saved;
+                ensure!(is_whole, "it is cut off or damaged");
+            }
+            let validators = header.validators;
+            Ok(Some(ListCopy { body, validators }))
         };
-        match File::open(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            opened => opened
-                .map_err(Into::into)
-                .and_then(read)
-                .with_context(|| format!("cannot use {}", path.display())),
-        }
+        (open.await).with_context(|| format!("cannot use {}", path.display()))
     }
 
     /// If the folder cannot be written, the draft is in the temporary folder and lasts until the exit.
-    pub fn draft(&self, list: &ListConfig, validators: Validators) -> Result<Draft> {
+    pub async fn draft(&self, list: &ListConfig, validators: Validators) -> Result<Draft> {
         let prefix = format!(".{}.list-", list.name);
-        // A daemon that was killed leaves its draft behind.
-        let files = fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        files
-            .filter(|file| file.file_name().to_string_lossy().starts_with(&prefix))
-            .for_each(|file| drop(fs::remove_file(file.path())));
-        let kept = fs::create_dir_all(&self.folder).and_then(|()| {
-            tempfile::Builder::new()
-                .prefix(&prefix)
-                .tempfile_in(&self.folder)
-        });
-        let (file, target) = match kept {
-            Ok(file) => (file, Some(self.path(list))),
+        let kept = disk::run(&self.folder, move |folder| replace_drafts(folder, &prefix));
+        let (file, folder, target) = match kept.await {
+            Ok(file) => (file, self.folder.clone(), Some(self.path(list))),
             Err(error) => {
                 warn!(
                     "list {}: no copy is kept for a restart, since filter.state-dir cannot be written: {error}",
                     list.name
                 );
-                (
-                    NamedTempFile::new()
-                        .context("cannot write in filter.state-dir or the temporary folder")?,
-                    None,
-                )
+                let folder = std::env::temp_dir();
+                let file = disk::run(&folder, |folder| Ok(NamedTempFile::new_in(folder)?)).await;
+                let file =
+                    file.context("cannot write in filter.state-dir or the temporary folder")?;
+                (file, folder, None)
             }
         };
         let header = Header {
             version: VERSION,
             source: list.source.to_string(),
             validators,
+            checksum: Some(Checksum::LONGEST),
         };
-        let (line, mut file) = (serde_json::to_string(&header)? + "\n", BufWriter::new(file));
-        file.write_all(line.as_bytes())?;
+        // Room for the header, which is written last.
+        let blank = [vec![b' '; serde_json::to_vec(&header)?.len()], vec![b'\n']].concat();
+        let (file, name) = file.into_parts();
         Ok(Draft {
-            file,
+            body: OpenFile::new(&folder, file, blank.len() as u64),
+            name: DroppedAside::new(name),
             target,
-            body_start: line.len() as u64,
-            written: 0,
+            header,
+            unwritten: blank,
+            length: 0,
             limit: self.limit,
-            validators: header.validators,
         })
     }
 }
@@ -158,54 +201,84 @@ impl Store {
 /// A copy that is being written. Dropping it leaves the last one as it was.
 #[derive(Debug)]
 pub struct Draft {
-    file: BufWriter<NamedTempFile>,
+    body: OpenFile,
+    name: DroppedAside<TempPath>,
     target: Option<PathBuf>,
-    body_start: u64,
-    written: u64,
+    header: Header,
+    unwritten: Vec<u8>,
+    length: u64,
     limit: ByteSize,
-    validators: Validators,
 }
 
 impl Draft {
-    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.written += bytes.len() as u64;
-        ensure!(self.written <= self.limit.bytes(), too_large(self.limit));
-        self.file.write_all(bytes).context("cannot write its copy")
+    fn grow(&mut self, bytes: u64) -> Result<()> {
+        self.length += bytes;
+        ensure!(self.length <= self.limit.bytes(), too_large(self.limit));
+        Ok(())
     }
 
-    /// Adds all of `source`, from its start.
-    pub fn write_file(&mut self, mut source: &File) -> io::Result<()> {
-        source.rewind()?;
-        self.file.flush()?;
-        io::copy(
-            &mut source.take(self.limit.bytes()),
-            self.file.get_mut().as_file_mut(),
-        )
-        .map(drop)
+    pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.grow(bytes.len() as u64)?;
+        self.unwritten.extend(bytes);
+        if self.unwritten.len() >= WRITE_SIZE {
+            self.flush().await?;
+        }
+        Ok(())
     }
 
-    /// What has been written. Nothing may be added after this.
-    pub fn body(&mut self) -> Result<&File> {
-        self.file
-            .seek(SeekFrom::Start(self.body_start))
-            .context("cannot write its copy")?;
-        Ok(self.file.get_ref().as_file())
+    async fn flush(&mut self) -> Result<()> {
+        let bytes = std::mem::take(&mut self.unwritten);
+        let written = self.body.with(move |mut file| file.write_all(&bytes));
+        written.await.context("cannot write its copy")
+    }
+
+    /// Adds what `convert` makes of `source`.
+    pub(super) async fn write_from(
+        &mut self,
+        source: &OpenFile,
+        convert: impl FnOnce(&mut dyn Read, &mut dyn Write) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        self.flush().await?;
+        let body = self.body.clone();
+        let added = source.read(move |source| {
+            let mut file = BufWriter::new(body.blocking());
+            let before = file.stream_position()?;
+            convert(source, &mut file)?;
+            Ok(file.stream_position()? - before)
+        });
+        let added = added.await?;
+        self.grow(added)
+    }
+
+    pub async fn write_file(&mut self, source: &OpenFile) -> Result<()> {
+        let limit = self.limit.bytes();
+        self.write_from(source, move |source, copy| {
+            Ok(io::copy(&mut source.take(limit), copy).map(drop)?)
+        })
+        .await
+    }
+
+    /// What has been written.
+    pub async fn body(&mut self) -> Result<OpenFile> {
+        self.flush().await?;
+        Ok(self.body.clone())
     }
 
     /// Makes it the last good copy.
-    pub fn commit(self) -> io::Result<ListCopy> {
-        let file = self.file.into_inner()?;
-        let file = match self.target {
-            Some(target) => file
-                .as_file()
-                .sync_all()
-                .and_then(|()| Ok(file.persist(target)?))?,
-            None => file.into_file(),
-        };
-        Ok(ListCopy {
-            file,
-            body_start: self.body_start,
-            validators: self.validators,
-        })
+    pub async fn commit(mut self) -> Result<ListCopy> {
+        let body = self.body().await?;
+        if let Some(target) = self.target {
+            self.header.checksum = Some(Checksum::of(&body).await?);
+            let (header, path) = (serde_json::to_vec(&self.header)?, target.clone());
+            let (file, name) = (self.body, self.name);
+            disk::run_within(SYNC_PATIENCE, &path, move |_| {
+                file.blocking().write_all_at(&header, 0)?;
+                file.blocking().sync_all()?;
+                Ok(name.into_inner().persist(target)?)
+            })
+            .await?;
+        }
+        let validators = self.header.validators;
+        Ok(ListCopy { body, validators })
     }
 }

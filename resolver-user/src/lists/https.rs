@@ -1,6 +1,6 @@
 //! Downloads a list.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, path::Path, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http_body_util::{BodyExt, Empty};
@@ -17,7 +17,7 @@ use rustls::pki_types::ServerName;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Draft, LookUp, Store, Validators, too_large};
+use super::{Draft, LookUp, Store, Validators, disk, too_large};
 use crate::{
     config::{Host, ListConfig},
     report::VERSION,
@@ -135,6 +135,13 @@ fn redirected(from: &Uri, location: &str) -> Result<Uri> {
     Ok(url)
 }
 
+async fn trust(list: &ListConfig) -> Result<Trust> {
+    match &list.ca_file {
+        Some(file) => disk::run(file, |file| Trust::load(Some(file))).await,
+        None => disk::run(Path::new("/etc/ssl"), |_| Trust::load(None)).await,
+    }
+}
+
 /// `None` if the source says that the copy with the validators `known` is current.
 pub async fn download(
     url: &Uri,
@@ -143,7 +150,7 @@ pub async fn download(
     store: &Store,
     look_up: LookUp<'_>,
 ) -> Result<Option<Draft>> {
-    let (trust, mut url) = (Trust::load(list.ca_file.as_deref())?, url.clone());
+    let (trust, mut url) = (trust(list).await?, url.clone());
     for _ in 0..=MAX_REDIRECTS {
         let (response, _connection) = get(&url, known, &trust, look_up).await?;
         match (response.status(), header(&response, LOCATION)) {
@@ -168,10 +175,10 @@ async fn save(mut response: Response<Incoming>, list: &ListConfig, store: &Store
         last_modified: header(&response, LAST_MODIFIED),
         soa: None,
     };
-    let mut draft = store.draft(list, validators)?;
+    let mut draft = store.draft(list, validators).await?;
     while let Some(frame) = unless_silent(response.frame()).await? {
         if let Some(bytes) = frame.context("the download was cut off")?.data_ref() {
-            draft.write(bytes)?;
+            draft.write(bytes).await?;
         }
     }
     Ok(draft)

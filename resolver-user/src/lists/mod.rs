@@ -1,6 +1,7 @@
 //! Lists: fetching them, keeping their last good copy, and reading their formats.
 
 mod copy;
+mod disk;
 mod hosts;
 mod https;
 mod lines;
@@ -18,7 +19,8 @@ use resolver_common::key::Seed;
 
 pub use self::{
     copy::{Draft, ListCopy, Store, Validators},
-    hosts::read_hosts_files,
+    disk::{OpenFile, Stamp},
+    hosts::{read_hosts_file, read_hosts_file_blocking},
     https::download,
     transfer::{read_tsig_key, transfer},
 };
@@ -121,7 +123,14 @@ fn too_large(limit: ByteSize) -> anyhow::Error {
     anyhow::anyhow!("it is larger than filter.max-list-size ({limit})")
 }
 
-pub fn open_file(path: &Path, limit: ByteSize) -> Result<File> {
+pub async fn open_file(path: &Path, limit: ByteSize) -> Result<OpenFile> {
+    disk::run(path, move |path| {
+        Ok(OpenFile::new(path, open_file_blocking(path, limit)?, 0))
+    })
+    .await
+}
+
+pub fn open_file_blocking(path: &Path, limit: ByteSize) -> Result<File> {
     // Opening a pipe would wait for its writer.
     let metadata = path
         .metadata()
@@ -129,6 +138,17 @@ pub fn open_file(path: &Path, limit: ByteSize) -> Result<File> {
     ensure!(metadata.is_file(), "{} is not a file", path.display());
     ensure!(metadata.len() <= limit.bytes(), too_large(limit));
     File::open(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Like [`parse`], for a file that may hang.
+pub async fn read(
+    file: &OpenFile,
+    list: &ListConfig,
+    limit: ByteSize,
+    seed: Seed,
+) -> Result<Parsed> {
+    let list = list.clone();
+    file.read(move |text| parse(text, &list, limit, seed)).await
 }
 
 /// Reads a list, which may be packed with gzip. An error means that none of it may be used.

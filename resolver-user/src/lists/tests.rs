@@ -372,8 +372,8 @@ fn a_file_may_be_emptied_by_comments_but_not_by_truncation() {
     assert_eq!(refusal(&list("own.txt"), ""), "it is empty");
 }
 
-#[test]
-fn a_copy_of_version_1_opens_for_its_own_source_only() {
+#[tokio::test]
+async fn a_copy_of_version_1_opens_for_its_own_source_only() {
     let folder = tempfile::TempDir::new().unwrap();
     let store = Store {
         folder: folder.path().into(),
@@ -386,18 +386,13 @@ fn a_copy_of_version_1_opens_for_its_own_source_only() {
         std::fs::write(folder.path().join("test.list"), header + "\nads.example\n").unwrap();
     };
     write(1);
-    let copy = store.open(&download()).unwrap().unwrap();
+    let copy = store.open(&download()).await.unwrap().unwrap();
     assert_eq!(copy.validators.etag.as_deref(), Some("\"7\""));
-    assert_eq!(
-        std::io::read_to_string(copy.body().unwrap()).unwrap(),
-        "ads.example\n"
-    );
-    assert!(
-        store
-            .open(&list("https://other.example/"))
-            .unwrap()
-            .is_none()
-    );
+    let body = copy.body.read(|body| Ok(std::io::read_to_string(body)?));
+    assert_eq!(body.await.unwrap(), "ads.example\n");
+    let other = store.open(&list("https://other.example/")).await;
+    assert!(other.unwrap().is_none());
     write(2);
-    assert!(format!("{:#}", store.open(&download()).unwrap_err()).contains("version 2"));
+    let error = store.open(&download()).await.unwrap_err();
+    assert!(format!("{error:#}").contains("version 2"));
 }

@@ -3,6 +3,7 @@
 use std::{
     collections::{HashMap, VecDeque},
     io::{BufRead, BufReader},
+    path::Path,
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -11,12 +12,13 @@ use resolver_common::dns::Rcode;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
-    task::{block_in_place, yield_now},
+    task::yield_now,
 };
 
 use super::{
     Draft, ListCopy, LookUp, Store, Validators,
     copy::Soa,
+    disk,
     https::{connect, unless_silent},
     too_large,
 };
@@ -151,7 +153,10 @@ pub async fn transfer(
     store: &Store,
     look_up: LookUp<'_>,
 ) -> Result<Option<Draft>> {
-    let key = read_tsig_key(list)?;
+    let key = match &list.tsig_key_file {
+        Some(file) => Some(disk::run(file, read_tsig_key).await?),
+        None => None,
+    };
     let zone = zone.to_wire();
     let mut old = old.and_then(|old| Some((old, old.validators.soa?.serial)));
     loop {
@@ -176,14 +181,16 @@ pub async fn transfer(
             // The serial has gone back (RFC 1982), so the primary takes us for up to date.
             Some(..0) => old = None,
             _ => {
-                let mut draft = store.draft(
-                    list,
-                    Validators {
-                        soa: Some(soa),
-                        ..Validators::default()
-                    },
-                )?;
-                draft.write(line_of(&first).as_bytes())?;
+                let mut draft = store
+                    .draft(
+                        list,
+                        Validators {
+                            soa: Some(soa),
+                            ..Validators::default()
+                        },
+                    )
+                    .await?;
+                draft.write(line_of(&first).as_bytes()).await?;
                 receive(&mut records, soa, old, &mut draft, store).await?;
                 return records.finish().map(|()| Some(draft));
             }
@@ -204,7 +211,7 @@ async fn receive(
         old.filter(|&(_, serial)| soa_of(&record).is_some_and(|soa| soa.serial == serial))
     else {
         while soa_of(&record).is_none() {
-            draft.write(line_of(&record).as_bytes())?;
+            draft.write(line_of(&record).as_bytes()).await?;
             record = records.next().await?;
         }
         ensure!(
@@ -226,21 +233,20 @@ async fn receive(
             None => drop(changes.insert(identity(&line), is_adding.then_some(line))),
         }
     }
-    block_in_place(|| {
-        for line in BufReader::new(old.body()?).lines().skip(1) {
+    let patched = draft.write_from(&old.body, move |old, new| {
+        for line in BufReader::new(old).lines().skip(1) {
             let line = line.context("cannot read its last copy")? + "\n";
             if !changes.contains_key(&identity(&line)) {
-                draft.write(line.as_bytes())?;
+                new.write_all(line.as_bytes())?;
             }
         }
-        changes
-            .into_values()
-            .flatten()
-            .try_for_each(|line| draft.write(line.as_bytes()))
-    })
+        let mut added = changes.into_values().flatten();
+        Ok(added.try_for_each(|line| new.write_all(line.as_bytes()))?)
+    });
+    patched.await
 }
 
-pub fn read_tsig_key(list: &ListConfig) -> Result<Option<TsigKey>> {
-    let read = |path| anyhow::Ok(read_text(path)?.parse()?);
-    (list.tsig_key_file.as_deref().map(read).transpose()).context("cannot use the tsig-key-file")
+pub fn read_tsig_key(file: &Path) -> Result<TsigKey> {
+    let read = || anyhow::Ok(read_text(file)?.parse()?);
+    read().context("cannot use the tsig-key-file")
 }

@@ -30,7 +30,7 @@ figures! {
         pub name_server_triggers: u64,
         /// Time since the source last confirmed or replaced the rules in force.
         pub age_seconds: Option<u64> => Gauge "age_seconds",
-        /// 1 if the last attempt to load the list failed.
+        /// 1 if the last attempt to load the list failed, or its saved copy is left out.
         pub failing: bool => Gauge "failing",
         pub last_error: Option<String>,
         /// Queries that the list has blocked or rewritten.

@@ -1,21 +1,18 @@
 //! What is known of one list, and when it is next refreshed.
 
 use std::{
-    fs::File,
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use anyhow::{Context, Result};
-use resolver_common::{key::Seed, time::Moment};
+use resolver_common::time::Moment;
 use tracing::{info, warn};
 
 use crate::{
     clock,
     config::{ByteSize, ListConfig, ListSource},
-    daemon::files::Files,
-    lists::{self, ListCopy, Parsed, Store, Summary, Validators},
-    policy::filter::RuleSet,
+    lists::{self, ListCopy, OpenFile, Stamp, Summary, Validators},
     report::ListStats,
     upstream::Trust,
 };
@@ -30,15 +27,18 @@ pub(super) struct ListState {
     /// Held for the whole of a refresh.
     pub refresh_lock: Arc<tokio::sync::Mutex<()>>,
     /// The saved copy that the rules in force came from.
-    pub copy: Option<Arc<ListCopy>>,
+    pub copy: Option<ListCopy>,
     /// The source as it was last read, if it is a file.
-    pub file: Files,
-    /// Open if the file has been read, and has yet to be copied.
-    pub awaiting_copy: Option<Arc<File>>,
+    pub stamp: Option<Stamp>,
+    /// The file whose rules are in force, with the stamp that it had then, until it is copied.
+    pub awaiting_copy: Option<(OpenFile, Stamp)>,
+    /// [`Moment::NEVER`] while a refresh that was due is under way.
     pub due: Moment,
     summary: Summary,
     confirmed_at: Option<SystemTime>,
     error: Option<String>,
+    /// Why its saved copy could not be put in force.
+    copy_error: Option<String>,
     failures: u32,
 }
 
@@ -47,7 +47,7 @@ pub(super) fn check(list: &ListConfig, limit: ByteSize) -> Result<()> {
         match &list.source {
             ListSource::File(path) => {
                 let parsed = lists::parse(
-                    lists::open_file(path, limit)?,
+                    lists::open_file_blocking(path, limit)?,
                     list,
                     limit,
                     bytemuck::Zeroable::zeroed(),
@@ -55,7 +55,9 @@ pub(super) fn check(list: &ListConfig, limit: ByteSize) -> Result<()> {
                 log_skipped(list, &parsed.summary);
             }
             ListSource::Https(_) => drop(Trust::load(list.ca_file.as_deref())?),
-            ListSource::Transfer { .. } => drop(lists::read_tsig_key(list)?),
+            ListSource::Transfer { .. } => {
+                drop((list.tsig_key_file.as_deref().map(lists::read_tsig_key)).transpose()?)
+            }
         }
         anyhow::Ok(())
     };
@@ -71,72 +73,73 @@ fn log_skipped(list: &ListConfig, summary: &Summary) {
     }
 }
 
+fn one_line(error: &anyhow::Error) -> String {
+    format!("{error:#}").replace(char::is_control, " ")
+}
+
 impl ListState {
-    /// Reads what is on this host: the list's file, or else its last good copy. Returns no rules if those in
-    /// force stay, as they also do while a new source has yet to be fetched.
-    pub fn load(
-        config: &ListConfig,
-        old: Option<&Self>,
-        store: &Store,
-        seed: Seed,
-    ) -> (Self, Option<RuleSet>) {
-        let mut state = Self {
+    /// Of a list that has yet to be read. The rules of an `old` one with its name stay in force until then.
+    pub fn new(config: &ListConfig, old: Option<&Self>) -> Self {
+        Self {
             config: config.clone(),
             refresh_lock: old.map(|old| old.refresh_lock.clone()).unwrap_or_default(),
             copy: None,
-            file: Files::default(),
+            stamp: None,
             awaiting_copy: None,
             due: Moment::BOOT,
             summary: old.map(|old| old.summary.clone()).unwrap_or_default(),
             confirmed_at: old.and_then(|old| old.confirmed_at),
             error: None,
+            copy_error: None,
             failures: 0,
-        };
-        let kept = old.filter(|old| old.config.reads_like(config));
-        if let Some(old) = kept {
-            state = Self {
-                config: config.clone(),
-                ..old.clone()
-            };
-            if old.config != *config {
-                state.schedule();
-            }
         }
-        if let ListSource::File(path) = &config.source {
-            if state.file.first_changed([path.clone()]).is_none() && kept.is_some() {
-                return (state, None);
-            }
-            let read = lists::open_file(path, store.limit)
-                .and_then(|file| Ok((lists::parse(&file, config, store.limit, seed)?, file)));
-            match read {
-                Ok((Parsed { rules, summary }, file)) => {
-                    state.awaiting_copy = Some(file.into());
-                    state.succeed(Some(summary));
-                    return (state, Some(rules));
-                }
-                Err(error) => state.fail(&error),
-            }
-        }
-        let rules = kept.is_none().then(|| state.load_copy(store, seed));
-        let rules = rules
-            .transpose()
-            .inspect_err(|error| warn!("list {}: {error:#}", config.name));
-        (state, rules.ok().flatten().flatten())
     }
 
-    fn load_copy(&mut self, store: &Store, seed: Seed) -> Result<Option<RuleSet>> {
-        let Some(copy) = store.open(&self.config)? else {
-            return Ok(None);
+    /// Under settings that give the same rules.
+    pub fn kept_as(&self, config: &ListConfig) -> Self {
+        let mut kept = Self {
+            config: config.clone(),
+            ..self.clone()
         };
-        let Parsed { rules, summary } = lists::parse(copy.body()?, &self.config, store.limit, seed)
-            .context("cannot use its last copy")?;
+        if self.config != *config {
+            kept.schedule();
+        }
+        kept
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.error.is_some() || self.is_copy_left_out()
+    }
+
+    pub fn is_copy_left_out(&self) -> bool {
+        self.copy_error.is_some()
+    }
+
+    /// Notes that the rules in force are those of `copy`.
+    pub fn restore(&mut self, copy: ListCopy, summary: Summary, confirmed_at: Option<SystemTime>) {
         info!("list {}: its last good copy is in force", self.config.name);
-        (self.summary, self.confirmed_at, self.copy) =
-            (summary, copy.confirmed_at(), Some(copy.into()));
+        (self.summary, self.confirmed_at) = (summary, confirmed_at);
+        (self.copy, self.copy_error) = (Some(copy), None);
         if self.error.is_none() {
             self.schedule();
         }
-        Ok(Some(rules))
+    }
+
+    /// The source is asked for the whole list next, so that it cannot confirm a copy that is of no use.
+    pub fn leave_out_copy(&mut self, why: &anyhow::Error) {
+        let error = format!("its saved copy is left out: {}", one_line(why));
+        if self.copy_error.as_ref() != Some(&error) {
+            warn!("list {}: {error}", self.config.name);
+        }
+        (self.copy, self.copy_error) = (None, Some(error));
+        if self.error.is_none() {
+            self.schedule();
+        }
+    }
+
+    /// Notes that the rules in force are newer than any copy.
+    pub fn outdate_copy(&mut self) {
+        (self.copy, self.copy_error, self.awaiting_copy) = (None, None, None);
     }
 
     pub fn validators(&self) -> Validators {
@@ -177,15 +180,12 @@ impl ListState {
             self.summary = summary;
         }
         (self.confirmed_at, self.error, self.failures) = (Some(SystemTime::now()), None, 0);
+        self.copy_error = None;
         self.due = clock::now() + self.interval();
     }
 
     pub fn fail(&mut self, error: &anyhow::Error) {
-        let error = String::from_iter(
-            format!("{error:#}")
-                .chars()
-                .map(|c| if c.is_control() { ' ' } else { c }),
-        );
+        let error = one_line(error);
         if self.error.as_ref() != Some(&error) {
             warn!(
                 "list {}: {error}; its rules stay as they were",
@@ -202,6 +202,12 @@ impl ListState {
 
     /// Without the counts that the filter keeps.
     pub fn stats(&self) -> ListStats {
+        let errors = Vec::from_iter(
+            [&self.error, &self.copy_error]
+                .into_iter()
+                .flatten()
+                .cloned(),
+        );
         ListStats {
             name: self.config.name.to_string(),
             source: self.config.source.to_string(),
@@ -212,8 +218,8 @@ impl ListState {
             age_seconds: self
                 .confirmed_at
                 .map(|_| self.age().unwrap_or_default().as_secs()),
-            failing: self.error.is_some(),
-            last_error: self.error.clone(),
+            failing: self.is_failing(),
+            last_error: self.is_failing().then(|| errors.join("; ")),
             ..ListStats::default()
         }
     }

@@ -1,42 +1,55 @@
 //! Keeps the filter in step with the configuration, the lists' sources and the hosts files.
 
 mod list;
+mod load;
+mod next;
 mod refresh;
+#[cfg(test)]
+mod tests;
+mod watch;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, net::IpAddr, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use resolver_common::{filter::MAX_LISTS, key::Seed, time::Moment};
 use tokio::task::{spawn_blocking, yield_now};
 
-use self::list::ListState;
-use super::{engine::Engine, files::Files};
+use self::{
+    list::ListState,
+    load::Loader,
+    next::{Built, NextFilter, Plan},
+};
+use super::engine::Engine;
 use crate::{
     clock,
-    config::{Config, OWN_LISTS},
-    lists::{self, Store},
-    memory::Memory,
+    config::{Config, OWN_LISTS, Zone},
+    lists::{self, Stamp, Store},
     policy::{
         Scope,
-        filter::{Filter, RuleSet},
+        filter::{Filter, MAX_RULES},
         local::LocalNames,
     },
     report::{FilterStats, ListStats},
     upstream::Upstreams,
     wire::DomainName,
-    xdp::{FilterSwitch, Program, RuleMap, RulesWriter},
+    xdp::{FilterSwitch, Program, RulesWriter},
 };
 
+const BAD_HOSTS_FILE: &str = "cannot use local.hosts-files";
 /// A pause is for finding a fault, and one that is forgotten should end.
 const LONGEST_PAUSE: Duration = Duration::from_hours(7 * 24);
 
 pub struct Filtering {
     engine: Arc<Engine>,
     seed: Seed,
+    max_rules: usize,
     program: Option<(Arc<Program>, FilterSwitch)>,
     /// Held for the whole of a change of rules, so that two never interleave.
     changing: tokio::sync::Mutex<Option<RulesWriter>>,
+    /// Held while files are copied, so that the exit waits for that.
+    copying: tokio::sync::Mutex<()>,
+    /// `status` and the metrics take it, so it is never held across I/O.
     state: Mutex<State>,
 }
 
@@ -46,7 +59,8 @@ struct State {
     filter: Arc<Filter>,
     rule_counts: [u64; MAX_LISTS],
     lists: Vec<ListState>,
-    hosts_files: Files,
+    /// Each as it was last read.
+    hosts_files: HashMap<PathBuf, Stamp>,
     /// The name under which the encrypted listeners are advertised.
     server_name: Option<DomainName>,
     /// The queries that each list has blocked, up to when the counters by index stood at `counted`.
@@ -54,16 +68,34 @@ struct State {
     counted: [u64; MAX_LISTS],
 }
 
-fn local_names(config: &Config) -> Result<LocalNames> {
-    Ok(LocalNames::new(
-        config,
-        &lists::read_hosts_files(&config.local.hosts_files)?,
-    ))
+/// The entries of `local.hosts-files`, and the stamp that each file had before it was read.
+async fn read_hosts_files(
+    config: &Config,
+) -> Result<(Vec<(IpAddr, DomainName)>, HashMap<PathBuf, Stamp>)> {
+    let (mut entries, mut stamps) = (Vec::new(), HashMap::new());
+    for path in &config.local.hosts_files {
+        stamps.insert(path.clone(), Stamp::of(path).await);
+        entries.extend(lists::read_hosts_file(path).await.context(BAD_HOSTS_FILE)?);
+    }
+    Ok((entries, stamps))
+}
+
+/// `new` with only the zones that `old` has too, so that it releases a reserved name only if both do.
+/// `None` if `new` removes no zone.
+fn with_common_zones(old: &Config, new: &Config) -> Option<Config> {
+    let has = |config: &Config, zone: &Zone| config.zones.iter().any(|own| own.name == zone.name);
+    old.zones.iter().any(|zone| !has(new, zone)).then(|| {
+        let mut common = new.clone();
+        common.zones.retain(|zone| has(old, zone));
+        common
+    })
 }
 
 /// Reads each list that is a file, for `xdpdns check`.
 pub fn check(config: &Config) -> Result<()> {
-    local_names(config)?;
+    for path in &config.local.hosts_files {
+        lists::read_hosts_file_blocking(path).context(BAD_HOSTS_FILE)?;
+    }
     config
         .lists
         .iter()
@@ -83,6 +115,15 @@ impl Filtering {
         seed: Seed,
         kernel: Option<(Arc<Program>, RulesWriter)>,
     ) -> Arc<Self> {
+        Self::with_limit(engine, seed, kernel, MAX_RULES)
+    }
+
+    fn with_limit(
+        engine: Arc<Engine>,
+        seed: Seed,
+        kernel: Option<(Arc<Program>, RulesWriter)>,
+        max_rules: usize,
+    ) -> Arc<Self> {
         let (program, writer) = kernel
             .map(|(program, writer)| ((program, writer.switch()), writer))
             .unzip();
@@ -91,7 +132,7 @@ impl Filtering {
             filter: Filter::empty(seed).into(),
             rule_counts: [0; _],
             lists: Vec::new(),
-            hosts_files: Files::default(),
+            hosts_files: HashMap::new(),
             server_name: None,
             blocked: HashMap::new(),
             counted: [0; _],
@@ -99,7 +140,9 @@ impl Filtering {
         Arc::new(Self {
             engine,
             seed,
+            max_rules,
             program,
+            copying: Default::default(),
             changing: writer.into(),
             state: state.into(),
         })
@@ -118,7 +161,7 @@ impl Filtering {
     }
 
     /// Like [`configure`](Self::configure), and switches to `upstreams` together with the local names, or
-    /// not at all. A zone can release a reserved name, which must not reach the old servers meanwhile.
+    /// not at all. A zone can release a reserved name, which must reach no other servers meanwhile.
     pub async fn configure_with(
         self: &Arc<Self>,
         config: Option<&Config>,
@@ -135,49 +178,53 @@ impl Filtering {
         upstreams: Option<Upstreams>,
     ) -> Result<()> {
         let mut writer = self.changing.lock().await;
-        let (old_config, old_local, old_lists) = {
+        let (old_config, old_local, old_lists, server_name) = {
             let state = self.state.lock();
             (
                 state.config.clone(),
                 state.filter.local.clone(),
                 state.lists.clone(),
+                state.server_name.clone(),
             )
         };
         let Some(config) = config.or(old_config.clone()) else {
             return Ok(());
         };
-        self.state
-            .lock()
-            .hosts_files
-            .first_changed(config.local.hosts_files.clone());
-        let (seed, settings) = (self.seed, config.clone());
-        let server_name = self.state.lock().server_name.clone();
-        let (local, lists, rules) = spawn_blocking(move || {
-            let (mut local, mut rules) = (local_names(&settings)?, HashMap::new());
-            if let Some(name) = &server_name {
-                local.advertise(&settings, name);
-            }
-            let lists = Vec::from_iter(settings.lists.iter().map(|list| {
-                let old = old_lists.iter().find(|old| old.config.name == list.name);
-                let (state, new) = ListState::load(list, old, &store(&settings), seed);
-                rules.extend(new.map(|new| (list.name.to_string(), new)));
-                state
-            }));
-            anyhow::Ok((Arc::new(local), lists, rules))
+        let (hosts, hosts_files) = read_hosts_files(&config).await?;
+        let (old, new) = (old_config.clone(), config.clone());
+        let (local, local_meanwhile) = spawn_blocking(move || {
+            let names_under = |config: &Config| {
+                let mut local = LocalNames::new(config, &hosts);
+                if let Some(name) = &server_name {
+                    local.advertise(config, name);
+                }
+                Arc::new(local)
+            };
+            let common = old.and_then(|old| with_common_zones(&old, &new));
+            (names_under(&new), common.as_ref().map(names_under))
         })
-        .await??;
+        .await?;
+        let mut next = self.next_filter(&writer, config.clone(), local.clone());
+        let loader = Loader {
+            next: &mut next,
+            store: store(&config),
+            seed: self.seed,
+            has_new_size_limit: (old_config.as_ref())
+                .is_some_and(|old| old.filter.max_list_size != config.filter.max_list_size),
+        };
+        let lists = loader.load(&config.lists, &old_lists).await?;
         let is_first = old_config.is_none();
         let is_same = old_config
             .is_some_and(|old| (&old.filter, &old.lists) == (&config.filter, &config.lists));
         let has_same_names = local == old_local;
-        let filter = match is_same && rules.is_empty() && has_same_names {
-            true => None,
-            false => Some(
-                self.build(&mut writer, &config, local.clone(), rules)
-                    .await?,
-            ),
-        };
+        let built = next.finish(!is_same || !has_same_names).await?;
+        let filter = (built.map(|built| Self::publish(&mut writer, built))).transpose()?;
         if let Some(upstreams) = upstreams {
+            // A name whose zone is removed must be reserved again before its queries lose their servers.
+            if let (Some(filter), Some(local)) = (&filter, local_meanwhile) {
+                let meanwhile = Arc::new(filter.with_local(local));
+                (self.engine).with(|resolver, _| resolver.set_filter(&meanwhile));
+            }
             self.engine.set_upstreams(upstreams);
         }
         if let Some(filter) = filter {
@@ -188,37 +235,33 @@ impl Filtering {
             (self.engine.flush(Scope::LocalTargets([old_local, local]))).await?;
         }
         let mut state = self.state.lock();
-        (state.config, state.lists) = (Some(config), lists);
+        (state.config, state.lists, state.hosts_files) = (Some(config), lists, hosts_files);
         Ok(())
     }
 
-    /// Builds the next filter beside the one in force, and gives the kernel its rules. The lists that are
-    /// not in `rules` keep theirs. The caller must [`install`](Self::install) it.
-    async fn build(
+    fn config(&self) -> Option<Arc<Config>> {
+        self.state.lock().config.clone()
+    }
+
+    /// `writer` is the content of `changing`, which must stay locked until the filter is installed.
+    fn next_filter(
         &self,
-        writer: &mut Option<RulesWriter>,
-        config: &Arc<Config>,
+        writer: &Option<RulesWriter>,
+        config: Arc<Config>,
         local: Arc<LocalNames>,
-        mut rules: HashMap<String, RuleSet>,
-    ) -> Result<Arc<Filter>> {
-        let (old, config, has_kernel) = (
-            self.state.lock().filter.clone(),
-            config.clone(),
-            writer.is_some(),
-        );
-        let (filter, table) = spawn_blocking(move || {
-            let mut table = None;
-            let allocate = |pages| match has_kernel {
-                true => RuleMap::allocate(pages).map(|(map, memory)| {
-                    table = Some(map);
-                    memory
-                }),
-                false => Memory::private(pages),
-            };
-            let filter = old.next(&config, local, |name| rules.remove(name), allocate)?;
-            anyhow::Ok((Arc::new(filter), table))
-        })
-        .await??;
+    ) -> NextFilter {
+        let plan = Plan {
+            config,
+            local,
+            has_kernel: writer.is_some(),
+            max_rules: self.max_rules,
+        };
+        NextFilter::new(self.state.lock().filter.clone(), plan)
+    }
+
+    /// Gives the kernel a filter's rules. The caller must [`install`](Self::install) it.
+    fn publish(writer: &mut Option<RulesWriter>, built: Built) -> Result<Arc<Filter>> {
+        let Built { filter, table } = built;
         if let Some(writer) = writer {
             tokio::task::block_in_place(|| writer.publish(table, filter.coverage()))?;
         }

@@ -3,11 +3,12 @@
 mod classes;
 mod labels;
 mod matching;
+mod room;
 mod rule_set;
 mod ruling;
 mod table;
 
-use std::{io, sync::Arc};
+use std::{borrow::Borrow, io, sync::Arc};
 
 use hickory_proto::rr::RecordType;
 use resolver_common::{
@@ -18,13 +19,14 @@ use resolver_common::{
     rules::{PrefixOf, Scope, header},
 };
 
-use self::table::Table;
+use self::table::{ListInput, ListRules, Table};
 pub use self::{
     labels::Labels,
     matching::{Match, Trigger},
+    room::{MAX_RULES, Offer},
     rule_set::{Effect, Reach, RuleSet},
     ruling::{EntryClass, Ruling},
-    table::{BuildError, ListInput, ListRules, MAX_RULES},
+    table::BuildError,
 };
 use super::local::LocalNames;
 use crate::{
@@ -41,14 +43,14 @@ const CONFIGURED: ListIndex = ListIndex(0);
 const LOCAL: ListIndex = ListIndex(1);
 
 /// The rules and local names in force. A change makes a new one.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Filter {
     seed: Seed,
     pub local: Arc<LocalNames>,
     /// By [`ListIndex`].
     pub names: Vec<String>,
     /// `None` if nothing can be blocked.
-    table: Option<Table>,
+    table: Option<Arc<Table>>,
     coverage: Coverage,
     prefixes: Vec<(PrefixOf, bool, u8)>,
     answer: BlockAnswer,
@@ -114,28 +116,29 @@ impl Filter {
 
     /// The filter that follows this one. `rules_of` gives a list's new rules, or `None` to keep those that
     /// it has here. `allocate` gives zeroed pages, and is not called if nothing can be blocked.
-    pub fn next(
+    pub fn next<R: Borrow<RuleSet>>(
         &self,
         config: &Config,
         local: Arc<LocalNames>,
-        mut rules_of: impl FnMut(&str) -> Option<RuleSet>,
+        mut rules_of: impl FnMut(&str) -> Option<R>,
         allocate: impl FnOnce(usize) -> io::Result<Memory<Page>>,
     ) -> Result<Self, BuildError> {
         let mut next = Self::without_rules(self.seed, &config.filter, local);
         if config.lists.is_empty() && config.filter.block.is_empty() && !config.filter.rebinding {
             return Ok(next);
         }
-        let mut lists = Vec::from(next.own_rules(&config.filter).map(|rules| ListInput {
+        let (own, none) = (next.own_rules(&config.filter), RuleSet::new(self.seed));
+        let new = Vec::from_iter(config.lists.iter().map(|list| rules_of(list.name.as_str())));
+        let mut lists = Vec::from_iter(own.iter().map(|rules| ListInput {
             clients: Vec::new(),
-            rules: ListRules::New(rules.into()),
+            rules: ListRules::New(rules),
         }));
-        for list in &config.lists {
+        for (list, new) in config.lists.iter().zip(&new) {
             let name = list.name.as_str();
-            let rules = match (rules_of(name), self.index_of(name)) {
+            let rules = match (new, self.index_of(name)) {
+                (Some(rules), _) => ListRules::New(rules.borrow()),
                 (None, Some(index)) => ListRules::Kept(index),
-                (rules, _) => {
-                    ListRules::New(rules.unwrap_or_else(|| RuleSet::new(self.seed)).into())
-                }
+                (None, None) => ListRules::New(&none),
             };
             lists.push(ListInput {
                 clients: list.clients.clone(),
@@ -143,11 +146,19 @@ impl Filter {
             });
             next.names.push(name.to_owned());
         }
-        let table = Table::build(&self.seed, lists, self.table.as_ref(), allocate)?;
+        let table = Table::build(&self.seed, &lists, self.table.as_deref(), allocate)?;
         next.write_replies(&table);
         (next.coverage, next.prefixes) = (table.coverage(), table.prefixes());
-        next.table = Some(table);
+        next.table = Some(table.into());
         Ok(next)
+    }
+
+    /// The same rules, with other local names. The table keeps its exceptions for the old ones.
+    pub fn with_local(&self, local: Arc<LocalNames>) -> Self {
+        Self {
+            local,
+            ..self.clone()
+        }
     }
 
     /// The rules of [`OWN_LISTS`].
@@ -207,10 +218,10 @@ impl Filter {
 
     /// By [`ListIndex`]: the names and prefixes that the list has a rule for.
     pub fn rule_counts(&self) -> [u64; MAX_LISTS] {
-        self.table.as_ref().map_or([0; _], Table::rule_counts)
+        self.table.as_deref().map_or([0; _], Table::rule_counts)
     }
 
     pub fn table_bytes(&self) -> u64 {
-        self.table.as_ref().map_or(0, Table::bytes)
+        self.table.as_deref().map_or(0, Table::bytes)
     }
 }

@@ -150,6 +150,13 @@ impl RuleSet {
         }
     }
 
+    /// Makes a table with these rules faster to build.
+    pub fn sort_roughly(&mut self) {
+        for (.., hashes) in &mut self.groups {
+            *hashes = roughly_sorted(std::mem::take(hashes));
+        }
+    }
+
     pub fn add_prefix(&mut self, of: PrefixOf, prefix: IpNet, effect: Effect) {
         let (address, len) = (prefix.network(), prefix.prefix_len());
         self.bounds
@@ -161,4 +168,21 @@ impl RuleSet {
             effect,
         );
     }
+}
+
+/// Orders `hashes` by their first byte. The counting sort then works on one 256th of its arrays at a time,
+/// which fits the CPU's cache however long the list is.
+fn roughly_sorted(hashes: Vec<RuleHash>) -> Vec<RuleHash> {
+    let part = |hash: RuleHash| (hash.0 >> 56) as usize;
+    let (mut next, mut total) = ([0; 256], 0);
+    hashes.iter().for_each(|&hash| next[part(hash)] += 1);
+    for start in &mut next {
+        total += std::mem::replace(start, total);
+    }
+    let mut sorted = vec![RuleHash(0); total];
+    for hash in hashes {
+        sorted[next[part(hash)]] = hash;
+        next[part(hash)] += 1;
+    }
+    sorted
 }

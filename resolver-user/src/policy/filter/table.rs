@@ -21,28 +21,27 @@ use super::{
 };
 use crate::memory::Memory;
 
-/// For all lists together. A directory entry can address a little more.
-pub const MAX_RULES: usize = 50_000_000;
 /// One page of the directory.
 const LEAST_BUCKET_BITS: u32 = 10;
+const MOST_BUCKET_BITS: u32 = 24;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BuildError {
-    #[error("the lists together have more than {MAX_RULES} rules")]
+    #[error("the lists together have more rules than the table can hold")]
     TooManyRules,
     #[error("cannot allocate the rule table: {0}")]
     Memory(#[from] io::Error),
 }
 
 /// One list, for a new table.
-pub struct ListInput {
+pub struct ListInput<'a> {
     /// Empty means all clients.
     pub clients: Vec<IpNet>,
-    pub rules: ListRules,
+    pub rules: ListRules<'a>,
 }
 
-pub enum ListRules {
-    New(Box<RuleSet>),
+pub enum ListRules<'a> {
+    New(&'a RuleSet),
     /// Those of this list in the old table.
     Kept(ListIndex),
 }
@@ -69,7 +68,7 @@ impl RuleTable for Table {
 
 /// Everything that goes into a table, as hashes with their classes.
 struct Entries<'a> {
-    new: Vec<(ClassId, Vec<RuleHash>)>,
+    new: Vec<(ClassId, &'a [RuleHash])>,
     /// The old table, and the new ID for each of its classes.
     old: Option<(&'a Table, Vec<ClassId>)>,
 }
@@ -98,23 +97,6 @@ impl Entries<'_> {
             });
         }
     }
-}
-
-/// Orders `hashes` by their first byte. The counting sort then works on one 256th of its arrays at a time,
-/// which fits the CPU's cache however long the list is.
-fn roughly_sorted(hashes: Vec<RuleHash>) -> Vec<RuleHash> {
-    let part = |hash: RuleHash| (hash.0 >> 56) as usize;
-    let (mut next, mut total) = ([0; 256], 0);
-    hashes.iter().for_each(|&hash| next[part(hash)] += 1);
-    for start in &mut next {
-        total += std::mem::replace(start, total);
-    }
-    let mut sorted = vec![RuleHash(0); total];
-    for hash in hashes {
-        sorted[next[part(hash)]] = hash;
-        next[part(hash)] += 1;
-    }
-    sorted
 }
 
 /// The slots in the order of their buckets, before they are laid out in pages.
@@ -193,7 +175,7 @@ impl Table {
     /// `allocate` gives that many zeroed pages.
     pub(super) fn build(
         seed: &Seed,
-        lists: Vec<ListInput>,
+        lists: &[ListInput<'_>],
         old: Option<&Self>,
         allocate: impl FnOnce(usize) -> io::Result<Memory<Page>>,
     ) -> Result<Self, BuildError> {
@@ -203,32 +185,37 @@ impl Table {
             SearchBounds::default(),
             [None; MAX_LISTS],
         );
-        for (list, ListInput { clients, rules }) in (0..).map(ListIndex).zip(lists) {
+        let members = Vec::from_iter(lists.iter().map(|list| {
             let mut members = RuleSet::new(*seed);
-            clients.iter().for_each(|&prefix| {
-                members.add_prefix(PrefixOf::Client, prefix, Effect::AppliesTo)
-            });
+            for &prefix in &list.clients {
+                members.add_prefix(PrefixOf::Client, prefix, Effect::AppliesTo);
+            }
+            members
+        }));
+        for (list, (ListInput { clients, rules }, members)) in
+            (0..).map(ListIndex).zip(lists.iter().zip(&members))
+        {
             if clients.is_empty() {
                 everyone = everyone | ListSet::of(list);
             }
             let (bounds, groups) = match rules {
-                ListRules::New(rules) => (rules.bounds, rules.groups),
+                ListRules::New(rules) => (rules.bounds.clone(), &rules.groups[..]),
                 ListRules::Kept(was) => {
                     moved[usize::from(was.0)] = Some(list);
                     (
                         old.map(|old| old.list_bounds[usize::from(was.0)].clone())
                             .unwrap_or_default(),
-                        Vec::new(),
+                        &[][..],
                     )
                 }
             };
-            for (reach, effect, hashes) in groups.into_iter().chain(members.groups) {
+            for (reach, effect, hashes) in groups.iter().chain(&members.groups) {
                 let rules = reach.scopes().iter().map(|&scope| Rule {
                     list,
                     scope,
                     effect: effect.clone(),
                 });
-                new.push((classes.id_of(rules.collect()), roughly_sorted(hashes)));
+                new.push((classes.id_of(rules.collect()), &hashes[..]));
             }
             whole.depth = whole.depth.max(bounds.depth);
             whole
@@ -239,16 +226,14 @@ impl Table {
         let serial = old.map_or(0, |old| old.header(header::SERIAL)) + 1;
         let old = old.map(|old| (old, old.reclassified(&moved, &mut classes)));
         let entries = Entries { new, old };
-        if entries.len() > MAX_RULES {
-            return Err(BuildError::TooManyRules);
-        }
         let least = entries
             .len()
             .div_ceil(4)
             .next_power_of_two()
             .ilog2()
-            .max(LEAST_BUCKET_BITS);
-        let buckets = (least..=24).find_map(|bits| Buckets::sort(&entries, &mut classes, bits));
+            .clamp(LEAST_BUCKET_BITS, MOST_BUCKET_BITS);
+        let buckets =
+            (least..=MOST_BUCKET_BITS).find_map(|bits| Buckets::sort(&entries, &mut classes, bits));
         drop(entries);
         let table = Self::write(
             &buckets.ok_or(BuildError::TooManyRules)?,
@@ -378,6 +363,28 @@ impl Table {
                 );
             }
         }
+    }
+
+    /// For each class, the lists that have a rule in it.
+    fn lists_by_class(&self) -> impl Iterator<Item = ListSet> {
+        self.classes.iter().map(|class| {
+            let rules = class.iter().filter(|rule| rule.effect != Effect::AppliesTo);
+            rules.fold(ListSet::default(), |all, rule| all | ListSet::of(rule.list))
+        })
+    }
+
+    /// Visits each name and prefix, with the lists that have it.
+    pub(super) fn for_each_name(&self, mut visit: impl FnMut(RuleHash, ListSet)) {
+        let lists = Vec::from_iter(self.lists_by_class());
+        self.for_each(|hash, class| visit(hash, lists[class.0 as usize]));
+    }
+
+    /// How many names and prefixes any of `lists` has.
+    pub(super) fn names_in(&self, lists: ListSet) -> usize {
+        (self.lists_by_class().zip(&self.members))
+            .filter(|(own, _)| own.0 & lists.0 != 0)
+            .map(|(_, &members)| members as usize)
+            .sum()
     }
 
     fn lists_with(&self, wanted: PrefixOf) -> ListSet {

@@ -14,15 +14,15 @@ use super::{Files, origin};
 use crate::site::Site;
 
 /// Sends `response` to every request, behind socat for TLS on port 443.
-struct Web {
-    authority: Certificate,
+pub(super) struct Web {
+    pub(super) authority: Certificate,
     response: Arc<Mutex<String>>,
-    requests: Arc<Mutex<Vec<String>>>,
+    pub(super) requests: Arc<Mutex<Vec<String>>>,
     listener: Arc<TcpListener>,
     _tls: (Process, Certificate),
 }
 
-fn page(headers: &str, body: &str) -> String {
+pub(super) fn page(headers: &str, body: &str) -> String {
     format!(
         "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n{headers}\r\n{body}",
         body.len()
@@ -30,14 +30,14 @@ fn page(headers: &str, body: &str) -> String {
 }
 
 impl Web {
-    fn start(netns: &Netns, response: String) -> Result<Self> {
+    pub(super) fn start(netns: &Netns, response: String) -> Result<Self> {
         let authority = Certificate::authority()?;
         let certificate = authority.issue(&["lists.test"])?;
         // The address that the upstream gives for every name.
         netns.ip("address add 192.0.2.1/32 dev lo")?;
         let mut socat = netns.command("socat");
         socat.arg(format!(
-            "OPENSSL-LISTEN:443,fork,verify=0,cert={},key={}",
+            "OPENSSL-LISTEN:443,fork,backlog=64,verify=0,cert={},key={}",
             certificate.file().display(),
             certificate.key_file().display()
         ));
@@ -76,11 +76,11 @@ impl Web {
         Ok(web)
     }
 
-    fn send(&self, response: String) {
+    pub(super) fn send(&self, response: String) {
         *self.response.lock().unwrap() = response;
     }
 
-    fn config(&self) -> String {
+    pub(super) fn config(&self) -> String {
         let authority = self.authority.file();
         format!(
             "filter.max-list-size = '64KiB'\n[[list]]\nname = 'ads'\nsource = 'https://lists.test/old'\nca-file = {authority:?}\n"

@@ -1,8 +1,11 @@
 //! Lists, RPZ zones and local names.
 
+mod batches;
 mod blocking;
+mod copies;
 mod discovery;
 mod downloads;
+mod hung_files;
 mod local;
 mod rpz;
 
@@ -61,6 +64,11 @@ impl Files {
 
     fn write(&self, name: &str, text: &str) -> Result<()> {
         fs::write(self.path("new"), text)?;
+        Ok(fs::rename(self.path("new"), self.path(name))?)
+    }
+
+    fn replace_by_pipe(&self, name: &str) -> Result<()> {
+        nix::unistd::mkfifo(&self.path("new"), nix::sys::stat::Mode::S_IRWXU)?;
         Ok(fs::rename(self.path("new"), self.path(name))?)
     }
 
