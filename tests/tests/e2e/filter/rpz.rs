@@ -1,6 +1,8 @@
 //! Response policy zones, beside BIND, which is also their primary.
 
+use std::fs::{self, Permissions};
 use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -243,5 +245,39 @@ fn a_zone_follows_its_primary_by_ixfr_on_the_soas_timer() -> Result<()> {
     }
     let reply = site.udp(Family::V6)?.ask(&Query::a("new.example"))?;
     assert_eq!(summary(&reply), "NXDomain");
+    Ok(())
+}
+
+#[test]
+fn a_tsig_key_that_only_root_can_read_still_signs_after_the_change_of_user() -> Result<()> {
+    let files = Files::new(&[("first", &zone(1, FIRST)), ("second", &zone(1, SECOND))])?;
+    let install = |key: &str| {
+        files.write("key", key)?;
+        anyhow::Ok(fs::set_permissions(
+            files.path("key"),
+            Permissions::from_mode(0o600),
+        )?)
+    };
+    install(KEY)?;
+    let link = Link::new()?;
+    let _named = bind(&files, &link)?;
+    let site = Site::on(link, origin, |launch, link| {
+        (files.shape(launch, link, &transfers(&["first"]))).set("process.user", "nobody")
+    })?;
+    wait_until("the change of user", || {
+        Ok(site.daemon.process.log().contains("running as nobody"))
+    })?;
+    site.cli("lists refresh")?;
+    assert!(site.blocks("nx.example")?);
+
+    // It is read for each transfer, and root gives it out only while it is a key.
+    for (text, cause) in [
+        (&*KEY.replace("c2hh", "AAAA"), "BADSIG"),
+        ("a secret of another kind", "or TSIG key"),
+    ] {
+        install(text)?;
+        let error = site.daemon.cli("lists refresh")?.stderr;
+        assert!(error.contains(cause), "{error}");
+    }
     Ok(())
 }

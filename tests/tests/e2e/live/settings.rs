@@ -1,9 +1,13 @@
 //! `config set`, `config rewrite`, `reload` and SIGHUP.
 
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::{fs, thread};
 
 use anyhow::Result;
 use lab::{Client, Family, Query, ResponseCode, Signal, Upstream, flag, wait_until};
+use nix::libc;
 use serde_json::{Value, json};
 
 use crate::operator::Operator;
@@ -171,4 +175,119 @@ fn a_bad_file_changes_nothing_and_its_error_reaches_whoever_asked() -> Result<()
     assert!(site.daemon.process.log().contains("timeuot"));
     assert_eq!(get(&site, "clients.max")?, 50);
     site.expect_kernel_service(&site.udp(Family::V4)?, "a.test")
+}
+
+const ONION_ZONES: usize = 16;
+
+/// Reloads with the first so many zones under `onion`, for each of `counts`, while clients ask for new
+/// names in the zone that comes or goes next. None of them may reach the default servers.
+fn expect_no_leak(counts: impl IntoIterator<Item = usize>) -> Result<()> {
+    let site = site()?;
+    let own = Upstream::start_at(
+        &site.link.server.netns,
+        "127.0.0.1:5301".parse()?,
+        answering,
+    )?;
+    let zone = |n| format!("[[zone]]\nname = 'z{n}.onion'\nservers = ['127.0.0.1:5301']\n");
+    let (changing, is_done) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let ask_new_names = |prefix: u8| {
+        let client = site.udp(Family::V4)?;
+        for number in (0..).take_while(|_| !is_done.load(Relaxed)) {
+            let zone = changing.load(Relaxed);
+            client.ask(&Query::a(&format!("n{prefix}-{number}.z{zone}.onion")))?;
+        }
+        anyhow::Ok(())
+    };
+    let (mut operator, mut before) = (Operator::connect(&site)?, 0);
+    let reload = |count: usize| {
+        changing.store(count.min(std::mem::replace(&mut before, count)), Relaxed);
+        fs::write(
+            site.daemon.config_file(),
+            String::from_iter((0..count).map(zone)),
+        )?;
+        operator.call(&json!({"command": "reload"})).map(drop)
+    };
+    thread::scope(|scope| {
+        let clients = [1, 2, 3].map(|prefix| scope.spawn(move || ask_new_names(prefix)));
+        let reloads = counts.into_iter().try_for_each(reload);
+        is_done.store(true, Relaxed);
+        (clients.into_iter()).try_for_each(|client| client.join().expect("it does not panic"))?;
+        reloads
+    })?;
+    let leaked = Vec::from_iter(site.upstream.seen().iter().map(|request| request.name()));
+    assert!(leaked.is_empty(), "{leaked:?}");
+    assert!(!own.seen().is_empty(), "no name was released");
+    Ok(())
+}
+
+#[test]
+fn a_reserved_name_that_a_reload_releases_never_reaches_the_old_servers() -> Result<()> {
+    expect_no_leak(1..=ONION_ZONES)
+}
+
+#[test]
+fn a_change_whose_connection_closes_midway_is_made_whole() -> Result<()> {
+    let (folder, site) = (tempfile::TempDir::new()?, site()?);
+    // The change stops at this file, which it reads after it has begun and before it takes effect.
+    let hosts = folder.path().join("hosts");
+    fs::write(&hosts, "192.0.2.10 nas.lan")?;
+    let gate = Gate::close(&hosts)?;
+    let mut operator = Operator::connect(&site)?;
+    operator.call(&json!({"command": "client_set_name", "name": "hasty"}))?;
+    let set = [
+        format!("local.hosts-files={}", hosts.display()),
+        "filter.block=ads.test".into(),
+        "cache.max-ttl=1m".into(),
+    ];
+    operator.send(&format!(
+        "{}\n",
+        json!({"command": "config_set", "set": set})
+    ))?;
+    wait_until("the change to begin", || gate.has_a_reader())?;
+    drop(operator);
+    // The daemon takes a hang-up for a half-close until it next writes, so its end is closed too.
+    let mut watcher = Operator::connect(&site)?;
+    for client in watcher.clients()? {
+        if client["name"] == "hasty" {
+            watcher.call(&json!({"command": "client_kill", "id": client["id"]}))?;
+        }
+    }
+    wait_until("the connection to close", || {
+        Ok((watcher.clients()?.iter()).all(|client| client["name"] != "hasty"))
+    })?;
+    drop(gate);
+
+    wait_until("the block", || {
+        Ok(site.ask(&Query::a("ads.test"))?.code() == ResponseCode::NXDomain)
+    })?;
+    let blocked = get(&site, "filter.block")?;
+    assert!(blocked.to_string().contains("ads.test"), "{blocked}");
+    assert_eq!(get(&site, "local.hosts-files")?, json!([hosts]));
+    assert_eq!(site.ask(&Query::a("nas.lan"))?.ttls(), [60]);
+    assert!(site.ask(&Query::a("a.test"))?.ttls()[0] <= 60);
+    Ok(())
+}
+
+/// A lease on a file, which makes another process's `open` wait until this is dropped.
+struct Gate(fs::File);
+
+#[expect(unsafe_code, reason = "nix has no file leases")]
+impl Gate {
+    fn close(path: &Path) -> Result<Self> {
+        let gate = Self(fs::File::open(path)?);
+        gate.control(libc::F_SETLEASE, libc::F_WRLCK)?;
+        // The lease's owner would be sent SIGIO, which ends a process.
+        gate.control(libc::F_SETOWN, 0)?;
+        Ok(gate)
+    }
+
+    fn has_a_reader(&self) -> Result<bool> {
+        Ok(self.control(libc::F_GETLEASE, 0)? != libc::F_WRLCK)
+    }
+
+    fn control(&self, command: i32, argument: i32) -> Result<i32> {
+        // SAFETY: the descriptor is open, and these commands take an integer and touch no memory.
+        let result = unsafe { libc::fcntl(self.0.as_raw_fd(), command, argument) };
+        Ok(nix::errno::Errno::result(result)?)
+    }
 }
