@@ -16,6 +16,9 @@ const MAX_BRIEF_CONNECTIONS: usize = 64;
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long queries are spread over connections after the last sign that the server needs it.
 const SPREAD_TIME: Duration = Duration::from_mins(5);
+/// How long a server is taken to answer out of order. One that answers in turn looks the same when it
+/// drops a query, and one that does not shows it again with its next slow query.
+const ORDER_MEMORY: Duration = Duration::from_mins(1);
 /// How long a server is taken to have a limit that it has shown. A restart can look like a limit, and
 /// learning one again costs only a few round trips.
 const LIMIT_MEMORY: Duration = Duration::from_secs(5);
@@ -93,8 +96,8 @@ pub struct Pool<C> {
     read_timeout: Duration,
     opened: u64,
     has_answered: bool,
-    /// Whether the server has ever answered a later query before an earlier one.
-    answers_out_of_order: bool,
+    /// Set when the server answers a later query before an earlier one.
+    out_of_order_until: Moment,
     spreads_until: Moment,
     /// The queries after which the server ends a connection.
     query_limit: ShownLimit,
@@ -110,7 +113,7 @@ impl<C: Clone> Pool<C> {
             read_timeout,
             opened: 0,
             has_answered: false,
-            answers_out_of_order: false,
+            out_of_order_until: Moment::BOOT,
             spreads_until: Moment::BOOT,
             query_limit: ShownLimit::default(),
             connection_limit: ShownLimit::default(),
@@ -299,8 +302,11 @@ impl<C: Clone> Pool<C> {
         let last_reply = connection.last_reply;
         let is_first = connection.waiting.first().copied() == permit.number;
         let is_alone = connection.waiting.len() == 1;
-        self.answers_out_of_order |= connection.latest_answered > permit.number;
-        let is_behind = !is_first && !self.answers_out_of_order;
+        if connection.latest_answered > permit.number {
+            self.out_of_order_until = now + ORDER_MEMORY;
+        }
+        let may_answer_in_turn = now >= self.out_of_order_until;
+        let is_behind = !is_first && may_answer_in_turn;
 
         // A new connection is known to be alive, so it is given longer, unless the query may be blocked on it.
         let patience = match last_reply.is_some() || is_behind && self.has_answered {
@@ -317,7 +323,7 @@ impl<C: Clone> Pool<C> {
             // A server that has never answered is worth one new connection at a time. The queries behind
             // the first get it, since the first may be what blocks them.
             let gives_way = !self.has_answered && is_first && !is_alone;
-            sends.may_block = !self.answers_out_of_order && (self.has_answered || is_alone);
+            sends.may_block = may_answer_in_turn && (self.has_answered || is_alone);
             return !is_slow && !gives_way && sends.allow_after_delay();
         }
         let is_stuck = last_reply.is_some() && is_behind;

@@ -137,3 +137,15 @@ fn an_idle_connection_is_closed() {
     });
     assert_eq!(connections, [1, 1, 2]);
 }
+
+#[test]
+fn a_serial_server_that_once_dropped_a_query_is_still_recognised_later() {
+    let mut sim = Sim::new(100);
+    let dropped = sim.take(0);
+    sim.exchange(300);
+    assert!(!sim.resends(400, dropped));
+    sim.pool.release(dropped);
+    let [first, _, last] = [(); 3].map(|()| sim.take(61_000));
+    sim.answer(61_300, first);
+    assert!(sim.resends(61_400, last));
+}
