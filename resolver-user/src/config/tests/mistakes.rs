@@ -299,6 +299,7 @@ fn no_error_shows_a_password_however_wrong_its_url_or_line() {
     let lines = [
         "upstream.servers=URL",
         "upstream.servers=[URL]",
+        "upstream.servers='URL'",
         "upstream.servers=['URL']",
         "upstream.servers=['URL','URL']",
         "upstream.servers=[\"URL\"",

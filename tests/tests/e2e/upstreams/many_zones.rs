@@ -106,12 +106,10 @@ fn queries_that_hold_every_descriptor_are_reported_and_leave_the_daemon_its_own(
         client.send(&Query::a(&format!("held.z{number}.test")))?;
     }
     wait_for_log(&daemon, "all descriptors for upstreams are in use")?;
-    assert!(
-        daemon
-            .cli("upstreams")?
-            .success()?
-            .contains("all descriptors")
-    );
+    for command in ["status", "upstreams"] {
+        let shown = daemon.cli(command)?.success()?;
+        assert!(shown.contains("all descriptors"), "{command}");
+    }
     wait_until("the descriptors to come free", || {
         upstream.seen().iter().for_each(answering);
         Ok(bed.ask("www.z500.test")?.code() == ResponseCode::NoError)

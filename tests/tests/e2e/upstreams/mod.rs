@@ -12,6 +12,7 @@ mod connections;
 mod failover;
 mod many_zones;
 mod origin;
+mod passwords;
 mod plain_servers;
 mod proxies;
 mod recovery;
