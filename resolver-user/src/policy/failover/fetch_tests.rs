@@ -420,3 +420,13 @@ fn the_probe_is_believed_again_when_no_client_has_asked_for_a_minute() {
     sim.probe_after(60_000, Nothing);
     assert_eq!(sim.with(Answer(1), Answer(1)), "A@0 answer@1");
 }
+
+#[test]
+fn no_probe_competes_with_the_second_tries_of_a_fetch() {
+    let mut sim = Sim::new(&["servers=https://a"]);
+    let start = sim.now;
+    sim.in_turn(&[Stumble(ErrorClass::Server, 1); 3]);
+    let mut probes_at = |now| sim.net.health.due_probes(now, &sim.net.topology).len();
+    assert_eq!(probes_at(sim.now), 0);
+    assert_eq!(probes_at(start + Duration::from_millis(2001)), 1);
+}

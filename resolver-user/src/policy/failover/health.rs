@@ -327,6 +327,17 @@ impl Health {
         (member_health.condition, member_health.silent_at) = (condition, None);
     }
 
+    /// For a failing server that a fetch is about to try again. Its first probe waits until those tries are
+    /// over, or it could take the one request that a rate limit allows.
+    pub(super) fn postpone_first_probe(&mut self, member: Member) {
+        let pause = (2 * PROBE_INTERVAL).min(self.server_reset);
+        let member_health = self.member_health_mut(member);
+        if member_health.condition == Condition::Failing {
+            let earliest = member_health.troubled_since + pause;
+            member_health.next_probe = member_health.next_probe.max(earliest);
+        }
+    }
+
     fn longest_pause(&self, condition: Condition) -> Duration {
         match condition {
             Condition::Unreachable => self.path_reset,

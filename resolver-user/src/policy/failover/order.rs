@@ -364,7 +364,7 @@ impl<'a> AttemptOrder<'a> {
                 }));
             }
         }
-        let again = self.next_repeat(now);
+        let again = self.next_repeat(now, health);
         self.is_exhausted = again.is_none();
         Some(self.issue(Attempt {
             step: self.step,
@@ -373,7 +373,7 @@ impl<'a> AttemptOrder<'a> {
     }
 
     /// The next retransmission or second try, whichever is due first.
-    fn next_repeat(&mut self, now: Moment) -> Option<Attempt> {
+    fn next_repeat(&mut self, now: Moment, health: &mut Health) -> Option<Attempt> {
         let retransmit = (self.retransmits.iter().enumerate())
             .find_map(|(place, last)| Some((place, self.retransmit(now, *last)?)));
         let second_try = (self.second_tries.iter().copied())
@@ -388,6 +388,7 @@ impl<'a> AttemptOrder<'a> {
             return Some(again);
         }
         let again = second_try?;
+        health.postpone_first_probe(again.destination.responder());
         self.finished.retain(|&other| other != again.destination);
         self.retransmits
             .retain(|other| other.destination != again.destination);
