@@ -55,7 +55,8 @@ impl FromStr for Assignment {
 /// Whether a list of bare words has an `@` in an item that does not start a URL.
 fn has_comma_in_password(text: &str) -> bool {
     let is_rest = |item: &str| item.contains('@') && !item.contains("://");
-    text.parse::<Value>().is_err() && text.split(',').skip(1).any(is_rest)
+    let is_words = matches!(text.parse(), Err(_) | Ok(Value::String(_)));
+    is_words && text.split(',').skip(1).any(is_rest)
 }
 
 impl PartialEq for Assignment {
