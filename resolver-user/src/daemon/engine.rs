@@ -7,7 +7,7 @@ use futures_util::future::Abortable;
 use parking_lot::Mutex;
 use resolver_common::time::Moment;
 use tokio::{
-    sync::{mpsc::UnboundedSender, oneshot},
+    sync::{Notify, mpsc::UnboundedSender, oneshot},
     task::{JoinError, yield_now},
     time::MissedTickBehavior,
 };
@@ -20,7 +20,7 @@ use crate::{
     connections::Connections,
     dnstap::Tapped,
     logging::Throttle,
-    policy::{Action, FetchRequest, Resolver, Scope},
+    policy::{Action, Cursor, FetchRequest, Resolver, Scope},
     socket::{Peer, UdpSocket},
     upstream::Upstreams,
 };
@@ -56,6 +56,7 @@ pub struct Engine {
     /// The tasks that may still owe a client a reply.
     pub tasks: TaskTracker,
     idle_fetchers: IdleTasks<FetchJob>,
+    should_shrink: Notify,
     unsent: Mutex<(u64, Throttle)>,
 }
 
@@ -65,16 +66,19 @@ impl Engine {
         upstreams: Upstreams,
         connections: Arc<Connections>,
     ) -> Arc<Self> {
+        resolver.await_filter();
         let engine = Arc::new(Self {
             resolver,
             upstreams: ArcSwap::from_pointee(upstreams),
             connections,
             tasks: TaskTracker::new(),
             idle_fetchers: IdleTasks::new(),
+            should_shrink: Notify::new(),
             unsent: Mutex::default(),
         });
         engine.with(|resolver, now| resolver.tick(now, clock::utc()));
         tokio::spawn(engine.clone().tick());
+        tokio::spawn(engine.clone().keep_shrinking());
         engine
     }
 
@@ -92,7 +96,25 @@ impl Engine {
         loop {
             ticks.tick().await;
             self.idle_fetchers.thin_out();
-            self.with(|resolver, now| resolver.tick(now, clock::utc()));
+            if self.with(|resolver, now| resolver.tick(now, clock::utc())) {
+                self.should_shrink.notify_one();
+            }
+        }
+    }
+
+    /// A task of its own, since shrinking a large cache takes longer than a tick may wait.
+    async fn keep_shrinking(self: Arc<Self>) {
+        loop {
+            self.should_shrink.notified().await;
+            self.shrink().await;
+        }
+    }
+
+    async fn shrink(self: &Arc<Self>) {
+        let mut next = Some(Cursor::default());
+        while let Some(cursor) = next {
+            next = self.with(|resolver, now| resolver.shrink(now, cursor));
+            yield_now().await;
         }
     }
 
@@ -195,7 +217,8 @@ impl Engine {
         self.unsent.lock().0
     }
 
-    /// Returns how many answers were removed. The flush completes even if the caller is cancelled.
+    /// Returns how many answers were removed, once their memory has been given back. The flush completes even
+    /// if the caller is cancelled.
     pub async fn flush(self: &Arc<Self>, scope: Scope) -> Result<u64, JoinError> {
         let engine = self.clone();
         let flush = async move {
@@ -206,6 +229,7 @@ impl Engine {
                     engine.with(|resolver, now| resolver.flush(now, &scope, cursor, &mut removed));
                 yield_now().await;
             }
+            engine.shrink().await;
             removed
         };
         tokio::spawn(flush).await

@@ -1,7 +1,10 @@
 //! Follows aliases, so that each name in a chain is answered by the upstreams of its own zone.
 
 use hickory_proto::rr::RecordType;
-use resolver_common::dns::{ExtendedError, Flags, Rcode};
+use resolver_common::{
+    dns::{ExtendedError, Flags, Rcode},
+    key::KeyFields,
+};
 
 use super::ByZone;
 use crate::wire::{Answer, Key, Name, Summary, UncompressedRecord, UncompressedSections};
@@ -46,12 +49,7 @@ impl<'a> Chain<'a> {
     /// Takes the answer to `asked`: first the original question, then each [`Next::Ask`] in turn.
     pub fn follow<T>(&mut self, asked: &Key, answer: Answer<'static>, zones: &ByZone<T>) -> Next {
         let kind = asked.kind();
-        // For these types, an alias is itself the answer (RFC 1034 §4.3.2, RFC 4035 §2.5).
-        let wants_alias = matches!(
-            kind.record_type().into(),
-            RecordType::CNAME | RecordType::ANY | RecordType::RRSIG | RecordType::NSEC
-        );
-        if self.restarts == 0 && (wants_alias || !answer.is_chain()) {
+        if self.restarts == 0 && (wants_alias(kind) || !answer.is_chain()) {
             return Next::Done(answer);
         }
         let Some(records) = answer.uncompressed_records(asked.name()) else {
@@ -164,6 +162,56 @@ impl<'a> Chain<'a> {
         };
         Answer::from_records(self.question.name(), summary, &self.so_far)
             .map_or(Next::Broken, Next::Done)
+    }
+}
+
+/// For these types, an alias is itself the answer (RFC 1034 §4.3.2, RFC 4035 §2.5).
+fn wants_alias(kind: KeyFields) -> bool {
+    matches!(
+        kind.record_type().into(),
+        RecordType::CNAME | RecordType::ANY | RecordType::RRSIG | RecordType::NSEC
+    )
+}
+
+/// The question's name, then each target that `answer` leads to, in lower case.
+pub(super) fn names(question: &Key, answer: &Answer<'_>) -> Vec<Box<[u8]>> {
+    let mut names = vec![Box::from(question.name().0)];
+    if !wants_alias(question.kind())
+        && let Some([answers, ..]) = answer.uncompressed_records(question.name())
+    {
+        while let Some(target) = names.last().and_then(|name| alias_of(Name(name), &answers))
+            && !names.contains(&target)
+        {
+            names.push(target);
+        }
+    }
+    names
+}
+
+/// The aliases of `old` as far as `target`, and then `rest`, which is the target's own answer. If that leads
+/// back to an earlier name, it takes over from there.
+pub(super) fn graft(
+    question: &Key,
+    old: &Answer<'_>,
+    target: &Key,
+    rest: Answer<'static>,
+) -> Option<Answer<'static>> {
+    let (mut kept, mut skipped) = (names(question, old), names(target, &rest));
+    let (in_old, in_rest) = (kept.iter().enumerate())
+        .find_map(|(index, name)| Some((index, skipped.iter().position(|other| other == name)?)))?;
+    kept.truncate(in_old);
+    skipped.truncate(in_rest);
+    let mut chain = Chain {
+        names: kept,
+        restarts: 1,
+        ..Chain::new(question)
+    };
+    chain.keep_aliases(0, old.summary, old.uncompressed_records(question.name())?);
+    chain.names.extend(skipped);
+    let records = rest.uncompressed_records(target.name())?;
+    match chain.finish(rest, records, chain.names.len()) {
+        Next::Done(answer) => Some(answer),
+        Next::Ask(_) | Next::Broken => None,
     }
 }
 

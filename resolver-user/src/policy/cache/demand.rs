@@ -1,5 +1,6 @@
 //! How much an entry is asked for.
 
+use bytemuck::{Pod, Zeroable};
 use resolver_common::time::Moment;
 
 /// Long enough that a popular name outranks a scan after a quiet spell of half an hour, and short
@@ -12,7 +13,8 @@ const HALF_LIFE_TICKS: f32 = (HALF_LIFE_SECONDS * TICKS_PER_SECOND) as f32;
 
 /// A hit count that decays exponentially. It is stored as the time at which it will have decayed to one,
 /// so a single number holds both the count and its age. Zero stands for no hits.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
+#[repr(transparent)]
 pub struct Demand(u32);
 
 /// Never zero.

@@ -2,9 +2,10 @@
 
 use std::{num::NonZeroU8, time::Duration};
 
+use bytemuck::{Pod, Zeroable};
 use resolver_common::{
     counters::Outcome,
-    dns::{ExtendedError, Rcode},
+    dns::{ExtendedError, Flags, Rcode},
     key::{KeyFields, KeyHash, Seed},
     record::{Head, Lifetime, RecordClass, RecordLayout, RecordLocation},
     time::Moment,
@@ -26,24 +27,48 @@ const STALE_TTL: u32 = 30;
 /// Both are Knot Resolver's figures.
 const LAST_SECONDS: Duration = Duration::from_secs(5);
 
-/// An entry that the daemon holds. Its bytes are the name, then the sections.
-pub type OwnEntry = Entry<Box<[u8]>>;
+/// By their numbers in a [`StoredHead`].
+const CLASSES: [EntryClass; 5] = [
+    EntryClass::Clean,
+    EntryClass::Listed,
+    EntryClass::Blocked,
+    EntryClass::DaemonOnly,
+    EntryClass::Local,
+];
 
-/// For reading an entry, wherever it is held.
-pub type EntryRef<'a> = Entry<Content<'a>>;
+/// How an entry starts in the daemon's store. Its name and its sections follow.
+#[derive(Debug, Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct StoredHead {
+    kind: KeyFields,
+    expires: i64,
+    recheck: Moment,
+    ttl: u32,
+    /// `u32::MAX` for none.
+    place: u32,
+    flags: Flags,
+    error: ExtendedError,
+    counts: [u16; 3],
+    sections_len: u16,
+    retry_after: u8,
+    class: u8,
+    awaits_promotion: u8,
+    _padding: u8,
+}
 
 #[derive(Debug, Clone, Copy)]
-pub struct Content<'a> {
+struct Content<'a> {
     name: Name<'a>,
     sections: &'a [u8],
     /// Whether the sections are a record's, with links in place of their TTLs.
     is_linked: bool,
 }
 
+/// An entry as it was read, wherever it is held.
 #[derive(Debug, Clone, Copy)]
-pub struct Entry<C> {
+pub struct Entry<'a> {
     pub kind: KeyFields,
-    content: C,
+    content: Content<'a>,
     summary: Summary,
     /// The smallest TTL in the sections, in seconds.
     ttl: u32,
@@ -59,10 +84,10 @@ pub struct Entry<C> {
     pub awaits_promotion: bool,
 }
 
-impl OwnEntry {
+impl<'a> Entry<'a> {
     pub fn new(
-        key: &Key,
-        answer: &Answer<'_>,
+        key: &'a Key,
+        answer: &'a Answer<'_>,
         ttl: u32,
         expires: Expiry,
         class: EntryClass,
@@ -73,7 +98,11 @@ impl OwnEntry {
         let last_moments = (life / 100).max(LAST_SECONDS).min(life / 2);
         Self {
             kind: key.kind(),
-            content: [key.name().0, &answer.sections].concat().into(),
+            content: Content {
+                name: key.name(),
+                sections: &answer.sections,
+                is_linked: false,
+            },
             summary: answer.summary,
             ttl,
             expires,
@@ -110,46 +139,73 @@ impl OwnEntry {
         }
     }
 
-    pub fn bytes(&self) -> &[u8] {
-        &self.content
-    }
-
+    /// Reads the entry that `bytes` start with.
     #[inline]
-    pub fn borrowed(&self) -> EntryRef<'_> {
-        let (name, sections) = self.content.split_at(self.kind.name_len());
-        self.with_content(Content {
-            name: Name(name),
-            sections,
-            is_linked: false,
-        })
+    pub fn in_store(bytes: &'a [u8]) -> Self {
+        let (head, rest) = bytes.split_at(size_of::<StoredHead>());
+        let head: StoredHead = bytemuck::pod_read_unaligned(head);
+        let (name, rest) = rest.split_at(head.kind.name_len());
+        Self {
+            kind: head.kind,
+            content: Content {
+                name: Name(name),
+                sections: &rest[..head.sections_len.into()],
+                is_linked: false,
+            },
+            summary: Summary {
+                flags: head.flags,
+                error: head.error,
+                counts: head.counts,
+            },
+            ttl: head.ttl,
+            expires: Expiry(head.expires),
+            recheck: head.recheck,
+            retry_after: NonZeroU8::new(head.retry_after),
+            class: CLASSES[usize::from(head.class)],
+            place: (head.place != u32::MAX).then(|| RecordLocation::from_bits(head.place)),
+            awaits_promotion: head.awaits_promotion != 0,
+        }
     }
 
-    /// The original TTL, if that is all that [`EntryRef::in_table`] needs beside the entry's record.
+    pub fn stored_head(&self) -> StoredHead {
+        StoredHead {
+            kind: self.kind,
+            expires: self.expires.0,
+            recheck: self.recheck,
+            ttl: self.ttl,
+            place: self.place.map_or(u32::MAX, RecordLocation::bits),
+            flags: self.summary.flags,
+            error: self.summary.error,
+            counts: self.summary.counts,
+            sections_len: self.content.sections.len() as u16,
+            retry_after: self.retry_after.map_or(0, NonZeroU8::get),
+            class: match self.class {
+                EntryClass::Clean => 0,
+                EntryClass::Listed => 1,
+                EntryClass::Blocked => 2,
+                EntryClass::DaemonOnly => 3,
+                EntryClass::Local => 4,
+            },
+            awaits_promotion: self.awaits_promotion.into(),
+            _padding: 0,
+        }
+    }
+
+    /// The original TTL, if that is all that [`Entry::in_table`] needs beside the entry's record.
     pub fn ttl_beside_record(&self) -> Option<u32> {
         let is_ordinary = matches!(self.class, EntryClass::Clean | EntryClass::Listed)
-            && self.retry_after == Some(NonZeroU8::MIN);
+            && self.retry_after == Some(NonZeroU8::MIN)
+            && !self.is_made_up();
         is_ordinary.then_some(self.ttl)
-    }
-}
-
-impl<C> Entry<C> {
-    fn with_content<D>(&self, content: D) -> Entry<D> {
-        Entry {
-            kind: self.kind,
-            content,
-            summary: self.summary,
-            ttl: self.ttl,
-            expires: self.expires,
-            recheck: self.recheck,
-            retry_after: self.retry_after,
-            class: self.class,
-            place: self.place,
-            awaits_promotion: self.awaits_promotion,
-        }
     }
 
     pub fn expires(&self) -> Moment {
         self.expires.moment()
+    }
+
+    /// When the answer was fetched.
+    pub fn fetched(&self) -> Expiry {
+        self.expires - Duration::from_secs(self.ttl.into())
     }
 
     pub fn expiry(&self) -> Expiry {
@@ -169,16 +225,16 @@ impl<C> Entry<C> {
         now >= self.served_until()
     }
 
-    /// False for a SERVFAIL and for local data.
-    fn is_from_upstream(&self) -> bool {
-        self.summary.flags.rcode() != Rcode::SERV_FAIL && self.class != EntryClass::Local
+    /// Whether it is a SERVFAIL or local data, and so not an upstream's answer.
+    pub fn is_made_up(&self) -> bool {
+        self.summary.flags.rcode() == Rcode::SERV_FAIL || self.class == EntryClass::Local
     }
 
     /// When the entry can be deleted. Only an upstream's data is served stale.
     pub fn kept_until(&self, stale_window: Duration) -> Moment {
-        match self.is_from_upstream() {
-            true => (self.expires + stale_window).moment(),
-            false => self.expires(),
+        match self.is_made_up() {
+            true => self.expires(),
+            false => (self.expires + stale_window).moment(),
         }
     }
 
@@ -188,7 +244,7 @@ impl<C> Entry<C> {
 
     /// The answer's original TTL. Zero for a cached SERVFAIL, and for local data.
     pub fn data_ttl(&self) -> u32 {
-        if self.is_from_upstream() { self.ttl } else { 0 }
+        if self.is_made_up() { 0 } else { self.ttl }
     }
 
     pub fn is_stale(&self) -> bool {
@@ -203,11 +259,9 @@ impl<C> Entry<C> {
     pub fn age(&self, now: Moment) -> u32 {
         self.data_ttl().saturating_sub(self.ttl_left(now))
     }
-}
 
-impl<'a> EntryRef<'a> {
     /// The reverse of [`record`](Self::record), for an entry that had a
-    /// [`ttl_beside_record`](OwnEntry::ttl_beside_record).
+    /// [`ttl_beside_record`](Self::ttl_beside_record).
     #[inline]
     pub fn in_table(record: RecordRef<'a>, place: RecordLocation, ttl: u32) -> Self {
         let RecordRef {
@@ -234,10 +288,6 @@ impl<'a> EntryRef<'a> {
             place: Some(place),
             awaits_promotion: false,
         }
-    }
-
-    pub fn owned(&self) -> OwnEntry {
-        self.with_content([self.name().0, &self.answer().sections].concat().into())
     }
 
     pub fn name(&self) -> Name<'a> {
@@ -296,13 +346,14 @@ impl<'a> EntryRef<'a> {
         }
     }
 
-    /// The bytes charged to the cache: those of an [`OwnEntry`], with its buffer as the allocator rounds it.
-    /// They count even while only the table holds the entry, since it may lose its record at any time.
+    /// The bytes charged to the cache: about those that the entry takes while the daemon holds it. They count
+    /// even while only the table holds the entry, since it may lose its record at any time.
     pub fn cost(&self) -> u64 {
-        /// About the entry itself, its slot and its place in a hash table. If this rose, the snapshot of
-        /// an earlier version's full cache would no longer fit in the same `cache.size`.
+        /// In the store, an entry has a label of 8 bytes and a head of 48. Its slot takes 12, and its part of
+        /// the index 11 to 32. If the cost rose, the snapshot of an earlier version's full cache would no
+        /// longer fit in the same `cache.size`.
         const FIXED: usize = 88;
-        const { assert!(size_of::<OwnEntry>() <= 64) };
+        const { assert!(size_of::<StoredHead>() == 48) };
         let len = self.name().0.len() + self.content.sections.len();
         (FIXED + (len + 8).next_multiple_of(16)) as u64
     }
@@ -311,7 +362,10 @@ impl<'a> EntryRef<'a> {
     /// `None` if the kernel cannot send it.
     pub fn shape(&self) -> Option<RecordLayout> {
         let sections_len = self.content.sections.len();
-        (self.class != EntryClass::DaemonOnly && Answer::fits_udp(self.kind, sections_len))
+        // The daemon joins a stale alias to whatever is known of its target at the time of each query.
+        let needs_daemon =
+            self.class == EntryClass::DaemonOnly || self.is_stale() && self.answer().is_chain();
+        (!needs_daemon && Answer::fits_udp(self.kind, sections_len))
             .then(|| RecordLayout::new(self.kind, sections_len as u16))
     }
 

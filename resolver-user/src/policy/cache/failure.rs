@@ -5,11 +5,20 @@ use std::time::Duration;
 
 use resolver_common::{counters::Outcome, dns::ExtendedError, time::Moment};
 
-use super::{Cache, EntryId, Served};
+use super::{Cache, EntryId, Expiry, Served};
 use crate::wire::{Answer, Key};
 
 /// The failure recheck timer of RFC 8767 §5.
 const RECHECK: Duration = Duration::from_secs(30);
+
+/// What is known about a name.
+#[derive(Debug)]
+pub struct Known {
+    /// With the TTLs that a client would get.
+    pub answer: Answer<'static>,
+    /// When it was fetched, if it is stale.
+    pub stale_from: Option<Expiry>,
+}
 
 impl Cache {
     fn find_stale(&self, now: Moment, key: &Key) -> Option<EntryId> {
@@ -25,6 +34,20 @@ impl Cache {
             .map(|id| self.entries.get(id).stale())
     }
 
+    /// The key's data, fresh or stale, without counting a hit.
+    pub fn known(&self, now: Moment, key: &Key) -> Option<Known> {
+        let entry = self.entry(key).filter(|entry| !entry.is_made_up())?;
+        let is_fresh = now < entry.expires();
+        let served = match is_fresh {
+            true => entry.served(now),
+            false => self.stale(now, key)?,
+        };
+        Some(Known {
+            answer: served.answer.with_ttls(served.ttls),
+            stale_from: (!is_fresh).then(|| entry.fetched()),
+        })
+    }
+
     /// The fallback answer for a client that a limit does not allow to wait for a fetch.
     pub fn stale_or_servfail(&self, now: Moment, key: &Key) -> Served<'_> {
         self.stale(now, key)
@@ -37,9 +60,11 @@ impl Cache {
         let Some(id) = self.find_stale(now, key) else {
             return false;
         };
-        let entry = self.entries.make_own(id);
-        entry.serve_stale_until(entry.kept_until(self.rules.stale_window).min(now + RECHECK));
-        self.expiry_scan.expect(entry.served_until());
+        let kept_until = self.entries.get(id).kept_until(self.rules.stale_window);
+        let recheck = kept_until.min(now + RECHECK);
+        self.entries
+            .update(id, |entry| entry.serve_stale_until(recheck));
+        self.expiry_scan.expect(recheck);
         self.entries.usage_mut(id).add_demand(now, clients);
         self.publish_new(now, id);
         true

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use resolver_common::time::Moment;
 
-use super::{Cache, Cursor, OwnEntry, Served};
+use super::{Cache, Cursor, Entry, Served};
 use crate::{
     policy::{
         filter::{EntryClass, Filter},
@@ -26,7 +26,7 @@ impl Cache {
     /// Stores an answer from local data, so that the kernel gives it from now on.
     pub fn store_local(&mut self, now: Moment, key: &Key, answer: &Answer<'_>) {
         let ttl = LOCAL_LIFE.as_secs() as u32;
-        let entry = OwnEntry::new(
+        let entry = Entry::new(
             key,
             answer,
             ttl,
@@ -56,9 +56,8 @@ impl Cache {
                     let class = self.filter.classify(&key, &entry.answer());
                     // A blocked record holds the reply and its list's index, and either may have changed.
                     if class != old || old == EntryClass::Blocked {
-                        let entry = self.entries.make_own(id);
-                        entry.class = class;
-                        match entry.needs_fetch(now) {
+                        self.entries.update(id, |entry| entry.class = class);
+                        match self.entries.get(id).needs_fetch(now) {
                             false => self.publish_new(now, id),
                             true => self.withdraw(now, id),
                         }
@@ -67,6 +66,11 @@ impl Cache {
             }
         }
         next
+    }
+
+    /// The answer of the key's entry, even if that has expired.
+    pub fn last_answer(&self, key: &Key) -> Option<Answer<'_>> {
+        self.entry(key).map(|entry| entry.answer())
     }
 
     /// What a hit would find now. This counts as none.

@@ -4,22 +4,26 @@ mod admit;
 mod demand;
 mod entries;
 mod entry;
+mod eviction;
 mod expiry;
 mod failure;
 mod filtering;
+mod key_index;
 mod promotion;
 mod recently_expired;
 mod refresh;
+mod rewritten;
 mod scan;
 mod served;
 mod slots;
+mod store;
 mod stored;
 mod sweep;
 mod usage;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use rand::{SeedableRng, rngs::SmallRng};
 use resolver_common::{
     key::{KeyHash, Seed},
     time::Moment,
@@ -28,18 +32,16 @@ use resolver_common::{
 pub use self::{
     admit::Origin,
     expiry::Expiry,
-    refresh::Prefetch,
+    failure::Known,
+    refresh::{KernelHit, Prefetch},
     scan::{Cursor, Scope},
     served::Served,
     stored::StoredAnswer,
     sweep::TICK,
 };
 use self::{
-    entries::Entries,
-    entry::{EntryRef, OwnEntry},
-    recently_expired::RecentlyExpired,
-    refresh::PrefetchCounts,
-    sweep::ExpiryScan,
+    entries::Entries, entry::Entry, eviction::Room, recently_expired::RecentlyExpired,
+    refresh::PrefetchCounts, rewritten::Rewritten, sweep::ExpiryScan,
 };
 use super::{
     CacheRules,
@@ -53,10 +55,6 @@ use crate::{
     wire::{Answer, Key},
 };
 
-/// Entries sampled for each eviction. Even when half of the cache is popular, a flood of one-off names
-/// then evicts a popular entry only once in 65,536 evictions.
-const EVICTION_SAMPLES: usize = 16;
-
 /// After this many hits on an answer, only one in [`HIT_SAMPLE`] is counted, for that many. Each count
 /// takes the entry's cache line from the other threads.
 const EXACT_HITS: u8 = 128;
@@ -68,15 +66,16 @@ pub struct Cache {
     seed: Seed,
     filter: Arc<Filter>,
     entries: Entries,
-    used_bytes: u64,
+    /// By [`Room`].
+    used_bytes: [u64; Room::ALL.len()],
     rules: CacheRules,
     evictions: u64,
-    eviction_hand: usize,
     expiry_scan: ExpiryScan,
     table_evictions: u64,
     /// Entries that were hit while the table had no room for them.
     promotion_queue: VecDeque<EntryId>,
     recently_expired: RecentlyExpired,
+    rewritten: Rewritten,
     pub prefetches: PrefetchCounts,
     rng: SmallRng,
 }
@@ -99,14 +98,14 @@ impl Cache {
             seed,
             filter,
             entries: Entries::new(seed, table),
-            used_bytes: 0,
+            used_bytes: [0; _],
             rules,
             evictions: 0,
-            eviction_hand: 0,
             expiry_scan: ExpiryScan::default(),
             table_evictions: 0,
             promotion_queue: VecDeque::new(),
             recently_expired: RecentlyExpired::new(shard),
+            rewritten: Rewritten::new(shard),
             prefetches: PrefetchCounts::default(),
             rng: SmallRng::seed_from_u64(seed.kind ^ shard.index as u64),
         }
@@ -122,7 +121,7 @@ impl Cache {
         &self.seed
     }
 
-    fn entry(&self, key: &Key) -> Option<EntryRef<'_>> {
+    fn entry(&self, key: &Key) -> Option<Entry<'_>> {
         self.entries.find(key).map(|id| self.entries.get(id))
     }
 
@@ -140,11 +139,6 @@ impl Cache {
         }
     }
 
-    /// This shard's share of `cache.size`.
-    fn capacity_bytes(&self) -> u64 {
-        self.rules.capacity_bytes / self.shard.count as u64
-    }
-
     /// Looks up `key` and counts a hit. `None` if a fetch is needed.
     pub fn hit(&mut self, now: Moment, key: &Key, random: u64) -> Option<Hit<'_>> {
         let id = self.entries.find(key)?;
@@ -153,7 +147,7 @@ impl Cache {
             return None;
         }
         if entry.place.is_none() && !entry.awaits_promotion {
-            self.offer_to_table(id);
+            self.offer_to_table(now, id);
         }
         let hits = match self.entries.usage(id).hits() {
             ..EXACT_HITS => 1,
@@ -186,7 +180,7 @@ impl Cache {
         if self.filter.local.has(key) {
             return false;
         }
-        let entry = OwnEntry::new(key, answer, ttl, expires, self.filter.classify(key, answer));
+        let entry = Entry::new(key, answer, ttl, expires, self.filter.classify(key, answer));
         self.insert(now, key, entry, ttl, clients)
     }
 
@@ -194,22 +188,24 @@ impl Cache {
         &mut self,
         now: Moment,
         key: &Key,
-        mut entry: OwnEntry,
+        mut entry: Entry<'_>,
         ttl: u32,
         clients: u32,
     ) -> bool {
-        let (expires, cost) = (entry.expires(), entry.borrowed().cost());
+        let (expires, cost, room) = (entry.expires(), entry.cost(), Room::of(&entry));
         let previous = self.entries.find(key);
         // One answer may not push out much of a small cache.
-        if ttl == 0 || cost > self.capacity_bytes().min(self.rules.capacity_bytes / 4) {
+        if ttl == 0 || cost > self.capacity_bytes(room).min(self.rules.capacity_bytes / 4) {
             if let Some(id) = previous {
                 self.remove(now, id);
             }
             return false;
         }
         // After `cache.size` is lowered, the sweep evicts the excess gradually; one insertion must not.
-        let ceiling = self.capacity_bytes().max(self.used_bytes);
-        self.used_bytes += cost;
+        let ceiling = self
+            .capacity_bytes(room)
+            .max(self.used_bytes[room as usize]);
+        self.used_bytes[room as usize] += cost;
         let id = match previous {
             Some(id) => {
                 self.replace(now, id, key, entry);
@@ -219,23 +215,30 @@ impl Cache {
                 if self.recently_expired.is_within(key.hash(), now, ttl) {
                     entry.expect_hits_every(Duration::from_secs(ttl.into()));
                 }
-                self.entries.insert(key.hash(), entry)
+                self.entries.insert(key.hash(), &entry)
             }
         };
         self.entries.usage_mut(id).add_demand(now, clients);
         self.expiry_scan.expect(expires);
-        while self.used_bytes > ceiling && self.evict(now, Some(id)) {}
-        if now < expires {
+        let mut id = Some(id);
+        while self.used_bytes[room as usize] > ceiling && self.evict(now, room, Some(key)) {
+            // The entry may have taken over its victim's ID.
+            id = None;
+        }
+        if now < expires
+            && let Some(id) = id.or_else(|| self.entries.find(key))
+        {
             self.publish_new(now, id);
         }
+        self.entries.compact(0);
         true
     }
 
     /// The new answer inherits the key's demand, and expects the rate of hits that the old one had.
-    fn replace(&mut self, now: Moment, id: EntryId, key: &Key, mut entry: OwnEntry) {
+    fn replace(&mut self, now: Moment, id: EntryId, key: &Key, mut entry: Entry<'_>) {
         let previous = self.entries.get(id);
         let life = Duration::from_secs(previous.age(now).into());
-        self.used_bytes -= previous.cost();
+        self.used_bytes[Room::of(&previous) as usize] -= previous.cost();
         let last_hits = self.entries.take_hits(id, key.hash());
         let usage = self.entries.usage_mut(id);
         self.prefetches.add_final_hits(now, usage, last_hits);
@@ -246,61 +249,26 @@ impl Cache {
         self.entries.replace(id, key.hash(), entry);
     }
 
+    /// The last entry takes over `id`.
     fn remove(&mut self, now: Moment, id: EntryId) {
         let (entry, mut usage) = (self.entries.get(id), self.entries.usage(id));
         let hash = entry.hash(&self.seed);
         if now >= entry.expires() && entry.data_ttl() > 0 {
             self.recently_expired.note(hash, entry.expires());
         }
-        self.used_bytes -= entry.cost();
+        self.used_bytes[Room::of(&entry) as usize] -= entry.cost();
         let last_hits = self.entries.remove(id, hash);
         self.prefetches.add_final_hits(now, &mut usage, last_hits);
-    }
-
-    /// Evicts the least popular of a random sample of entries, never `spared`.
-    fn evict(&mut self, now: Moment, spared: Option<EntryId>) -> bool {
-        let extent = self.entries.extent();
-        let candidate = |index| self.entries.id_at(index).filter(|&id| Some(id) != spared);
-        // Random indexes mostly hit vacant slots once a few large answers have replaced many small ones.
-        let draws = (0..EVICTION_SAMPLES * 16).map(|_| self.rng.random_range(..extent));
-        let mut candidates: Vec<EntryId> =
-            draws.filter_map(candidate).take(EVICTION_SAMPLES).collect();
-        if candidates.is_empty() {
-            let mut all = (self.eviction_hand..extent).chain(0..self.eviction_hand);
-            candidates.extend(all.find_map(candidate));
-            self.eviction_hand = candidates.first().map_or(0, |id| id.index());
+        if id.index() < self.entries.len() && self.entries.get(id).awaits_promotion {
+            self.queue_for_promotion(id);
         }
-        let Some((least_in_demand, _)) = self.least_in_demand(now, candidates) else {
-            return false;
-        };
-        self.evictions += u64::from(!self.entries.get(least_in_demand).needs_fetch(now));
-        self.remove(now, least_in_demand);
-        true
-    }
-
-    /// The lowest is evicted first.
-    fn priority(&self, now: Moment, id: EntryId) -> f32 {
-        if self.entries.get(id).needs_fetch(now) {
-            -1.0
-        } else {
-            self.entries.usage(id).demand(now)
-        }
-    }
-
-    fn least_in_demand(
-        &self,
-        now: Moment,
-        ids: impl IntoIterator<Item = EntryId>,
-    ) -> Option<(EntryId, f32)> {
-        (ids.into_iter().map(|id| (id, self.priority(now, id))))
-            .min_by(|one, other| one.1.total_cmp(&other.1))
     }
 
     pub fn stats(&self) -> StoreStats {
         let occupancy = Occupancy {
             entries: self.entries.len() as u64,
-            used_bytes: self.used_bytes,
-            capacity_bytes: self.capacity_bytes(),
+            used_bytes: self.used_bytes[Room::Fetched as usize],
+            capacity_bytes: self.capacity_bytes(Room::Fetched),
         };
         StoreStats {
             occupancy,

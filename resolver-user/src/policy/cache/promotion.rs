@@ -2,8 +2,8 @@
 
 use resolver_common::time::Moment;
 
-use super::{Cache, EntryId};
-use crate::policy::table::{Full, Record};
+use super::{Cache, EntryId, Room, eviction::lowest};
+use crate::policy::table::{Full, Record, Table};
 
 /// More than the sweep promotes in a second. An entry that finds the queue full is offered again at its
 /// next hit.
@@ -13,23 +13,60 @@ const MAX_QUEUED_PROMOTIONS: usize = 4096;
 /// counted roughly and late, so near equals would otherwise keep evicting each other.
 const MARGIN: f32 = 1.25;
 
+/// The demand from which a made-up answer competes with the upstreams' for a place in the table.
+const PROVEN_DEMAND: f32 = 8.0;
+/// The rank of one with less: above an expired record, and below any other.
+const UNPROVEN_RANK: f32 = -0.5;
+/// Such answers enter the table only while all made-up ones would take under this fraction of it.
+const UNPROVEN_SHARE: u64 = 8;
+
 impl Cache {
+    fn is_unproven(&self, now: Moment, id: EntryId) -> bool {
+        self.entries.get(id).is_made_up() && self.entries.usage(id).demand(now) < PROVEN_DEMAND
+    }
+
+    /// The lowest loses its record first.
+    fn rank(&self, now: Moment, id: EntryId) -> f32 {
+        match self.is_unproven(now, id) {
+            true => self.priority(now, id).min(UNPROVEN_RANK),
+            false => self.priority(now, id),
+        }
+    }
+
+    /// Keeps a flood of made-up answers from taking the table's free room.
+    fn is_kept_out(&self, now: Moment, id: EntryId) -> bool {
+        let share = |table: &Table| table.occupancy().capacity_bytes / UNPROVEN_SHARE;
+        self.used_bytes[Room::MadeUp as usize] > self.entries.table().map_or(0, share)
+            && self.is_unproven(now, id)
+    }
+
     /// After a hit on an entry without a record: publishes it if the table has room, or else queues it for
     /// promotion.
-    pub(super) fn offer_to_table(&mut self, id: EntryId) {
+    pub(super) fn offer_to_table(&mut self, now: Moment, id: EntryId) {
         let entry = self.entries.get(id);
         let (Some(table), Some(shape)) = (self.entries.table(), entry.shape()) else {
             return;
         };
+        if self.is_kept_out(now, id) {
+            return;
+        }
         if table.has_room(shape.words())
             && let Some(record) = entry.record(&self.filter)
             && self.entries.publish(id, &record).is_ok()
         {
             return;
         }
-        if self.promotion_queue.len() < self.shard.share(MAX_QUEUED_PROMOTIONS) {
-            self.entries.make_own(id).awaits_promotion = true;
+        self.queue_for_promotion(id);
+    }
+
+    pub(super) fn queue_for_promotion(&mut self, id: EntryId) {
+        let has_room = self.promotion_queue.len() < self.shard.share(MAX_QUEUED_PROMOTIONS);
+        if has_room {
             self.promotion_queue.push_back(id);
+        }
+        if self.entries.get(id).awaits_promotion != has_room {
+            self.entries
+                .update(id, |entry| entry.awaits_promotion = has_room);
         }
     }
 
@@ -39,12 +76,12 @@ impl Cache {
         let (Some(table), entry) = (self.entries.table(), self.entries.get(id)) else {
             return;
         };
-        // A name queried only once may use free space, but may not evict another record.
-        if entry.place.is_none()
-            && !(entry.shape()).is_some_and(|shape| table.has_room(shape.words()))
-            && self.entries.usage(id).demand(now) <= 1.0
-        {
-            return;
+        if entry.place.is_none() {
+            let has_room = (entry.shape()).is_some_and(|shape| table.has_room(shape.words()));
+            // A name queried only once may use free space, but may not evict another record.
+            if !has_room && self.entries.usage(id).demand(now) <= 1.0 || self.is_kept_out(now, id) {
+                return;
+            }
         }
         if !self.publish_or_displace(now, id) {
             self.withdraw(now, id);
@@ -82,13 +119,13 @@ impl Cache {
         let strength = if self.entries.get(id).place.is_some() {
             f32::INFINITY
         } else {
-            self.priority(now, id) / MARGIN
+            self.rank(now, id) / MARGIN
         };
         let eviction_candidates = table
             .eviction_candidates(record, full, &mut self.rng)
             .into_iter()
             .filter(|&candidate| candidate != id);
-        let evicted = match self.least_in_demand(now, eviction_candidates) {
+        let evicted = match lowest(eviction_candidates, |id| self.rank(now, id)) {
             Some((least_in_demand, priority)) if priority < strength => vec![least_in_demand],
             _ if full == Full::Index => return false,
             _ => {
@@ -97,9 +134,9 @@ impl Cache {
                 let (owners, places) = table.candidate_page(record, &mut self.rng);
                 let priority: f32 = owners
                     .iter()
-                    .map(|&owner| self.priority(now, owner).max(0.0))
+                    .map(|&owner| self.rank(now, owner).max(0.0))
                     .sum();
-                if priority * MARGIN >= self.priority(now, id) * places.div_ceil(4) as f32 {
+                if priority * MARGIN >= self.rank(now, id) * places.div_ceil(4) as f32 {
                     return false;
                 }
                 owners

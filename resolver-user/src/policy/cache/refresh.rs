@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use resolver_common::{record::RecordLocation, time::Moment};
 
-use super::{Cache, EntryId, EntryRef, usage::Usage};
+use super::{Cache, Entry, EntryId, usage::Usage};
 use crate::{
+    policy::filter::EntryClass,
     report::{Counts, PrefetchStats},
     wire::Key,
 };
@@ -63,6 +64,7 @@ pub struct KernelHit {
     /// As in [`Hit`](super::Hit).
     pub ttl: u32,
     pub is_due: bool,
+    pub class: EntryClass,
 }
 
 impl Cache {
@@ -74,6 +76,7 @@ impl Cache {
             key: entry.key(&self.seed),
             ttl: entry.data_ttl(),
             is_due: entry.is_due(now),
+            class: entry.class,
         })
     }
 
@@ -89,7 +92,7 @@ impl Cache {
         /// An upstream's cache gives TTL 0 for a second, and the table's times are whole seconds.
         const LATELY: Duration = Duration::from_secs(3);
         let is_recent =
-            |entry: EntryRef<'_>| entry.data_ttl() > 0 && now < (entry.expiry() + LATELY).moment();
+            |entry: Entry<'_>| entry.data_ttl() > 0 && now < (entry.expiry() + LATELY).moment();
         self.entry(key).is_some_and(is_recent)
             || self
                 .recently_expired
@@ -106,7 +109,7 @@ impl Cache {
     pub fn back_off(&mut self, now: Moment, key: &Key) -> bool {
         self.find_fresh(now, key)
             .inspect(|&id| {
-                self.entries.make_own(id).back_off(now);
+                self.entries.update(id, |entry| entry.back_off(now));
                 self.publish_new(now, id);
             })
             .is_some()

@@ -1,10 +1,10 @@
 //! Listing and flushing. Both visit every entry, a slice at a time so that queries go on between.
 
-use std::{ops::Range, sync::Arc};
+use std::{iter::Rev, ops::Range, sync::Arc};
 
 use resolver_common::{key::KeyFields, time::Moment};
 
-use super::{Cache, EntryRef};
+use super::{Cache, Entry};
 use crate::{
     policy::{SourceChange, local::LocalNames},
     report::{CacheEntry, CacheListing, Question, rcode_label, record_text},
@@ -68,16 +68,20 @@ impl Scope {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Cursor {
     pub(in crate::policy) shard: usize,
-    position: usize,
+    /// The indexes below this are left. `None` before the shard's first slice.
+    left: Option<usize>,
 }
 
 impl Cursor {
-    /// The next slice of `0..extent` in this shard, and the cursor after it unless the shard is done.
-    pub fn slice(self, extent: usize) -> (Range<usize>, Option<Self>) {
-        let position = extent.min(self.position + SLICE);
+    /// The next slice of `0..extent` in this shard, and the cursor after it unless the shard is done. It goes
+    /// downwards, as the cache's entries do when they move. So it misses none, but may meet one twice.
+    pub fn slice(self, extent: usize) -> (Rev<Range<usize>>, Option<Self>) {
+        let end = self.left.map_or(extent, |left| left.min(extent));
+        let start = end.saturating_sub(SLICE);
+        let left = Some(start);
         (
-            self.position..position,
-            (position < extent).then_some(Self { position, ..self }),
+            (start..end).rev(),
+            (start > 0).then_some(Self { left, ..self }),
         )
     }
 
@@ -85,14 +89,14 @@ impl Cursor {
     pub(in crate::policy) fn next_shard(self, count: usize) -> Option<Self> {
         (self.shard + 1 < count).then_some(Self {
             shard: self.shard + 1,
-            position: 0,
+            left: None,
         })
     }
 }
 
 impl Cache {
-    pub(super) fn slice(&self, cursor: Cursor) -> (Range<usize>, Option<Cursor>) {
-        cursor.slice(self.entries.extent())
+    pub(super) fn slice(&self, cursor: Cursor) -> (Rev<Range<usize>>, Option<Cursor>) {
+        cursor.slice(self.entries.len())
     }
 
     /// Flushes one slice and adds the count to `removed`. Returns the next cursor unless the shard is
@@ -142,7 +146,7 @@ impl Cache {
     }
 }
 
-impl EntryRef<'_> {
+impl Entry<'_> {
     pub(super) fn describe(&self, now: Moment) -> CacheEntry {
         let answer = self.answer();
         let records = answer.decoded(self.name()).into_iter().map(|mut record| {

@@ -21,6 +21,11 @@ impl Served<'_> {
         }
     }
 
+    /// Whether it is this cache's stale data for an alias, whose target the cache may know better.
+    pub fn is_stale_alias(&self) -> bool {
+        matches!(self.ttls, Ttls::Fixed(_)) && self.answer.is_chain()
+    }
+
     pub fn into_owned(self) -> Served<'static> {
         let answer = Answer {
             sections: self.answer.sections.into_owned().into(),

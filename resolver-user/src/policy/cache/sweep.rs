@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use resolver_common::time::Moment;
 
-use super::Cache;
+use super::{Cache, EntryId};
 
 /// The time between two sweeps.
 pub const TICK: Duration = Duration::from_millis(100);
@@ -16,10 +16,14 @@ const MAX_MARKS: usize = 2048;
 const MAX_ENTRIES: usize = 2048;
 const MAX_PROMOTIONS: usize = 256;
 
+/// Bounds on the work of one step that shrinks a shard, which takes about as long.
+const MAX_EVICTIONS: usize = 128;
+const MAX_COMPACTED_BYTES: usize = 256 << 10;
+
 /// A pass over all entries that looks for expired ones. None starts while nothing can have expired.
 #[derive(Debug, Default)]
 pub(super) struct ExpiryScan {
-    /// The next index to visit. Zero between passes.
+    /// The indexes below this are left to visit. Zero between passes.
     hand: usize,
     /// The earliest time at which an entry needs a visit, among those visited or changed since the last
     /// pass began.
@@ -33,15 +37,18 @@ impl ExpiryScan {
 }
 
 impl Cache {
-    pub fn sweep(&mut self, now: Moment) {
+    /// Returns whether the shard should [shrink](Self::shrink).
+    pub fn sweep(&mut self, now: Moment) -> bool {
         self.collect_hits(now);
         self.remove_expired(now);
-        for _ in 0..self.shard.share(MAX_ENTRIES) {
-            if self.used_bytes <= self.capacity_bytes() || !self.evict(now, None) {
-                break;
-            }
-        }
         self.promote(now);
+        self.evict_excess(now, self.shard.share(MAX_ENTRIES)) | self.entries.compact(0)
+    }
+
+    /// One step in evicting what exceeds `cache.size`, and in giving back the memory of removed entries.
+    /// Returns whether another should follow.
+    pub fn shrink(&mut self, now: Moment) -> bool {
+        self.evict_excess(now, MAX_EVICTIONS) || self.entries.compact(MAX_COMPACTED_BYTES)
     }
 
     fn collect_hits(&mut self, now: Moment) {
@@ -56,18 +63,15 @@ impl Cache {
     }
 
     fn remove_expired(&mut self, now: Moment) {
-        let (start, extent) = (self.expiry_scan.hand, self.entries.extent());
-        if start == 0 {
+        if self.expiry_scan.hand == 0 {
             if now < self.expiry_scan.due {
                 return;
             }
-            self.expiry_scan.due = Moment::NEVER;
+            (self.expiry_scan.hand, self.expiry_scan.due) = (usize::MAX, Moment::NEVER);
         }
-        let end = extent.min(start + self.shard.share(MAX_ENTRIES));
-        for index in start..end {
-            let Some(id) = self.entries.id_at(index) else {
-                continue;
-            };
+        let end = self.expiry_scan.hand.min(self.entries.len());
+        self.expiry_scan.hand = end.saturating_sub(self.shard.share(MAX_ENTRIES));
+        for id in (self.expiry_scan.hand..end).rev().map(EntryId::new) {
             let entry = self.entries.get(id);
             let kept_until = entry.kept_until(self.rules.stale_window);
             if now >= kept_until {
@@ -80,7 +84,6 @@ impl Cache {
                     .expect(kept_until.min(entry.served_until()));
             }
         }
-        self.expiry_scan.hand = if end == extent { 0 } else { end };
     }
 
     fn promote(&mut self, now: Moment) {
@@ -90,8 +93,9 @@ impl Cache {
             };
             // The entry may have gone since, and another may have its ID.
             if self.entries.id_at(id.index()).is_some() && self.entries.get(id).awaits_promotion {
-                let entry = self.entries.make_own(id);
-                entry.awaits_promotion = false;
+                self.entries
+                    .update(id, |entry| entry.awaits_promotion = false);
+                let entry = self.entries.get(id);
                 if entry.place.is_none() && !entry.needs_fetch(now) {
                     self.publish_or_displace(now, id);
                 }

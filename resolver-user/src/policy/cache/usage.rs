@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use bytemuck::{Pod, Zeroable};
 use resolver_common::time::Moment;
 
 use super::{Prefetch, demand::Demand};
 
 /// Without padding, since every entry has one.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
 pub struct Usage {
     /// Belongs to the key, and outlasts each answer.

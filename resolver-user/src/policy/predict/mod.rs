@@ -41,6 +41,7 @@ pub struct Expected {
     pub key: Key,
     /// No prefetch is needed if the cached answer lasts until this time.
     pub until: Moment,
+    pub is_served_despite_rules: bool,
 }
 
 #[derive(Debug)]
@@ -93,13 +94,15 @@ impl Predictor {
         PATTERN_BYTES + name.len() + size_of::<u16>() * usize::from(self.rules.period)
     }
 
-    /// A client asked for `key` at `asked`, and got an answer that lives for `ttl` seconds.
-    pub fn learn(&mut self, asked: Moment, key: &Key, ttl: u32) {
+    /// A client asked for `key` at `asked`, and got an answer that lives for `ttl` seconds, perhaps
+    /// although rules block the name for other clients.
+    pub fn learn(&mut self, asked: Moment, key: &Key, ttl: u32, is_despite_rules: bool) {
         let Some(id) = self.find(key).or_else(|| self.admit(key)) else {
             return;
         };
         let ask = When::at(self.utc(asked), &self.rules);
         self.patterns[id].ttl = ttl;
+        self.patterns[id].is_served_despite_rules = is_despite_rules;
         if self.patterns[id].note(ask) {
             let (window, count) = self.learned;
             self.learned = if window == ask.window {
@@ -108,6 +111,12 @@ impl Predictor {
                 (ask.window, 1)
             };
             self.plan(id, ask.window);
+        }
+    }
+
+    pub fn forget_key(&mut self, key: &Key) {
+        if let Some(id) = self.find(key) {
+            self.forget(id);
         }
     }
 
@@ -214,6 +223,7 @@ impl Predictor {
         let expected = (utc <= time).then(|| Expected {
             key: Key::new(&self.seed, pattern.kind, Name(&pattern.name)),
             until: now + (time - utc) + (time - due) / 2,
+            is_served_despite_rules: pattern.is_served_despite_rules,
         });
         let current = When::at(utc, &self.rules).window;
         self.plan(id, ask.window.max(current.saturating_sub(1)));

@@ -51,6 +51,8 @@ pub struct QueryPattern {
     pub name: Box<[u8]>,
     /// The TTL of the last answer, in seconds.
     pub ttl: u32,
+    /// Whether its last client was served although rules block the name for some. This is not saved.
+    pub is_served_despite_rules: bool,
     /// In how many windows it has ever been asked.
     pub windows: u16,
     /// The last window in which it was asked.
@@ -83,6 +85,7 @@ impl QueryPattern {
             kind: key.kind(),
             name: key.name().0.into(),
             ttl: 0,
+            is_served_despite_rules: false,
             windows: 0,
             latest: 0,
             steps: vec![0; usize::from(rules.period) + 1].into(),

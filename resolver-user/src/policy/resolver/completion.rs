@@ -8,7 +8,7 @@ use super::{
     Action, Resolver,
     limits::FetchLimit,
     pending::{PendingQuery, Progress},
-    shards::LockedShard,
+    shards::{Deferred, LockedShard},
 };
 use crate::{
     policy::{
@@ -74,9 +74,7 @@ impl<R: Send> LockedShard<'_, R> {
                 };
                 let admitted = self.cache.admit(now, key, &mut answer, origin);
                 is_kept = admitted.is_kept;
-                if let Some(asked) = fetch.first_asked {
-                    self.learn(asked, key, admitted.ttl);
-                }
+                self.learn_from_fetch(now, key, fetch.first_asked, &answer, admitted.ttl);
                 has_limit_risen = fetch.spilled_at().is_some_and(|full_at| {
                     self.limits
                         .tune(|tuner| tuner.raise_after_spill(now, full_at, &self.rules.limits))
@@ -113,7 +111,17 @@ impl<R: Send> LockedShard<'_, R> {
         has_limit_risen
     }
 
-    fn answer(&mut self, now: Moment, key: &Key, waiters: Vec<Waiter<R>>, served: &Served<'_>) {
+    pub(super) fn answer(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        waiters: Vec<Waiter<R>>,
+        served: &Served<'_>,
+    ) {
+        if served.is_stale_alias() {
+            let deferred = Deferred::StaleAlias(key.clone().into(), waiters);
+            return self.deferred.push((now, deferred));
+        }
         let filter = self.active_filter(now);
         for Waiter {
             query,
@@ -130,23 +138,20 @@ impl<R: Send> LockedShard<'_, R> {
                 client,
                 rights,
                 alias,
+                has_missed: true,
                 out: &mut reply,
             };
-            match pending.respond(self.counters, filter, key, served) {
-                Progress::Ended(_) => self.actions.push(Action::Reply(reply_to, reply)),
-                Progress::Redirected => {
-                    let (query, alias) = (pending.query.into_owned(), pending.alias);
-                    self.redirected.push((
-                        now,
-                        Waiter {
-                            query,
-                            client,
-                            reply_to,
-                            fingerprint: None,
-                            alias,
-                        },
-                    ));
-                }
+            if let Progress::Ended(_) = pending.respond(self.counters, filter, key, served) {
+                self.actions.push(Action::Reply(reply_to, reply));
+            } else {
+                let waiter = Waiter {
+                    query: pending.query.into_owned(),
+                    client,
+                    reply_to,
+                    fingerprint: None,
+                    alias: pending.alias,
+                };
+                self.deferred.push((now, Deferred::Redirect(waiter)));
             }
         }
     }

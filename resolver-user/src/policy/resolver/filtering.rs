@@ -1,6 +1,9 @@
 //! Changes the filter, pauses it, and explains what it does to a query.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{
+    net::IpAddr,
+    sync::{Arc, atomic::Ordering::Release},
+};
 
 use resolver_common::{
     clients::Rights,
@@ -22,6 +25,12 @@ use crate::{
 };
 
 impl<R: Send> Resolver<R> {
+    /// Holds predicted fetches back until the next [`set_filter`](Self::set_filter). A snapshot's patterns may
+    /// be for names that it will block.
+    pub fn await_filter(&self) {
+        self.awaits_filter.store(true, Release);
+    }
+
     /// New answers and misses follow it at once. Cached answers do once [`reclassify`](Self::reclassify)
     /// has gone from the returned cursor to the end.
     pub fn set_filter(&self, filter: &Arc<Filter>) -> Cursor {
@@ -30,6 +39,7 @@ impl<R: Send> Resolver<R> {
             shard.filter = filter.clone();
             shard.cache.set_filter(filter.clone());
         }
+        self.awaits_filter.store(false, Release);
         Cursor::default()
     }
 
@@ -71,12 +81,17 @@ impl<R: Send> Resolver<R> {
         client: Option<IpAddr>,
     ) -> Explanation {
         let key = Key::new(&self.seed, kind, name);
+        let state = &self.shards[self.index_of(&key)].state;
+        let is_stale_alias =
+            (state.lock().cache.peek(now, &key)).is_some_and(|(served, _)| served.is_stale_alias());
+        let renewed = is_stale_alias.then(|| self.renew_stale_alias(now, &key));
         self.with_shard(&mut self.worker(), self.index_of(&key), |shard| {
             let (filter, local) = (shard.filter, shard.filter.local.answer(&key));
             let (served, cache) = shard
                 .cache
                 .peek(now, &key)
                 .filter(|_| local.is_none())
+                .map(|(served, entry)| (renewed.unwrap_or(served), entry))
                 .unzip();
             let found = filter
                 .find_match(&key, client, served.as_ref().map(|served| &served.answer))

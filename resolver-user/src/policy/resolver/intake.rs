@@ -1,6 +1,6 @@
 //! The way of a query through the daemon: access, rate limit, the cache, local names, then the filter.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{borrow::Cow, sync::atomic::Ordering::Relaxed};
 
 use resolver_common::{
     clients::Rights,
@@ -21,6 +21,7 @@ use crate::{
         cache::{Hit, Served},
         cpu_cache::{Preload, preload_lock},
         fetches::Waiter,
+        filter::{EntryClass, Ruling},
         local::LocalAnswer,
     },
     wire::{Answer, Fault, Key, Query, Rejection, Ttls},
@@ -93,6 +94,7 @@ impl<R: Send> Resolver<R> {
             client,
             rights,
             alias: None,
+            has_missed: false,
             out,
         };
         pending.query.keepalive = pending
@@ -140,11 +142,22 @@ impl<R: Send> Resolver<R> {
                 *key = alias.key(&self.seed, key.kind());
             }
             let mut eviction = None;
-            let progress = self.with_shard(worker, self.index_of(key), |shard| {
+            let mut progress = self.with_shard(worker, self.index_of(key), |shard| {
                 shard.serve(key, pending, reply_to, (self, &mut eviction))
             });
             if let Some(eviction) = eviction {
                 self.evict(worker, pending.now, eviction);
+            }
+            if let Progress::StaleAlias = progress {
+                let served = self.renew_stale_alias(pending.now, key);
+                progress = self.with_shard(worker, self.index_of(key), |shard| {
+                    pending.respond(
+                        shard.counters,
+                        shard.active_filter(pending.now),
+                        key,
+                        &served,
+                    )
+                });
             }
             if let Progress::Ended(step) = progress {
                 return step;
@@ -170,6 +183,7 @@ impl<R: Send> Resolver<R> {
             client,
             rights,
             alias,
+            has_missed: true,
             out: &mut reply,
         };
         self.resolve(worker, &mut key, &mut pending, &mut reply_to);
@@ -196,6 +210,7 @@ impl<R: Send> Resolver<R> {
                 client,
                 rights,
                 alias: None,
+                has_missed: false,
                 out,
             };
             if let Some(step) = pending.limit_rate(
@@ -238,6 +253,11 @@ impl<R: Send> LockedShard<'_, R> {
             class,
         }) = self.cache.hit(now, key, random)
         {
+            if served.is_stale_alias() {
+                // No rule has judged this client yet, so it vouches for nothing.
+                self.learn(now, key, ttl, EntryClass::Clean);
+                return Progress::StaleAlias;
+            }
             let ruling = pending.ruling(
                 filter.filter(|filter| filter.concerns(class)),
                 key,
@@ -251,27 +271,42 @@ impl<R: Send> LockedShard<'_, R> {
             if is_due {
                 self.refresh(now, key);
             }
-            self.learn(now, key, ttl);
+            self.learn(now, key, ttl, class);
             return progress;
         }
-        match self.filter.local.answer(key) {
-            Some(LocalAnswer::Whole(answer)) => {
-                self.cache.store_local(now, key, &answer);
-                pending.serve(
-                    self.counters,
-                    &Served {
-                        answer,
-                        ttls: Ttls::UNCHANGED,
-                        outcome: Outcome::Local,
-                    },
-                )
+        let ruling = match self.filter.local.answer(key) {
+            Some(LocalAnswer::Whole(answer)) => return self.serve_local(key, pending, answer),
+            Some(LocalAnswer::Alias(alias)) => Ruling::Follow(alias),
+            None => pending.ruling(filter, key, None),
+        };
+        // The other rulings are alike for any name. The kernel carries them out too, and counts no miss.
+        let is_rewrite = matches!(ruling, Ruling::Follow(_) | Ruling::Reply(_, Cow::Owned(_)));
+        if is_rewrite && !self.cache.was_rewritten(key) {
+            if let Some(limited) = pending.limit_misses(self.rules, self.limits, self.counters) {
+                return limited;
             }
-            Some(LocalAnswer::Alias(alias)) => pending.follow(*alias),
-            None => {
-                let ruling = pending.ruling(filter, key, None);
-                (pending.enforce(self.counters, ruling))
-                    .unwrap_or_else(|| self.miss(now, key, pending, reply_to, eviction))
-            }
+            self.cache.note_rewritten(key);
         }
+        (pending.enforce(self.counters, ruling))
+            .unwrap_or_else(|| self.miss(now, key, pending, reply_to, eviction))
+    }
+
+    /// A local answer that is not cached yet is a miss like any other, as it is to the kernel.
+    fn serve_local(
+        &mut self,
+        key: &Key,
+        pending: &mut PendingQuery<'_>,
+        answer: Answer<'_>,
+    ) -> Progress {
+        if let Some(limited) = pending.limit_misses(self.rules, self.limits, self.counters) {
+            return limited;
+        }
+        self.cache.store_local(pending.now, key, &answer);
+        let served = Served {
+            answer,
+            ttls: Ttls::UNCHANGED,
+            outcome: Outcome::Local,
+        };
+        pending.serve(self.counters, &served)
     }
 }

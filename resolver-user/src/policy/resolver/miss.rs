@@ -3,11 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::AbortHandle;
-use resolver_common::{
-    counters::{Outcome, RateLimit},
-    time::Moment,
-    waits::Fingerprint,
-};
+use resolver_common::{counters::Outcome, time::Moment, waits::Fingerprint};
 
 use super::{
     Action, Client, FetchRequest, Resolver, Step,
@@ -93,10 +89,8 @@ impl<R: Send> LockedShard<'_, R> {
         if fingerprint.is_some_and(|client| self.fetches.is_waiting(key, client)) {
             return Progress::Ended(pending.drop(self.counters, Outcome::Duplicate));
         }
-        if let Some(step) =
-            pending.limit_rate(RateLimit::Misses, self.rules, self.limits, self.counters)
-        {
-            return Progress::Ended(step);
+        if let Some(limited) = pending.limit_misses(self.rules, self.limits, self.counters) {
+            return limited;
         }
         let (running, load) = (self.fetches.find(key), self.load());
         if transport == Transport::Udp
@@ -146,6 +140,9 @@ impl<R: Send> LockedShard<'_, R> {
                     self.active_filter(now),
                     self.cache.stale_or_servfail(now, key),
                 );
+                if fallback.is_stale_alias() {
+                    return Progress::StaleAlias;
+                }
                 pending.respond(self.counters, filter, key, &fallback)
             }
         }

@@ -16,12 +16,16 @@ mod pending;
 mod prefetch;
 mod scans;
 mod shards;
+mod stale_alias;
 
 use std::{
     net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{
+            AtomicBool, AtomicU16, AtomicU64, AtomicUsize,
+            Ordering::{Acquire, Relaxed},
+        },
     },
     time::Duration,
 };
@@ -35,7 +39,7 @@ pub use self::{completion::Failure, counters::Sample, intake::Parsed};
 use self::{
     counters::{QueryCounters, SampleRate},
     limits::GlobalLimits,
-    shards::{ShardCell, Worker},
+    shards::{Deferred, ShardCell, Worker},
 };
 use super::{
     AnswerSources, FetchId, Maps, Rules, TableMaps, cache, fetches::Arrival, filter::Filter,
@@ -92,6 +96,8 @@ pub struct Resolver<R: Send> {
     /// The servers that the cached answers came from. Updated once a change of servers has been
     /// flushed.
     pub sources: Mutex<AnswerSources>,
+    /// Set from [`await_filter`](Self::await_filter) until a filter comes.
+    awaits_filter: AtomicBool,
     keepalive: AtomicU16,
     sample_rate: Arc<SampleRate>,
     /// Counts ticks, to rotate which shard is first to use a tick's budget of predicted fetches.
@@ -120,6 +126,7 @@ impl<R: Send> Resolver<R> {
             rules: Mutex::new(rules.into()),
             rules_version: AtomicU64::new(1),
             sources: Mutex::default(),
+            awaits_filter: AtomicBool::new(false),
             keepalive: AtomicU16::new(0),
             sample_rate: Arc::default(),
             ticks: AtomicUsize::new(0),
@@ -134,7 +141,7 @@ impl<R: Send> Resolver<R> {
             rules_version: 0,
             counters: QueryCounters::new(self.sample_rate.clone()),
             actions: Vec::new(),
-            redirected: Vec::new(),
+            deferred: Vec::new(),
             last_arrival: Arrival::default(),
         };
         let mut worker = self.workers.get_or(|| new().into()).lock();
@@ -209,22 +216,27 @@ impl<R: Send> Resolver<R> {
         (samples, lost)
     }
 
-    /// `utc` is the wall clock, which only prediction follows.
-    pub fn tick(&self, now: Moment, utc: Utc) {
+    /// `utc` is the wall clock, which only prediction follows. Returns whether the cache should
+    /// [shrink](Self::shrink).
+    pub fn tick(&self, now: Moment, utc: Utc) -> bool {
         let rules = self.rules();
         self.limits.tune(|tuner| tuner.decay(now, &rules.limits));
         let (first, mut predicted) = (self.ticks.fetch_add(1, Relaxed), 0);
+        let (awaits_filter, mut should_shrink) = (self.awaits_filter.load(Acquire), false);
         for step in 0..self.shards.len() {
             self.with_shard(
                 &mut self.worker(),
                 first.wrapping_add(step) % self.shards.len(),
                 |shard| {
                     shard.serve_overdue_stale(now);
-                    shard.cache.sweep(now);
-                    shard.predict(now, utc, &mut predicted);
+                    should_shrink |= shard.cache.sweep(now);
+                    if shard.predictor(now, utc).is_some() && !awaits_filter {
+                        shard.predict(now, &mut predicted);
+                    }
                 },
             );
         }
+        should_shrink
     }
 
     pub fn signal(&self, now: Moment, signal: Signal) {
@@ -239,15 +251,11 @@ impl<R: Send> Resolver<R> {
         let Some(table) = &self.table else {
             return;
         };
-        self.with_shard(
-            worker,
-            table.shard_of(place, self.shards.len()),
-            |shard| match (shard.cache.kernel_hit(now, place), signal) {
-                (Some(entry), Signal::Asked(_)) => shard.learn(now, &entry.key, entry.ttl),
-                (Some(entry), _) if entry.is_due => shard.refresh(now, &entry.key),
-                _ => {}
-            },
-        );
+        self.with_shard(worker, table.shard_of(place, self.shards.len()), |shard| {
+            if let Some(hit) = shard.cache.kernel_hit(now, place) {
+                shard.follow_kernel_hit(now, &hit, signal);
+            }
+        });
     }
 
     /// Counts datagrams that were discarded before parsing as malformed.
@@ -264,8 +272,16 @@ impl<R: Send> Resolver<R> {
     /// Drains the actions queued by the calling thread's own calls.
     pub fn take_actions(&self) -> Vec<Action<R>> {
         let worker = &mut *self.worker();
-        while let Some((now, waiter)) = worker.redirected.pop() {
-            self.redirect(worker, now, waiter);
+        while let Some((now, deferred)) = worker.deferred.pop() {
+            match deferred {
+                Deferred::Redirect(waiter) => self.redirect(worker, now, waiter),
+                Deferred::StaleAlias(key, waiters) => {
+                    let served = self.renew_stale_alias(now, &key);
+                    self.with_shard(worker, self.index_of(&key), |shard| {
+                        shard.answer(now, &key, waiters, &served);
+                    });
+                }
+            }
         }
         std::mem::take(&mut worker.actions)
     }

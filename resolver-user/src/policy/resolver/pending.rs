@@ -25,6 +25,8 @@ pub(super) enum Progress {
     Ended(Step),
     /// It has a new alias, whose target is to be resolved.
     Redirected,
+    /// Its answer is a [stale alias](Served::is_stale_alias), whose targets are to be looked up.
+    StaleAlias,
 }
 
 /// A query that has not been answered yet, and where its reply goes.
@@ -35,6 +37,8 @@ pub(super) struct PendingQuery<'a> {
     pub rights: Rights,
     /// Set while the target of an alias of our own is being resolved.
     pub alias: Option<Box<Alias>>,
+    /// Whether it has been charged to `rate-limit.misses`, which happens at most once.
+    pub has_missed: bool,
     pub out: &'a mut Vec<u8>,
 }
 
@@ -136,6 +140,19 @@ impl PendingQuery<'_> {
 
     pub fn drop(&self, counters: &mut QueryCounters, outcome: Outcome) -> Step {
         counters.end(self.now, self.client, Some(&self.query), outcome, None)
+    }
+
+    /// As [`limit_rate`](Self::limit_rate), for a question that the cache cannot answer.
+    pub fn limit_misses(
+        &mut self,
+        rules: &Rules,
+        limits: &GlobalLimits,
+        counters: &mut QueryCounters,
+    ) -> Option<Progress> {
+        if std::mem::replace(&mut self.has_missed, true) {
+            return None;
+        }
+        (self.limit_rate(RateLimit::Misses, rules, limits, counters)).map(Progress::Ended)
     }
 
     /// Drops or truncates a query that is over its client's rate limit. TCP is exempt: limited clients

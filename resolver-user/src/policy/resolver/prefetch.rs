@@ -1,14 +1,15 @@
 //! Fetches that no client waits for: refreshes of expiring entries, and predicted queries.
 
-use resolver_common::time::Moment;
+use resolver_common::{dns::ExtendedError, filter::Action, signal::Signal, time::Moment};
 
 use super::shards::LockedShard;
 use crate::{
     policy::{
-        cache::Prefetch,
-        predict::{Predictor, Utc},
+        cache::{KernelHit, Prefetch},
+        filter::EntryClass,
+        predict::{Expected, Predictor, Utc},
     },
-    wire::Key,
+    wire::{Answer, Key},
 };
 
 /// For each tick: 500 predicted fetches a second, which is a light load for any upstream.
@@ -36,10 +37,71 @@ impl<R: Send> LockedShard<'_, R> {
         }
     }
 
-    /// Reports a query to the predictor, unless its answer cannot be cached.
-    pub(super) fn learn(&mut self, asked: Moment, key: &Key, ttl: u32) {
+    /// Acts on a signal about `hit`. The kernel does not say who asked, or whether a rule gave the reply.
+    pub(super) fn follow_kernel_hit(&mut self, now: Moment, hit: &KernelHit, signal: Signal) {
+        match signal {
+            Signal::Asked(_) if hit.class != EntryClass::Blocked => {
+                self.learn(now, &hit.key, hit.ttl, hit.class);
+            }
+            Signal::Expiring(_) if hit.is_due && !self.is_blocked(now, &hit.key) => {
+                self.refresh(now, &hit.key);
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether a rule for all clients replaces `answer` at that time, or any answer if there is none.
+    fn blocks(&self, at: Moment, key: &Key, answer: Option<&Answer<'_>>) -> bool {
+        let found =
+            (self.active_filter(at)).and_then(|filter| filter.find_match(key, None, answer));
+        found.is_some_and(|found| {
+            !matches!(
+                found.action,
+                Action::Allow | Action::Passthru | Action::TcpOnly
+            )
+        })
+    }
+
+    /// By its name, or by the aliases and addresses that it last had.
+    fn is_blocked(&self, at: Moment, key: &Key) -> bool {
+        self.blocks(at, key, self.cache.last_answer(key).as_ref())
+    }
+
+    /// Whether the expected query would go upstream. A pattern does not say whose it is, so with a rule for
+    /// only some clients, another one must have been served since.
+    fn would_be_fetched(&self, expected: &Expected) -> bool {
+        let Expected { key, until, .. } = expected;
+        let is_listed = self.active_filter(*until).is_some_and(|filter| {
+            filter.classify(key, &Answer::failure(ExtendedError::NONE)) == EntryClass::Listed
+        });
+        (!is_listed || expected.is_served_despite_rules) && !self.is_blocked(*until, key)
+    }
+
+    /// Tells the predictor that a client was served an answer of this class, unless it cannot be cached.
+    pub(super) fn learn(&mut self, asked: Moment, key: &Key, ttl: u32, class: EntryClass) {
+        let is_despite_rules = class != EntryClass::Clean && self.active_filter(asked).is_some();
         if let Some(predictor) = self.predictor.as_mut().filter(|_| ttl > 0) {
-            predictor.learn(asked, key, ttl);
+            predictor.learn(asked, key, ttl, is_despite_rules);
+        }
+    }
+
+    /// Tells the predictor about a fetch's answer. `asked` is when its first client came.
+    pub(super) fn learn_from_fetch(
+        &mut self,
+        now: Moment,
+        key: &Key,
+        asked: Option<Moment>,
+        answer: &Answer<'_>,
+        ttl: u32,
+    ) {
+        if self.predictor.is_none() {
+            return;
+        }
+        if self.blocks(now, key, Some(answer)) {
+            // Once this answer has left the cache, nothing else would stop its pattern.
+            (self.predictor.iter_mut()).for_each(|predictor| predictor.forget_key(key));
+        } else if let Some(asked) = asked {
+            self.learn(asked, key, ttl, self.filter.classify(key, answer));
         }
     }
 
@@ -57,8 +119,7 @@ impl<R: Send> LockedShard<'_, R> {
     }
 
     /// `begun` counts the fetches of this tick, in all shards.
-    pub(super) fn predict(&mut self, now: Moment, utc: Utc, begun: &mut usize) {
-        self.predictor(now, utc);
+    pub(super) fn predict(&mut self, now: Moment, begun: &mut usize) {
         for _ in 0..self.shard.share(MAX_PATTERNS).max(MAX_PREDICTED) {
             if *begun == MAX_PREDICTED {
                 break;
@@ -70,8 +131,9 @@ impl<R: Send> LockedShard<'_, R> {
             else {
                 break;
             };
-            if let Some(expected) =
-                due.filter(|expected| !self.cache.lasts(now, &expected.key, expected.until))
+            if let Some(expected) = due
+                && !self.cache.lasts(now, &expected.key, expected.until)
+                && self.would_be_fetched(&expected)
             {
                 *begun += usize::from(self.prefetch(now, &expected.key, Prefetch::Predicted));
             }

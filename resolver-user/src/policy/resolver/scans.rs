@@ -1,4 +1,4 @@
-//! Work on the whole cache: flushing, listing, saving and restoring. Each call handles one slice of one
+//! Work on the whole cache: flushing, shrinking, listing, saving and restoring. Each call handles one slice of one
 //! shard, and returns the next cursor, or `None` when done.
 
 use resolver_common::time::Moment;
@@ -44,6 +44,11 @@ impl<R: Send> Resolver<R> {
         self.scan(cursor, |shard| {
             shard.cache.flush(now, scope, cursor, removed)
         })
+    }
+
+    /// Evicts what exceeds `cache.size`, and gives the memory of removed entries back to the system.
+    pub fn shrink(&self, now: Moment, cursor: Cursor) -> Option<Cursor> {
+        self.scan(cursor, |shard| shard.cache.shrink(now).then_some(cursor))
     }
 
     pub fn list(

@@ -89,6 +89,15 @@ impl<R> ShardCell<R> {
     }
 }
 
+/// Waiters whose replies need other shards, and so are made once their own is unlocked.
+#[derive(Debug)]
+pub enum Deferred<R> {
+    /// A rule has replaced its answer by an alias.
+    Redirect(Waiter<R>),
+    /// Their answer is the stale alias of this key.
+    StaleAlias(Box<Key>, Vec<Waiter<R>>),
+}
+
 /// Per-thread state, so that a query need not write to memory that all threads share.
 #[derive(Debug)]
 #[repr(align(128))]
@@ -98,7 +107,7 @@ pub struct Worker<R> {
     pub rules_version: u64,
     pub counters: QueryCounters,
     pub actions: Vec<Action<R>>,
-    pub redirected: Vec<(Moment, Waiter<R>)>,
+    pub deferred: Vec<(Moment, Deferred<R>)>,
     pub last_arrival: Arrival,
 }
 
@@ -114,9 +123,7 @@ pub struct LockedShard<'a, R> {
     pub limits: &'a GlobalLimits,
     pub counters: &'a mut QueryCounters,
     pub actions: &'a mut Vec<Action<R>>,
-    /// Waiters whose answer a rule has replaced by an alias. Its target is in any shard, so they are
-    /// resolved once this one is unlocked.
-    pub redirected: &'a mut Vec<(Moment, Waiter<R>)>,
+    pub deferred: &'a mut Vec<(Moment, Deferred<R>)>,
     last_arrival: &'a mut Arrival,
     /// The shard's load when it was locked. Any change is added to the global load at the unlock.
     counted_load: usize,
@@ -169,7 +176,7 @@ impl<R: Send> Resolver<R> {
         let result = step(&mut LockedShard {
             shard: cell.shard,
             filter,
-            redirected: &mut worker.redirected,
+            deferred: &mut worker.deferred,
             cache,
             fetches,
             predictor,

@@ -1,18 +1,21 @@
 //! The resolver on a simulated clock, with the test as its clients, upstream and kernel.
 
 mod behind_a_cache;
+mod blocking;
 mod caching;
 mod failures;
 mod kernel;
+mod made_up;
 mod prediction;
 mod prefetch;
 mod rates;
 mod sources;
+mod stale_aliases;
 mod storms;
 mod table;
 mod threads;
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use futures_util::future::AbortHandle;
 use hickory_proto::{
@@ -21,7 +24,11 @@ use hickory_proto::{
 };
 use resolver_common::{counters::Outcome, key::scramble, time::Moment};
 
-use super::*;
+use super::{
+    filter::{Filter, RuleSet},
+    local::LocalNames,
+    *,
+};
 use crate::{
     config::{Config, Sources},
     memory::Memory,
@@ -58,6 +65,19 @@ fn config(settings: &[&str]) -> Config {
     }
     .load()
     .unwrap()
+}
+
+/// `add_rules` fills each list that `settings` has.
+fn filter_of(settings: &[&str], add_rules: impl Fn(&mut RuleSet)) -> Arc<Filter> {
+    let config = config(settings);
+    let local = Arc::new(LocalNames::new(&config, &[]));
+    let rules_of = |_: &str| {
+        let mut rules = RuleSet::new(seed());
+        add_rules(&mut rules);
+        Some(rules)
+    };
+    let filter = Filter::empty(seed()).next(&config, local, rules_of, Memory::private);
+    filter.unwrap().into()
 }
 
 fn encoded(text: &str) -> Box<[u8]> {
@@ -110,6 +130,18 @@ impl Sim {
         };
         sim.tick();
         sim
+    }
+
+    /// Installs the rules and local names of `settings`.
+    fn set_filter(&mut self, settings: &[&str]) {
+        self.set_filter_with_lists(settings, |_| {});
+    }
+
+    fn set_filter_with_lists(&mut self, settings: &[&str], add_rules: impl Fn(&mut RuleSet)) {
+        let mut next = Some(self.resolver.set_filter(&filter_of(settings, add_rules)));
+        while let Some(cursor) = next {
+            next = self.resolver.reclassify(self.now, cursor);
+        }
     }
 
     fn tick(&mut self) {

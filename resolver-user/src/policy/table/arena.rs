@@ -177,6 +177,11 @@ impl Arena {
         *page.owners.get(place.word() / SIZES[page.class])?
     }
 
+    pub fn set_owner(&mut self, place: RecordLocation, owner: EntryId) {
+        let page = &mut self.pages[(place.page() - self.own.start) as usize];
+        page.owners[place.word() / SIZES[page.class]] = Some(owner);
+    }
+
     /// The owners of a few random records in the size class for `words`.
     pub fn sample(&self, words: usize, rng: &mut SmallRng) -> Vec<EntryId> {
         let pages = self

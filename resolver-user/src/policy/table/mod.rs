@@ -36,7 +36,7 @@ pub fn geometry(bytes: u64, seed: Seed) -> Geometry {
     }
 }
 
-/// The number of the cache entry that owns a record, which a later entry may reuse.
+/// The number of the cache entry that owns a record, which changes as other entries are removed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct EntryId(NonZeroU32);
 
@@ -225,6 +225,10 @@ impl Table {
 
     pub(super) fn owner(&self, place: RecordLocation) -> Option<EntryId> {
         self.arena.owner(place)
+    }
+
+    pub(super) fn set_owner(&mut self, place: RecordLocation, owner: EntryId) {
+        self.arena.set_owner(place, owner);
     }
 
     /// Eviction candidates: withdrawing any one of them makes room for `record`.

@@ -15,6 +15,7 @@ use crate::site::{Site, answering};
 on_both_paths!(
     past_its_burst_a_client_gets_tc_for_every_other_query_and_can_use_tcp,
     a_client_over_its_miss_limit_keeps_its_hits,
+    new_local_names_are_misses_and_repeated_ones_are_not,
     a_prefix_shares_one_account_and_the_exempt_have_none,
     a_dry_run_only_counts,
     the_limit_holds_across_cpus,
@@ -112,6 +113,19 @@ fn a_client_over_its_miss_limit_keeps_its_hits(path: Path) -> Result<()> {
         Ok(site.daemon.metrics()?.queries(path.label(), "rate_limited") > 0)
     })?;
     site.await_log("limiting fd53::/64, which is over rate-limit.misses")
+}
+
+fn new_local_names_are_misses_and_repeated_ones_are_not(path: Path) -> Result<()> {
+    let site = limited(path, "misses", "slip=0")?;
+    let records = r#"["*.dev.lan.\tA\t192.0.2.11","*.out.lan.\tCNAME\twarm.test."]"#;
+    site.cli(&format!("config set local.records={records}"))?;
+    for (host, parent) in [(16, "localhost"), (17, "dev.lan"), (18, "out.lan")] {
+        let client = client_at(&site, &format!("10.53.0.{host}"))?;
+        let (name, start) = (|n| format!("n{n}.{parent}"), Instant::now());
+        assert_one_allowance(volley(&site, &client, name)?.0, start);
+        assert_eq!(volley(&site, &client, |_| name(0))?, (VOLLEY, 0));
+    }
+    Ok(())
 }
 
 fn a_prefix_shares_one_account_and_the_exempt_have_none(path: Path) -> Result<()> {

@@ -1,10 +1,13 @@
-//! Chains of aliases that cross zones, and the records that belong to a zone's parent.
+//! Chains of aliases that cross zones or have gone stale, and the records that belong to a zone's parent.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use anyhow::Result;
-use lab::{Answer, Query, Record, RecordType, Reply, Request, ResponseCode, flag};
+use lab::{Answer, Query, Record, RecordType, Reply, Request, ResponseCode, flag, wait_for};
 
 use super::Bed;
 use super::front::{Front, Setup};
+use crate::site::{Site, native};
 
 with_unbound_too!(
     each_name_is_answered_by_its_own_zone,
@@ -142,5 +145,34 @@ fn a_chain_is_authentic_only_if_every_part_was() -> Result<()> {
             "{name}"
         );
     }
+    Ok(())
+}
+
+#[test]
+fn a_stale_alias_leads_to_its_targets_fresh_address() -> Result<()> {
+    let has_answered = AtomicBool::new(false);
+    let script = move |request: &Request| {
+        request.reply(&match request.name().as_str() {
+            "alias.test" if has_answered.swap(true, SeqCst) => {
+                Answer::empty(ResponseCode::ServFail)
+            }
+            "alias.test" => Answer::new([Record::cname(1, "www.test"), address("www.test", 1)]),
+            name => Answer::new([address(name, 2)]),
+        });
+    };
+    let site = Site::new(script, |launch, link| {
+        native(launch, link).set("cache.serve-stale", "1h")
+    })?;
+    let ask = || site.ask(&Query::a("alias.test").edns(1232));
+    let is_stale = |reply: &Reply| reply.extended_error() == Some(3);
+    let stale = wait_for(
+        "the alias to go stale",
+        || Ok(Some(ask()?).filter(is_stale)),
+    )?;
+    assert_eq!(chain(&stale).1, "www.test. 192.0.2.1");
+    site.ask(&Query::a("www.test"))?;
+    let renewed = ask()?;
+    assert_eq!(chain(&renewed).1, "www.test. 192.0.2.2");
+    assert!(is_stale(&renewed));
     Ok(())
 }

@@ -10,6 +10,7 @@ mod growth;
 pub mod hits;
 mod idle;
 mod latency;
+mod memory;
 mod million;
 mod misses;
 pub mod mix;
@@ -39,6 +40,7 @@ pub const ALL: &[Scenario] = &[
     bulk::SCENARIO,
     mix::SCENARIO,
     million::SCENARIO,
+    memory::SCENARIO,
     filter::SCENARIO,
     storm::SCENARIO,
     replay::SCENARIO,

@@ -1,10 +1,15 @@
-//! Memory that the XDP program may be reading or writing, and the settings of the heap.
+//! Memory that the XDP program may be reading or writing, memory that can be given back to the system, and
+//! the settings of the heap.
 #![expect(unsafe_code, reason = "a mapping is raw memory")]
+
+mod mapped_vec;
 
 use std::{io, marker::PhantomData, ops::Deref, os::fd::BorrowedFd, sync::Arc};
 
 use bytemuck::Zeroable;
 use memmap2::{MmapMut, MmapOptions, MmapRaw};
+
+pub use self::mapped_vec::MappedVec;
 
 /// A slice of the layouts in `resolver_common`, which are made of `Shared` integers alone.
 #[derive(Debug)]

@@ -1,5 +1,7 @@
 //! What is cached, under which key, and for how long.
 
+mod memory;
+
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
