@@ -139,14 +139,36 @@ fn version_of(number: usize, version: u8) -> Answer {
     Answer::new([Record::txt(300, &text)])
 }
 
-/// Asks in bursts, mostly for a few hot names, while the cold ones churn the table.
-fn ask_and_verify(client: &Client, seed: u64, start: Instant) -> Result<()> {
+const BURST: usize = 16;
+const HOT_NAMES: usize = 8;
+
+/// A client's bursts, mostly for a few hot names, while the cold ones churn the table.
+fn bursts(seed: u64) -> impl Iterator<Item = [usize; BURST]> {
     let mut random = StdRng::seed_from_u64(seed);
-    for _ in 0..400 {
-        let numbers: [usize; 16] = std::array::from_fn(|_| {
-            let names = if random.random_bool(0.8) { 8 } else { 2000 };
+    (0..400).map(move |_| {
+        std::array::from_fn(|_| {
+            let names = if random.random_bool(0.8) {
+                HOT_NAMES
+            } else {
+                2000
+            };
             random.random_range(0..names)
-        });
+        })
+    })
+}
+
+/// Both clients' bursts together can have more than the default ten queries for one name, and those over
+/// the limit would be dropped.
+fn let_both_bursts_wait(site: &Site) -> Result<()> {
+    site.cli(&format!(
+        "config set limits.clients-per-query={}",
+        2 * BURST
+    ))
+    .map(drop)
+}
+
+fn ask_and_verify(client: &Client, seed: u64, start: Instant) -> Result<()> {
+    for numbers in bursts(seed) {
         for (id, number) in (0..).zip(numbers) {
             client.send(&numbered(number).id(id))?;
         }
@@ -175,8 +197,7 @@ fn every_reply_is_whole_while_entries_are_rewritten_under_load() -> Result<()> {
             .expect("a number");
         request.reply(&version_of(number, version.fetch_add(1, Ordering::Relaxed)));
     })?;
-    // Both bursts together can have more than the default ten clients for one name.
-    site.cli("config set limits.clients-per-query=32")?;
+    let_both_bursts_wait(&site)?;
     let (start, clients) = (
         Instant::now(),
         [site.udp(Family::V4)?, site.udp(Family::V6)?],
@@ -186,7 +207,7 @@ fn every_reply_is_whole_while_entries_are_rewritten_under_load() -> Result<()> {
             .zip(&clients)
             .map(|(seed, client)| scope.spawn(move || ask_and_verify(client, seed, start)))
             .collect();
-        for hot in (0..8).cycle() {
+        for hot in (0..HOT_NAMES).cycle() {
             site.cli(&format!("cache flush {hot}.test"))?;
             if askers.iter().all(|asker| asker.is_finished()) {
                 break;
@@ -200,5 +221,44 @@ fn every_reply_is_whole_while_entries_are_rewritten_under_load() -> Result<()> {
     let metrics = site.daemon.metrics()?;
     assert!(metrics.queries("xdp", "hit") > 1000, "{metrics:?}");
     assert!(metrics.queries("daemon", "miss") > 1000, "{metrics:?}");
+    Ok(())
+}
+
+/// The load above at its worst: a hot name is being fetched when each client's heaviest burst for it comes.
+#[test]
+fn the_heaviest_bursts_of_that_load_lose_replies_only_to_the_default_clients_per_query()
+-> Result<()> {
+    const DEFAULT_LIMIT: u64 = 10;
+    let heaviest = |hot| {
+        let count = |burst: [usize; BURST]| burst.iter().filter(|&&number| number == hot).count();
+        [0, 1].map(|seed| bursts(seed).map(count).max().unwrap_or(0) as u16)
+    };
+    let counts = (0..HOT_NAMES)
+        .map(heaviest)
+        .max_by_key(|[one, other]| one + other);
+    let counts = counts.context("no hot name")?;
+    let asked = u64::from(counts[0] + counts[1]);
+    assert!(asked > DEFAULT_LIMIT, "{counts:?}");
+
+    for waiting in [DEFAULT_LIMIT, asked] {
+        let (site, _padding) = small_table(|_: &Request| ())?;
+        if waiting == asked {
+            let_both_bursts_wait(&site)?;
+        }
+        let clients = [site.udp(Family::V4)?, site.udp(Family::V6)?];
+        for (client, count) in clients.iter().zip(counts) {
+            (0..count).try_for_each(|id| client.send(&numbered(0).id(id)))?;
+        }
+        wait_until("each query to wait or be dropped", || {
+            let metrics = site.daemon.metrics()?;
+            let dropped = metrics.sum("xdpdns_queries_total", &[("outcome", "over_limit")]);
+            Ok((metrics.sum("xdpdns_waiters", &[]), dropped) == (waiting, asked - waiting))
+        })?;
+        site.upstream
+            .seen()
+            .iter()
+            .for_each(|request| request.reply(&version_of(0, 0)));
+        site.daemon.expect_queries("daemon", "miss", waiting)?;
+    }
     Ok(())
 }

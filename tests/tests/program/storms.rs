@@ -54,6 +54,22 @@ fn expect_on_both_paths(rig: &mut Rig, query: &Query, outcome: Outcome, answer: 
     }
 }
 
+/// A client may reuse an ID the moment that it has the reply, and the answer may be gone again by then.
+#[test]
+fn a_query_is_no_duplicate_by_the_time_its_reply_is_ready_to_send() {
+    let (mut rig, packet) = (Rig::new(), v4(cold(1).bytes()));
+    let id = begin(&mut rig, later(), std::slice::from_ref(&packet));
+    assert_eq!(rig.run(&packet.bytes()), Fate::Dropped(Outcome::Duplicate));
+    rig.resolver
+        .finish(clock::now(), id, Err(Failure::OverQuota));
+    rig.expect_pass(&packet, PassReason::Miss);
+    assert!(matches!(
+        rig.resolver.take_actions()[..],
+        [Action::Reply(..)]
+    ));
+    begin(&mut rig, later(), &[packet]);
+}
+
 #[test]
 fn only_the_same_address_port_id_and_question_make_a_duplicate() {
     for packet in both(&cold(1)) {
