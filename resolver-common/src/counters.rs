@@ -2,6 +2,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::shared::Shared;
+
 macro_rules! labelled {
     ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $label:literal,)+ }) => {
         $(#[$doc])*
@@ -87,6 +89,10 @@ labelled! {
         Filter = "filter",
         /// From `proxy-protocol.from`, but without a PROXY header that names an IP client.
         Proxy = "proxy",
+        /// Other tc programs on the interface would see the reply, and not the query.
+        TcPrograms = "tc_programs",
+        /// NAT or a stateful firewall has handled the query, or may have, and must handle the reply too.
+        Conntrack = "conntrack",
     }
 }
 
@@ -100,15 +106,36 @@ labelled! {
 
 /// Slots for each kind of counter. The spare ones let a counter be added without changing the layout.
 pub const SLOTS: usize = 16;
+/// Those of [`PinnedCounters::passed`], then those of [`MorePassed`].
+pub const PASS_SLOTS: usize = 2 * SLOTS;
 
-/// One CPU's counters.
+/// One CPU's part of [`Counters`], in the map that outlives a daemon.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct PinnedCounters {
+    pub outcomes: [Shared<u64>; SLOTS],
+    pub passed: [Shared<u64>; SLOTS],
+    pub responses: [Shared<u64>; SLOTS],
+    pub over_rate: [Shared<u64>; RateLimit::ALL.len()],
+    pub signals_lost: Shared<u64>,
+}
+
+impl PinnedCounters {
+    pub const WORDS: usize = size_of::<Self>() / 8;
+}
+
+/// One CPU's counts of the pass reasons for which [`PinnedCounters`] has no slot. They start at zero with
+/// each daemon.
+pub type MorePassed = [Shared<u64>; SLOTS];
+
+/// The sums of all CPUs' counters.
 #[derive(Debug, Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Counters {
     /// By [`Outcome`].
     pub outcomes: [u64; SLOTS],
     /// By [`PassReason`].
-    pub passed: [u64; SLOTS],
+    pub passed: [u64; PASS_SLOTS],
     /// By response code.
     pub responses: [u64; SLOTS],
     /// Queries over each [`RateLimit`], in a dry run too.
@@ -117,4 +144,16 @@ pub struct Counters {
     pub signals_lost: u64,
 }
 
-const _: () = assert!(Outcome::ALL.len() <= SLOTS && PassReason::ALL.len() <= SLOTS);
+impl Counters {
+    pub fn new(pinned: &[u64; PinnedCounters::WORDS], more_passed: &[u64; SLOTS]) -> Self {
+        let (before, after) = pinned.split_at(core::mem::offset_of!(PinnedCounters, responses) / 8);
+        let mut words = [0; size_of::<Self>() / 8];
+        let values = before.iter().chain(more_passed).chain(after);
+        for (word, &value) in words.iter_mut().zip(values) {
+            *word = value;
+        }
+        bytemuck::cast(words)
+    }
+}
+
+const _: () = assert!(Outcome::ALL.len() <= SLOTS && PassReason::ALL.len() <= PASS_SLOTS);

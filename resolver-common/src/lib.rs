@@ -9,9 +9,11 @@
 pub mod address;
 pub mod checksum;
 pub mod clients;
+pub mod conntrack;
 pub mod counters;
 pub mod dns;
 pub mod filter;
+pub mod follow;
 pub mod index;
 pub mod key;
 pub mod key_filter;

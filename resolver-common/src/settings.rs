@@ -10,6 +10,7 @@ use crate::address::Address;
 use crate::clients::{FANOUT, MAX_NODES};
 use crate::counters::RateLimit;
 use crate::filter::FilterSwitches;
+use crate::follow::FollowedSockets;
 use crate::key::{Seed, scramble};
 use crate::sample::Sampling;
 use crate::shard::MAX_SHARDS;
@@ -49,6 +50,7 @@ pub struct Settings {
     /// One query in this many is recorded for dnstap. Zero records none.
     pub tap_every: Shared<u64>,
     pub filter: FilterSwitches,
+    pub followed: FollowedSockets,
     pub banks: [Bank; 2],
 }
 
@@ -108,7 +110,9 @@ pub struct Link {
     /// One for the loopback interface.
     pub loopback: Shared<u16>,
     /// One for a port whose frames the bond or bridge above it discards.
-    pub inactive: Shared<u16>,
+    pub inactive: Shared<u8>,
+    /// A [`ReplyPath`].
+    pub reply_path: Shared<u8>,
     /// An [`UnfinishedChecksum`].
     pub unfinished_checksum: Shared<u16>,
     /// The interface's own [`mac`], and those of its upper devices.
@@ -121,6 +125,25 @@ impl Link {
     pub const fn home(index: u32) -> usize {
         (index.wrapping_mul(0x9e37_79b9) >> (u32::BITS - LINK_SLOTS.ilog2())) as usize
     }
+}
+
+/// How replies leave an interface, given what else on the host handles its packets.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum ReplyPath {
+    /// By the interface's transmit path.
+    #[default]
+    Direct,
+    /// Straight to the other end of a veth, past the tc programs on its egress hook.
+    ToPeer,
+    /// Directly, but a query that NAT has rewritten is passed to the daemon.
+    DirectUnlessNat,
+    /// Directly, but a query that conntrack has an entry for is passed to the daemon.
+    DirectUnlessTracked,
+    /// Every query is passed to the daemon, so that other tc programs see it before its reply.
+    DaemonForTcPrograms,
+    /// Every query is passed to the daemon, since the program cannot see which ones conntrack has handled.
+    DaemonForConntrack,
 }
 
 /// What XDP does with a query whose UDP checksum was left to offload (`CHECKSUM_PARTIAL`).
@@ -146,7 +169,7 @@ pub const fn mac([a, b, c, d, e, f]: [u8; 6]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::counters::{Counters, Outcome, PassReason};
+    use crate::counters::{Outcome, PassReason, PinnedCounters};
     use crate::dns::{ExtendedError, Rcode};
     use crate::index::{Slot, Tag};
     use crate::key::KeyFields;
@@ -193,7 +216,10 @@ mod tests {
             0xe846_f000_2000_060a
         );
         assert_eq!(TtlLink::new(1, 25).0, 0x819);
-        assert_eq!((size_of::<Geometry>(), size_of::<Counters>()), (272, 408));
+        assert_eq!(
+            (size_of::<Geometry>(), size_of::<PinnedCounters>()),
+            (272, 408)
+        );
         assert_eq!(
             (Outcome::RateLimited as u8, PassReason::Route as u8),
             (9, 9)

@@ -75,6 +75,12 @@ impl Shared<u64> {
         found == seen
     }
 
+    /// Cheaper than [`add`](Self::add), and loses counts if there is a second writer.
+    #[inline(always)]
+    pub fn count(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
     #[inline(always)]
     pub fn add(&self, amount: u64) {
         // SAFETY: as in `replace`.

@@ -6,7 +6,7 @@ use resolver_common::counters::PassReason;
 use resolver_common::dns::HEADER_LEN;
 use resolver_common::settings::UnfinishedChecksum;
 
-use crate::frame::{Bytes, Frame, Window};
+use crate::frame::{Bytes, Frame, Scattered, Unread, Window};
 use crate::headers::{ethernet, ipv4, ipv6, udp};
 use crate::scratch::Scratch;
 use crate::verifier::{compiler_barrier, seldom};
@@ -59,7 +59,7 @@ pub enum ReplyChecksum {
     Complete,
     /// Only the pseudo-header's sum, as in the query. The rest is left to offload.
     Unfinished,
-    /// The query's field is right either way, so the hook must ask the kernel which it is.
+    /// The query's field looks unfinished, and the hook must ask the kernel whether it is.
     Undecided,
 }
 
@@ -75,32 +75,42 @@ pub struct Destination {
 /// Reads no more of a frame than tells whether it is ours, and no map, so that other traffic costs little.
 #[inline(always)]
 pub fn destination(frame: &impl Frame) -> Option<Destination> {
-    let (ip, protocol) = frame.network_header()?;
+    match read_destination(frame, frame) {
+        Err(Unread::CutOff) => read_destination(frame, &Scattered::new(seldom(frame))).ok(),
+        read => read.ok(),
+    }
+}
+
+/// Is done with each window before it takes the next.
+#[inline(always)]
+fn read_destination(frame: &impl Frame, bytes: &impl Bytes) -> Result<Destination, Unread> {
+    let (ip, protocol) = frame.network_header(bytes)?;
     let (address, udp) = match protocol {
         ethernet::IPV4 => {
-            let header = frame.window::<{ ipv4::LEN }>(ip)?;
+            let header = bytes.window::<{ ipv4::LEN }>(ip).ok_or(Unread::CutOff)?;
             if header.get::<u8>(ipv4::PROTOCOL) != udp::PROTOCOL
                 || header.number(ipv4::FRAGMENT) & ipv4::FRAGMENT_OFFSET != 0
             {
-                return None;
+                return Err(Unread::Foreign);
             }
             let len = usize::from(header.get::<u8>(0) & 0xf) * 4;
             (address_v4(header, ipv4::DESTINATION), ip + len)
         }
         ethernet::IPV6 => {
-            let header = frame.window::<{ ipv6::LEN }>(ip)?;
+            let header = bytes.window::<{ ipv6::LEN }>(ip).ok_or(Unread::CutOff)?;
+            let address = address_v6(header, ipv6::DESTINATION);
             let extension_len = match header.get(ipv6::NEXT_HEADER) {
                 udp::PROTOCOL => 0,
-                kind => extension_before_udp(frame, ip + ipv6::LEN, kind)?,
+                kind => extension_before_udp(bytes, ip + ipv6::LEN, kind)?,
             };
-            let udp = ip + ipv6::LEN + extension_len;
-            (address_v6(header, ipv6::DESTINATION), udp)
+            (address, ip + ipv6::LEN + extension_len)
         }
-        _ => return None,
+        _ => return Err(Unread::Foreign),
     };
-    Some(Destination {
+    let header = bytes.window::<{ udp::LEN }>(udp).ok_or(Unread::CutOff)?;
+    Ok(Destination {
         address,
-        port: frame.window::<{ udp::LEN }>(udp)?.number(udp::DESTINATION),
+        port: header.number(udp::DESTINATION),
         ip,
         udp,
         v6: protocol == ethernet::IPV6,
@@ -108,17 +118,17 @@ pub fn destination(frame: &impl Frame) -> Option<Destination> {
 }
 
 #[inline(always)]
-fn address_v4(header: Window<{ ipv4::LEN }>, offset: usize) -> Address {
+fn address_v4(header: Window<'_, { ipv4::LEN }>, offset: usize) -> Address {
     Address::v4(header.get::<u32>(offset).to_le_bytes())
 }
 
 #[inline(always)]
-fn address_v6(header: Window<{ ipv6::LEN }>, offset: usize) -> Address {
+fn address_v6(header: Window<'_, { ipv6::LEN }>, offset: usize) -> Address {
     Address([header.get(offset), header.get(offset + 8)])
 }
 
 #[inline(always)]
-fn is_intact(header: Window<{ ipv4::LEN }>) -> bool {
+fn is_intact(header: Window<'_, { ipv4::LEN }>) -> bool {
     let sum = WordSum::after(Sum::default())
         .with(header.get(0))
         .with(header.get(8));
@@ -144,7 +154,7 @@ pub fn read_headers(frame: &impl Frame, datagram: &mut Datagram) -> Option<()> {
 }
 
 #[inline(always)]
-fn read_v4(header: Window<{ ipv4::LEN }>, datagram: &mut Datagram) -> Option<()> {
+fn read_v4(header: Window<'_, { ipv4::LEN }>, datagram: &mut Datagram) -> Option<()> {
     if header.get::<u8>(0) != ipv4::PLAIN
         || header.number(ipv4::FRAGMENT) & !ipv4::DONT_FRAGMENT != 0
         || !is_intact(header)
@@ -158,7 +168,7 @@ fn read_v4(header: Window<{ ipv4::LEN }>, datagram: &mut Datagram) -> Option<()>
 }
 
 #[inline(always)]
-fn read_v6(header: Window<{ ipv6::LEN }>, datagram: &mut Datagram) -> Option<()> {
+fn read_v6(header: Window<'_, { ipv6::LEN }>, datagram: &mut Datagram) -> Option<()> {
     let (source, destination) = (address_v6(header, ipv6::SOURCE), datagram.destination);
     // An IPv4-mapped address on the wire would otherwise be matched against the IPv4 rules.
     if header.get::<u8>(ipv6::NEXT_HEADER) != udp::PROTOCOL
@@ -181,16 +191,21 @@ fn read_v6(header: Window<{ ipv6::LEN }>, datagram: &mut Datagram) -> Option<()>
 
 /// The length of a single extension header that UDP follows. Such a query is counted and passed on.
 #[inline(always)]
-fn extension_before_udp(frame: &impl Frame, offset: usize, kind: u8) -> Option<usize> {
-    let header = frame.window::<8>(offset)?;
-    let len = match kind {
+fn extension_before_udp(bytes: &impl Bytes, offset: usize, kind: u8) -> Result<usize, Unread> {
+    let header = || bytes.window::<8>(offset).ok_or(Unread::CutOff);
+    let (header, len) = match kind {
         ipv6::HOP_BY_HOP | ipv6::ROUTING | ipv6::DESTINATION_OPTIONS => {
-            (usize::from(header.get::<u8>(1)) + 1) * 8
+            let header = header()?;
+            (header, (usize::from(header.get::<u8>(1)) + 1) * 8)
         }
-        ipv6::FRAGMENT if header.number(2) & ipv6::FRAGMENT_OFFSET == 0 => 8,
-        _ => return None,
+        ipv6::FRAGMENT => (header()?, 8),
+        _ => return Err(Unread::Foreign),
     };
-    (header.get::<u8>(0) == udp::PROTOCOL).then_some(len)
+    let is_later_fragment = kind == ipv6::FRAGMENT && header.number(2) & ipv6::FRAGMENT_OFFSET != 0;
+    if is_later_fragment || header.get::<u8>(0) != udp::PROTOCOL {
+        return Err(Unread::Foreign);
+    }
+    Ok(len)
 }
 
 /// Copies the DNS message to the scratch memory, and checks its checksum on the way.
@@ -214,7 +229,7 @@ pub fn load<F: Frame>(frame: &F, scratch: &mut Scratch) -> Result<(), PassReason
     let rest = last >> 8 >> (56 - len % 8 * 8);
     scratch.message.set(len - len % 8, rest);
     let mut sum = WordSum::after(Sum::default()).with(rest);
-    let copy = |window: Window<8>, offset| {
+    let copy = |window: Window<'_, 8>, offset| {
         let word: u64 = window.get(0);
         scratch.message.set_within(offset, word);
         sum = sum.with(word);
@@ -248,19 +263,16 @@ fn judge_checksum<F: Frame>(
             seldom(Err(PassReason::BadChecksum))
         };
     }
-    // One complete checksum in 65,536 equals that sum, and then the bytes do not tell the two apart.
+    // A card or a hypervisor that vouches for the packet may leave that sum in place, with nobody to finish it.
     if F::FINISHES_CHECKSUMS {
-        scratch.reply_checksum = if is_valid {
-            ReplyChecksum::Undecided
-        } else {
-            ReplyChecksum::Unfinished
-        };
+        scratch.reply_checksum = ReplyChecksum::Undecided;
         return Ok(());
     }
     let treatment = scratch.ingress.unfinished_checksum;
     if treatment == UnfinishedChecksum::Finish as u16 {
         return Ok(());
     }
+    // One complete checksum in 65,536 equals that sum, and then the bytes do not tell the two apart.
     if treatment == UnfinishedChecksum::Pass as u16 || is_valid {
         return seldom(Err(PassReason::UnfinishedChecksum));
     }

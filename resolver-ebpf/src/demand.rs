@@ -31,7 +31,7 @@ pub fn note(cell: &Shared<u8>, scratch: &Scratch, host: &Host) {
 fn send(signal: Signal) -> bool {
     let is_sent = maps::signal(signal);
     if !is_sent && let Some(counters) = maps::counters() {
-        counters.signals_lost += 1;
+        counters.signals_lost.count(1);
     }
     is_sent
 }

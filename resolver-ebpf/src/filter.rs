@@ -136,26 +136,32 @@ impl RuleTable for Table {
     }
 
     #[inline(always)]
+    #[expect(unsafe_code, reason = "a global function takes a raw pointer")]
     fn add_rules(&self, hash: RuleHash, scope: Scope, matches: &mut Matches) {
-        let added = add_rules(core::ptr::from_mut(matches).cast(), hash.0, scope as u64);
+        // SAFETY: the pointer comes from a mutable reference.
+        let added = unsafe { add_rules(core::ptr::from_mut(matches).cast(), hash.0, scope as u64) };
         opaque(added as usize);
     }
 }
 
 /// Global, as a [`stage`](crate::stage) is, so that the verifier checks it once and not for each label.
 /// It cannot be given a map, and takes the current table.
+///
+/// # Safety
+///
+/// `matches` must come from a `&mut Matches`.
 #[expect(
     unsafe_code,
     reason = "a global function takes only integers and raw pointers"
 )]
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn add_rules(
+unsafe extern "C" fn add_rules(
     matches: *mut [u64; size_of::<Matches>() / 8],
     hash: u64,
     scope: u64,
 ) -> u32 {
-    // SAFETY: the only caller made the pointer from a reference. Only the verifier thinks it may be null.
+    // SAFETY: the caller made the pointer from a reference. Only the verifier thinks it may be null.
     if let Some(matches) = unsafe { matches.cast::<Matches>().as_mut() }
         && let Some(table) = Table::current()
         && let Some(class) = table.find(RuleHash(hash))

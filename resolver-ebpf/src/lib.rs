@@ -8,9 +8,11 @@
 #![feature(asm_experimental_arch)]
 
 mod answer;
+mod conntrack;
 mod datagram;
 mod demand;
 mod filter;
+mod follow;
 mod frame;
 mod headers;
 mod host;
@@ -73,7 +75,7 @@ impl Verdict {
 #[xdp(frags)]
 #[inline(always)]
 pub fn xdpdns(context: XdpContext) -> u32 {
-    run(&XdpFrame::<true>(context))
+    run(&mut XdpFrame::<true>(context))
 }
 
 /// The entry point for generic mode. It does not declare multi-buffer support, because the kernel would
@@ -81,24 +83,24 @@ pub fn xdpdns(context: XdpContext) -> u32 {
 #[xdp]
 #[inline(always)]
 pub fn xdpdns_generic(context: XdpContext) -> u32 {
-    run(&XdpFrame::<false>(context))
+    run(&mut XdpFrame::<false>(context))
 }
 
 #[classifier]
 #[inline(always)]
 pub fn xdpdns_tc(context: TcContext) -> i32 {
-    run(&TcFrame::<true>(context)) as i32
+    run(&mut TcFrame::<true>(context)) as i32
 }
 
 /// The entry point for tc on an interface without Ethernet headers.
 #[classifier]
 #[inline(always)]
 pub fn xdpdns_tc_ip(context: TcContext) -> i32 {
-    run(&TcFrame::<false>(context)) as i32
+    run(&mut TcFrame::<false>(context)) as i32
 }
 
 #[inline(always)]
-fn run<F: Frame>(frame: &F) -> u32 {
+fn run<F: Frame>(frame: &mut F) -> u32 {
     let Some((destination, host)) = ours(frame) else {
         return F::PASS;
     };
@@ -116,21 +118,25 @@ fn run<F: Frame>(frame: &F) -> u32 {
     let (outcome, rcode, action) = match verdict {
         Ok(Verdict::Reply(outcome)) => {
             let rcode = opaque(scratch.flags.rcode().0.into()) % SLOTS;
-            counters.responses[rcode] += 1;
-            (outcome, rcode as u32, frame.send_back())
+            counters.responses[rcode].count(1);
+            (outcome, rcode as u32, frame.send_back(&scratch.ingress))
         }
         Ok(Verdict::Drop(outcome)) => (outcome, RawSample::DROPPED, F::DROP),
         Err(reason) => {
-            counters.passed[opaque(reason as usize) % SLOTS] += 1;
+            maps::count_passed(counters, reason);
+            if matches!(reason, PassReason::Miss | PassReason::Expired) {
+                follow::report(scratch, &host, false);
+            }
             debug!(frame, "passed up with reason {}", reason as u8);
             return F::PASS;
         }
     };
-    counters.outcomes[opaque(outcome as usize) % SLOTS] += 1;
+    counters.outcomes[opaque(outcome as usize) % SLOTS].count(1);
     if outcome == Outcome::Blocked {
         maps::count_blocked(scratch.filtering.list);
     }
     watch::report(scratch, &host, outcome, rcode);
+    follow::report(scratch, &host, rcode != RawSample::DROPPED);
     tap::end(scratch, &host, rcode != RawSample::DROPPED);
     debug!(
         frame,
@@ -149,7 +155,11 @@ fn ours(frame: &impl Frame) -> Option<(Destination, Host)> {
 }
 
 #[inline(always)]
-fn serve(frame: &impl Frame, scratch: &mut Scratch, host: &Host) -> Result<Verdict, PassReason> {
+fn serve(
+    frame: &mut impl Frame,
+    scratch: &mut Scratch,
+    host: &Host,
+) -> Result<Verdict, PassReason> {
     if !frame.make_readable() {
         return seldom(Err(PassReason::MultiBuffer));
     }

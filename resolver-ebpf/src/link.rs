@@ -2,8 +2,9 @@
 
 use resolver_common::address::Address;
 use resolver_common::counters::PassReason;
-use resolver_common::settings::Link;
+use resolver_common::settings::{Link, ReplyPath};
 
+use crate::conntrack::Tracking;
 use crate::frame::{Bytes, Frame};
 use crate::headers::ethernet;
 use crate::host::Host;
@@ -20,6 +21,8 @@ pub struct Ingress {
     pub frame_limit: usize,
     /// An [`UnfinishedChecksum`](resolver_common::settings::UnfinishedChecksum).
     pub unfinished_checksum: u16,
+    /// A [`ReplyPath`].
+    pub reply_path: u8,
 }
 
 /// Leaves to the kernel any datagram that it might not deliver, or not reply to.
@@ -57,12 +60,33 @@ pub fn accept<F: Frame>(frame: &F, scratch: &mut Scratch, host: &Host) -> Result
     }
     ingress.frame_limit = usize::from(link.mtu.get()) + datagram.ip;
     ingress.unfinished_checksum = link.unfinished_checksum.get();
+    let reply_path = link.reply_path.get();
+    ingress.reply_path = reply_path;
+    if reply_path > ReplyPath::ToPeer as u8 {
+        check_reply_path(frame, seldom(reply_path))?;
+    }
     let via = link.route_via.get();
     if via != 0 && !seldom(route::is_symmetric(frame, datagram, via)) {
         return Err(PassReason::Route);
     }
     compiler_barrier();
     Ok(())
+}
+
+/// Fails if something on this host expects the reply to come through the network stack.
+#[inline(always)]
+fn check_reply_path(frame: &impl Frame, path: u8) -> Result<(), PassReason> {
+    if path == ReplyPath::DaemonForTcPrograms as u8 {
+        return Err(PassReason::TcPrograms);
+    }
+    if path == ReplyPath::DaemonForConntrack as u8 {
+        return Err(PassReason::Conntrack);
+    }
+    match frame.tracking() {
+        Some(Tracking::Untracked) => Ok(()),
+        Some(Tracking::Tracked) if path == ReplyPath::DirectUnlessNat as u8 => Ok(()),
+        _ => Err(PassReason::Conntrack),
+    }
 }
 
 #[inline(always)]

@@ -11,7 +11,7 @@ use aya_ebpf::btf_maps;
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_boot_ns};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
-use resolver_common::counters::{Counters, PassReason};
+use resolver_common::counters::{MorePassed, PassReason, PinnedCounters, SLOTS};
 use resolver_common::filter::{ListIndex, MAX_LISTS};
 use resolver_common::index::Bucket;
 use resolver_common::key_filter::CachedKeyFilter;
@@ -55,7 +55,7 @@ static RULES: btf_maps::ArrayOfMaps<RulePages, 1> = btf_maps::ArrayOfMaps::new()
 
 /// The queries that each list has blocked.
 #[map]
-static BLOCKED: PerCpuArray<[u64; MAX_LISTS]> = PerCpuArray::with_max_entries(1, 0);
+static BLOCKED: PerCpuArray<[Shared<u64>; MAX_LISTS]> = PerCpuArray::with_max_entries(1, 0);
 
 /// Holds 8,192 signals.
 const SIGNAL_RING_BYTES: u32 = 256 * 1024;
@@ -68,13 +68,19 @@ pub static TAP: RingBuf = RingBuf::with_byte_size(resolver_common::tap::RING_BYT
 
 /// The dnstap messages that found their ring full.
 #[map]
-static TAP_LOST: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+static TAP_LOST: PerCpuArray<Shared<u64>> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 pub static SAMPLES: RingBuf = RingBuf::with_byte_size(resolver_common::sample::RING_BYTES, 0);
 
 #[map]
-static COUNTERS: PerCpuArray<Counters> = PerCpuArray::with_max_entries(1, 0);
+pub static FOLLOWED: RingBuf = RingBuf::with_byte_size(resolver_common::follow::RING_BYTES, 0);
+
+#[map]
+static COUNTERS: PerCpuArray<PinnedCounters> = PerCpuArray::with_max_entries(1, 0);
+
+#[map]
+static MORE_PASSED: PerCpuArray<MorePassed> = PerCpuArray::with_max_entries(1, 0);
 
 #[map]
 static SCRATCH: PerCpuArray<Guarded> = PerCpuArray::with_max_entries(1, 0);
@@ -97,7 +103,7 @@ struct Guarded {
     in_use: Shared<u64>,
 }
 
-/// Exclusive use of this CPU's scratch memory and counters, until it is dropped.
+/// Exclusive use of this CPU's scratch memory, until it is dropped.
 pub struct ScratchGuard(*mut Guarded);
 
 /// On `PREEMPT_RT` from Linux 6.18, one frame can preempt another on the same CPU. The second cannot
@@ -109,11 +115,7 @@ pub fn claim_scratch() -> Option<ScratchGuard> {
     if unsafe { &(*guarded).in_use }.replace(0, 1) {
         return Some(ScratchGuard(guarded));
     }
-    let counters = seldom(COUNTERS.get_ptr_mut(0))?;
-    // SAFETY: as above. No holder of a claim touches this counter.
-    let busy = unsafe { &raw mut (*counters).passed[PassReason::Busy as usize] };
-    // SAFETY: `Shared<u64>` has the layout of `u64`.
-    unsafe { &*busy.cast::<Shared<u64>>() }.add(1);
+    seldom(counters())?.passed[PassReason::Busy as usize].add(1);
     None
 }
 
@@ -145,30 +147,33 @@ impl Drop for ScratchGuard {
     }
 }
 
-/// This CPU's counters. Only the holder of the [`ScratchGuard`] may call this.
+/// This CPU's counters. Only the frame that has the [`ScratchGuard`] counts in them, so no count is lost.
 #[inline(always)]
-pub fn counters() -> Option<&'static mut Counters> {
-    // SAFETY: the value is this CPU's own, and one frame at a time has the claim.
-    COUNTERS
-        .get_ptr_mut(0)
-        .map(|counters| unsafe { &mut *counters })
+pub fn counters() -> Option<&'static PinnedCounters> {
+    COUNTERS.get(0)
 }
 
-/// Only the holder of the [`ScratchGuard`] may call this.
 #[inline(always)]
-pub fn count_blocked(list: ListIndex) {
-    if let Some(counts) = BLOCKED.get_ptr_mut(0) {
-        // SAFETY: as in `counters`.
-        unsafe { (*counts)[opaque(list.0.into()) % MAX_LISTS] += 1 };
+pub fn count_passed(counters: &PinnedCounters, reason: PassReason) {
+    let slot = opaque(reason as usize);
+    if slot < SLOTS {
+        counters.passed[opaque(slot) % SLOTS].count(1);
+    } else if let Some(counts) = MORE_PASSED.get(0) {
+        counts[opaque(slot) % SLOTS].count(1);
     }
 }
 
-/// Only the holder of the [`ScratchGuard`] may call this.
+#[inline(always)]
+pub fn count_blocked(list: ListIndex) {
+    if let Some(counts) = BLOCKED.get(0) {
+        counts[opaque(list.0.into()) % MAX_LISTS].count(1);
+    }
+}
+
 #[inline(always)]
 pub fn count_tap_lost(messages: u64) {
-    if let Some(count) = TAP_LOST.get_ptr_mut(0) {
-        // SAFETY: as in `counters`.
-        unsafe { *count += messages };
+    if let Some(count) = TAP_LOST.get(0) {
+        count.count(messages);
     }
 }
 

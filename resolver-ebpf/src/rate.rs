@@ -103,7 +103,7 @@ fn judge(scratch: &mut Scratch, host: &Host, limit: RateLimit) -> Admission {
 #[inline(always)]
 fn report(scratch: &mut Scratch, limit: RateLimit) {
     if let Some(counters) = maps::counters() {
-        counters.over_rate[limit as usize] += 1;
+        counters.over_rate[limit as usize].count(1);
     }
     if scratch.now.nanos() >= scratch.next_limited_signal {
         scratch.next_limited_signal = scratch.now.nanos() + SIGNAL_INTERVAL_NANOS;

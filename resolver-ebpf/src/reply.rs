@@ -6,7 +6,7 @@ use resolver_common::dns::{ExtendedError, Flags, MAX_UDP_LIMIT, OPT_LEN, reply_o
 use resolver_common::record::{Head, ReplyHeader};
 
 use crate::Verdict;
-use crate::datagram::{Datagram, ReplyChecksum};
+use crate::datagram::Datagram;
 use crate::frame::{Bytes, Cursor, Frame, Window};
 use crate::headers::{ethernet, ipv4, ipv6, udp};
 use crate::scratch::{Message, Scratch};
@@ -72,16 +72,21 @@ fn finish(scratch: &mut Scratch) {
 
 /// Writes the reply into the frame, and swaps its source and destination.
 #[inline(always)]
-pub fn send(frame: &impl Frame, scratch: &mut Scratch) -> Result<Verdict, PassReason> {
+pub fn send(frame: &mut impl Frame, scratch: &mut Scratch) -> Result<Verdict, PassReason> {
     finish(scratch);
     frame.write_reply(scratch)
 }
 
-/// Makes the query's headers those of the reply. `sum` is from [`sum_message`].
+/// Makes the query's headers those of the reply. `sum` is from [`sum_message`]. Without it, the
+/// checksum is left unfinished.
 #[inline(always)]
-pub fn turn_headers_round<F: Frame>(frame: &impl Bytes, scratch: &Scratch, sum: Sum) -> Option<()> {
-    let datagram = &scratch.datagram;
-    let udp_len = (udp::LEN + scratch.reply_len) as u16;
+pub fn turn_headers_round<F: Frame>(
+    frame: &impl Bytes,
+    datagram: &Datagram,
+    reply_len: usize,
+    sum: Option<Sum>,
+) -> Option<()> {
+    let udp_len = (udp::LEN + reply_len) as u16;
 
     let header = frame.window::<{ udp::LEN }>(datagram.udp)?;
     // Swapping fields does not change a sum, and reading them after the swap would wait for its stores.
@@ -90,10 +95,9 @@ pub fn turn_headers_round<F: Frame>(frame: &impl Bytes, scratch: &Scratch, sum: 
     header.set(udp::LENGTH, udp_len.to_be());
     // The length counts once in the pseudo-header and once in the header.
     let length = u64::from(udp_len.to_be());
-    let checksum = if scratch.reply_checksum == ReplyChecksum::Unfinished {
-        datagram.pseudo_sum.with(length).fold()
-    } else {
-        sum.with(ports.into()).with(2 * length).udp_checksum()
+    let checksum = match sum {
+        Some(sum) => sum.with(ports.into()).with(2 * length).udp_checksum(),
+        None => datagram.pseudo_sum.with(length).fold(),
     };
     header.set(udp::CHECKSUM, checksum);
 
@@ -110,7 +114,11 @@ pub fn turn_headers_round<F: Frame>(frame: &impl Bytes, scratch: &Scratch, sum: 
 /// Sums the message and the pseudo-header. On the way, `store` gets each whole word of the message, and
 /// its place after `to`.
 #[inline(always)]
-pub fn sum_message(scratch: &Scratch, to: Cursor, store: impl Fn(Window<8>, u64)) -> Option<Sum> {
+pub fn sum_message(
+    scratch: &Scratch,
+    to: Cursor<'_>,
+    store: impl Fn(Window<'_, 8>, u64),
+) -> Option<Sum> {
     let len = scratch.reply_len;
     let rest = scratch.message.get::<u64>(len - len % 8) & !(u64::MAX << (len % 8 * 8));
     let mut sum = WordSum::after(scratch.datagram.pseudo_sum).with(rest);

@@ -51,7 +51,7 @@ pub fn is_symmetric(frame: &impl Frame, datagram: &Datagram, via: u32) -> bool {
             0,
         ],
     };
-    // SAFETY: the helper reads and writes the given number of bytes of `lookup`.
+    // SAFETY: `Frame` vouches for the context. The helper reads and writes the given number of bytes of `lookup`.
     let result = unsafe {
         bpf_fib_lookup(
             frame.context(),

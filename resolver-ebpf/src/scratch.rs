@@ -35,6 +35,8 @@ pub struct Scratch {
     pub miss: Option<Miss>,
     /// Whether the query is answered or dropped here, rather than passed up.
     pub ends_in_xdp: bool,
+    /// Whether a reply was written. Set only for the query of a followed socket.
+    pub has_reply: bool,
     /// The answer's part of the reply's flags.
     pub flags: Flags,
     /// The head of the answer's record. A reply without records uses only its status.

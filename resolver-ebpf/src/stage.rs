@@ -29,7 +29,7 @@ use crate::verifier::opaque;
 /// The verifier wants only the size of what an argument points to.
 pub type RawScratch = *mut [u64; size_of::<Scratch>() / 8];
 pub type RawSettings = *const [u64; size_of::<Settings>() / 8];
-type Function = extern "C" fn(RawScratch, RawSettings, u64) -> u32;
+type Function = unsafe extern "C" fn(RawScratch, RawSettings, u64) -> u32;
 
 /// Defines `fn NAME(&mut Scratch, &Host)` as a stage. Each name must be unique in the program, and
 /// shows in the verifier's log.
@@ -44,15 +44,19 @@ macro_rules! stage {
             #[expect(unsafe_code, reason = "only an exported function is global")]
             #[unsafe(no_mangle)]
             #[inline(never)]
-            extern "C" fn $name(
+            unsafe extern "C" fn $name(
                 scratch: $crate::stage::RawScratch,
                 settings: $crate::stage::RawSettings,
                 generation: u64,
             ) -> u32 {
-                $crate::stage::enter(scratch, settings, generation, body)
+                // SAFETY: its only caller is `call`, below.
+                unsafe { $crate::stage::enter(scratch, settings, generation, body) }
             }
 
-            $crate::stage::call($name, scratch, host)
+            #[expect(unsafe_code, reason = "a global function returns only an integer")]
+            // SAFETY: the function hands its arguments to `enter`, with a body that returns this type.
+            let result = unsafe { $crate::stage::call($name, scratch, host) };
+            result
         }
     };
 }
@@ -62,8 +66,10 @@ pub(crate) use stage;
 pub trait Returned {
     fn pack(self) -> u32;
 
-    /// `bits` come from [`pack`](Self::pack).
-    fn unpack(bits: u32) -> Self;
+    /// # Safety
+    ///
+    /// `bits` must come from this type's [`pack`](Self::pack).
+    unsafe fn unpack(bits: u32) -> Self;
 }
 
 impl Returned for () {
@@ -73,7 +79,7 @@ impl Returned for () {
     }
 
     #[inline(always)]
-    fn unpack(_: u32) {}
+    unsafe fn unpack(_: u32) {}
 }
 
 macro_rules! one_byte {
@@ -88,7 +94,7 @@ macro_rules! one_byte {
             }
 
             #[inline(always)]
-            fn unpack(bits: u32) -> Self {
+            unsafe fn unpack(bits: u32) -> Self {
                 // SAFETY: the byte is that of a value of this type.
                 unsafe { transmute_copy(&(bits as u8)) }
             }
@@ -98,19 +104,22 @@ macro_rules! one_byte {
 
 one_byte!(Result<(), PassReason>, Admission, Ruling);
 
+/// # Safety
+///
+/// `function` must do nothing but hand its arguments to [`enter`], with the same `R`.
 #[inline(always)]
-pub fn call<R: Returned>(function: Function, scratch: &mut Scratch, host: &Host) -> R {
+pub unsafe fn call<R: Returned>(function: Function, scratch: &mut Scratch, host: &Host) -> R {
     let settings = core::ptr::from_ref(host.settings).cast();
-    let bits = function(
-        core::ptr::from_mut(scratch).cast(),
-        settings,
-        host.generation,
-    );
-    R::unpack(opaque(bits as usize) as u32)
+    let scratch = core::ptr::from_mut(scratch).cast();
+    // SAFETY: these are the arguments that `enter` needs, and it returns a packed `R`.
+    unsafe { R::unpack(opaque(function(scratch, settings, host.generation) as usize) as u32) }
 }
 
+/// # Safety
+///
+/// The pointers must come from [`call`].
 #[inline(always)]
-pub fn enter<R: Returned>(
+pub unsafe fn enter<R: Returned>(
     scratch: RawScratch,
     settings: RawSettings,
     generation: u64,

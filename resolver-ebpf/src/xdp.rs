@@ -4,12 +4,16 @@
 use core::ffi::c_void;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
-use aya_ebpf::helpers::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len};
+use aya_ebpf::helpers::{
+    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+};
 use aya_ebpf::programs::XdpContext;
 use resolver_common::counters::PassReason;
 
+use crate::conntrack::Tracking;
 use crate::datagram::ReplyChecksum;
-use crate::frame::{self, Bytes, Cursor, Frame, MAX_HEADERS_LEN};
+use crate::frame::{self, Bytes, Cursor, Frame, MAX_HEADERS_LEN, Unread};
+use crate::link::Ingress;
 use crate::scratch::Scratch;
 use crate::verifier::{compiler_barrier, opaque, seldom};
 use crate::{Verdict, reply};
@@ -21,7 +25,8 @@ const HEADROOM: usize = 192;
 /// `MULTI_BUFFER` says whether the entry point accepts frames of several buffers.
 pub struct XdpFrame<const MULTI_BUFFER: bool>(pub XdpContext);
 
-impl<const MULTI_BUFFER: bool> Frame for XdpFrame<MULTI_BUFFER> {
+// SAFETY: only the kernel makes an `XdpContext`.
+unsafe impl<const MULTI_BUFFER: bool> Frame for XdpFrame<MULTI_BUFFER> {
     const HAS_ETHERNET: bool = true;
     const FINISHES_CHECKSUMS: bool = false;
     const PASS: u32 = XDP_PASS;
@@ -38,24 +43,36 @@ impl<const MULTI_BUFFER: bool> Frame for XdpFrame<MULTI_BUFFER> {
     }
 
     #[inline(always)]
-    fn cursor(&self, offset: usize) -> Cursor {
-        // SAFETY: the verifier rejects any use of a cursor or a window after the frame has been resized.
+    fn cursor(&self, offset: usize) -> Cursor<'_> {
+        // SAFETY: the bytes stay in place while the frame is borrowed.
         unsafe { Cursor::between(self.0.data(), self.0.data_end(), offset) }
     }
 
     #[inline(always)]
-    fn network_header(&self) -> Option<(usize, u16)> {
-        frame::after_ethernet(self)
+    fn copy_out<const N: usize>(&self, offset: usize, to: &mut [u8; N]) -> bool {
+        let (offset, to) = (offset as u32, to.as_mut_ptr().cast());
+        // SAFETY: the context is the program's own, and `to` has that many bytes.
+        MULTI_BUFFER && unsafe { bpf_xdp_load_bytes(self.0.ctx, offset, to, N as u32) } == 0
     }
 
     #[inline(always)]
-    fn make_readable(&self) -> bool {
+    fn network_header(&self, bytes: &impl Bytes) -> Result<(usize, u16), Unread> {
+        frame::after_ethernet(bytes)
+    }
+
+    #[inline(always)]
+    fn tracking(&self) -> Option<Tracking> {
+        None
+    }
+
+    #[inline(always)]
+    fn make_readable(&mut self) -> bool {
         // SAFETY: the context is the program's own.
         !MULTI_BUFFER || unsafe { bpf_xdp_get_buff_len(self.0.ctx) } == self.len() as u64
     }
 
     #[inline(always)]
-    fn write_reply(&self, scratch: &mut Scratch) -> Result<Verdict, PassReason> {
+    fn write_reply(&mut self, scratch: &mut Scratch) -> Result<Verdict, PassReason> {
         let headers_len = scratch.datagram.headers_len();
         // Checksum offload expects the UDP header at the offset that it had in the query.
         let may_move_headers = scratch.reply_checksum == ReplyChecksum::Complete;
@@ -71,7 +88,7 @@ impl<const MULTI_BUFFER: bool> Frame for XdpFrame<MULTI_BUFFER> {
     }
 
     #[inline(always)]
-    fn send_back(&self) -> u32 {
+    fn send_back(&mut self, _: &Ingress) -> u32 {
         XDP_TX
     }
 }
@@ -92,13 +109,14 @@ impl<const MULTI_BUFFER: bool> XdpFrame<MULTI_BUFFER> {
         let to = self.cursor(start);
         let sum = reply::sum_message(scratch, to, |window, word| window.set(0, word))?;
         compiler_barrier();
-        reply::turn_headers_round::<Self>(self, scratch, sum)
+        let sum = (scratch.reply_checksum != ReplyChecksum::Unfinished).then_some(sum);
+        reply::turn_headers_round::<Self>(self, &scratch.datagram, scratch.reply_len, sum)
     }
 
     /// Makes the frame `len` bytes long, and keeps its first `headers_len`. When that fails, the
     /// frame is unchanged.
     #[inline(always)]
-    fn resize(&self, len: usize, headers_len: usize, may_move_headers: bool) -> bool {
+    fn resize(&mut self, len: usize, headers_len: usize, may_move_headers: bool) -> bool {
         if self.move_end_to(len) {
             return true;
         }
@@ -127,14 +145,13 @@ impl<const MULTI_BUFFER: bool> XdpFrame<MULTI_BUFFER> {
     }
 
     #[inline(always)]
-    fn move_start(&self, by: i32) -> bool {
-        // SAFETY: the context is the program's own. The verifier rejects any later use of a window
-        // from before the call.
+    fn move_start(&mut self, by: i32) -> bool {
+        // SAFETY: the context is the program's own, and no window into it is left.
         unsafe { bpf_xdp_adjust_head(self.0.ctx, by) == 0 }
     }
 
     #[inline(always)]
-    fn move_end_to(&self, len: usize) -> bool {
+    fn move_end_to(&mut self, len: usize) -> bool {
         let growth = len.wrapping_sub(self.len()) as i32;
         // SAFETY: as in `move_start`.
         unsafe { bpf_xdp_adjust_tail(self.0.ctx, growth) == 0 }

@@ -3,7 +3,8 @@
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{Array, PerCpuArray};
-use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::programs::tc::{TcAttachOptions, qdisc_add_clsact};
+use aya::programs::{LinkOrder, SchedClassifier, TcAttachType, Xdp, XdpMode};
 
 use crate::{End, Mount};
 
@@ -61,14 +62,14 @@ pub fn deny_frames(end: &End) -> Result<Attached> {
 }
 
 fn attach_to_tc(name: &str, hook: TcAttachType, end: &End) -> Result<Attached> {
-    let mut object = load()?;
-    let program = object.program_mut(name).context("no such program")?;
-    let program: &mut SchedClassifier = program.try_into()?;
-    program.load()?;
-    end.netns
-        .run(|| Ok(program.attach(&end.interface, hook)?))
-        .with_context(|| format!("cannot attach {name} to {}", end.interface))?;
-    Ok(Attached(object))
+    let mut programs = Attached::nowhere()?;
+    programs.add_to_tc(
+        name,
+        end,
+        hook,
+        TcAttachOptions::TcxOrder(LinkOrder::last()),
+    )?;
+    Ok(programs)
 }
 
 fn load() -> Result<Ebpf> {
@@ -82,6 +83,38 @@ fn load() -> Result<Ebpf> {
 pub struct Attached(Ebpf);
 
 impl Attached {
+    /// For [`add_to_tc`](Self::add_to_tc). The programs that are added share their maps.
+    pub fn nowhere() -> Result<Self> {
+        load().map(Self)
+    }
+
+    /// A classic filter stays until its interface goes.
+    pub fn add_to_tc(
+        &mut self,
+        name: &str,
+        end: &End,
+        hook: TcAttachType,
+        place: TcAttachOptions,
+    ) -> Result<()> {
+        let program = self.0.program_mut(name).context("no such program")?;
+        let program: &mut SchedClassifier = program.try_into()?;
+        program.load()?;
+        let attach = || {
+            let is_filter = matches!(place, TcAttachOptions::Netlink(_));
+            if is_filter && !end.netns.exec("tc", "qdisc show")?.contains("clsact") {
+                qdisc_add_clsact(&end.interface)?;
+            }
+            let link = program.attach_with_options(&end.interface, hook, place)?;
+            if is_filter {
+                // aya would remove it by the interface's index, in whichever namespace drops this.
+                std::mem::forget(program.take_link(link)?);
+            }
+            Ok(())
+        };
+        (end.netns.run(attach))
+            .with_context(|| format!("cannot attach {name} to {}", end.interface))
+    }
+
     /// Puts the maps of [`Program::ToSocket`] where dnsdist looks for them.
     pub fn pin_for_dnsdist(&self, pins: &Mount) -> Result<()> {
         let folder = pins.outside("dnsdist");

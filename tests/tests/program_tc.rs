@@ -8,6 +8,8 @@ mod answers;
 mod filtering;
 #[path = "program/frames.rs"]
 mod frames;
+#[path = "program/lost_replies.rs"]
+mod lost_replies;
 #[path = "program/packet.rs"]
 mod packet;
 #[path = "program/parity.rs"]

@@ -8,11 +8,11 @@ use std::{
 use anyhow::{Context, Result};
 use tracing::{info, warn};
 
-use super::takeover::Takeover;
+use super::{kernel::ReplyPaths, takeover::Takeover};
 use crate::{
     config::{InterfaceName, XdpConfig},
     doctor::{self, Finding, Severity},
-    host::{AttachMode, Attachment, Device, Host, Link, LinkIndex, LinkKind},
+    host::{AttachMode, Attachment, Device, HookedLink, Host, Link, LinkIndex, LinkKind},
     policy::AnswerSources,
     report::{self, InterfaceStatus, Unattached, UnattachedCause},
     xdp::{Interface, Pins, Program},
@@ -20,6 +20,7 @@ use crate::{
 
 pub struct Interfaces {
     program: Arc<Program>,
+    pub reply_paths: Arc<ReplyPaths>,
     config: XdpConfig,
     /// The hazards that have been logged and still apply.
     hazards: Vec<(LinkIndex, Finding)>,
@@ -70,10 +71,17 @@ fn device<'a>(host: &'a Host, link: &'a Link, mode: Option<AttachMode>) -> Devic
 
 impl Interfaces {
     /// Does not attach to any interface yet.
-    pub fn new(config: &XdpConfig, program: Arc<Program>, pins: Option<Pins>, host: &Host) -> Self {
+    pub fn new(
+        config: &XdpConfig,
+        program: Arc<Program>,
+        reply_paths: Arc<ReplyPaths>,
+        pins: Option<Pins>,
+        host: &Host,
+    ) -> Self {
         let named = config.interfaces.iter().filter(|name| !name.is_pattern());
         let mut interfaces = Self {
             program,
+            reply_paths,
             config: config.clone(),
             hazards: Vec::new(),
             pins,
@@ -266,6 +274,7 @@ impl Interfaces {
         }
         self.is_detached = true;
         self.hazards.clear();
+        self.reply_paths.set_links(Vec::new());
         Ok(names)
     }
 
@@ -282,13 +291,34 @@ impl Interfaces {
         Ok(())
     }
 
+    /// The mode that the interface has or will get, if that is known.
+    fn mode(&self, served: &Served, host: &Host, link: &Link) -> Option<AttachMode> {
+        (served.attachment().map(|attachment| attachment.mode))
+            .or_else(|| self.takeover(host).expected_mode(&served.name, link))
+    }
+
+    /// For the interfaces that have the program, or are about to get it.
+    pub fn choose_reply_paths(&self, host: &Host) {
+        let links = by_name(host);
+        let hooked = |served: &Served| {
+            if self.is_detached || matches!(served.state, State::Failed(_)) {
+                return None;
+            }
+            let link = links.get(served.name.as_str())?;
+            let mode = self
+                .mode(served, host, link)
+                .unwrap_or(host.fallback_mode());
+            Some(HookedLink::new(host, link, mode == AttachMode::Tc))
+        };
+        (self.reply_paths).set_links(self.all.iter().filter_map(hooked).collect());
+    }
+
     /// Describes the configured interfaces for the program's settings.
     pub fn describe(&self, host: &Host) -> Vec<Interface> {
         let links = by_name(host);
         let describe = |served: &Served| {
             let link = links.get(served.name.as_str())?;
-            let mode = (served.attachment().map(|attachment| attachment.mode))
-                .or_else(|| self.takeover(host).expected_mode(&served.name, link));
+            let mode = self.mode(served, host, link);
             let device = device(host, link, mode);
             Some(Interface::all_of(&device, mode, self.config.route_check))
         };

@@ -1,11 +1,15 @@
 //! The XDP program on its interfaces.
 
+mod reply_paths;
+
 use std::{convert::Infallible, io, iter, os::fd::AsFd, sync::Arc, time::Duration};
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use resolver_common::{key::Seed, signal::Signal};
 use tracing::{info, warn};
 
+pub use self::reply_paths::ReplyPaths;
 use super::{
     engine::{Engine, ReplyTo},
     interfaces::Interfaces,
@@ -18,8 +22,8 @@ use crate::{
     policy::{AnswerSources, ClientRules, Maps, OldTable, Resolver},
     socket::Reader,
     xdp::{
-        self, Diagnostics, Endpoint, EntryPoint, LoadError, Loaded, Pins, Program, RulesWriter,
-        SampleReader, SettingsWriter, Signals,
+        self, Diagnostics, Endpoint, EntryPoint, FollowedReader, LoadError, Loaded, Pins, Program,
+        RulesWriter, SampleReader, SettingsWriter, Signals,
     },
 };
 
@@ -29,7 +33,8 @@ const DIAGNOSTICS_INTERVAL: Duration = Duration::from_millis(250);
 pub struct Kernel {
     pub program: Arc<Program>,
     pub interfaces: Interfaces,
-    settings: SettingsWriter,
+    settings: Arc<Mutex<SettingsWriter>>,
+    followed_reader: Arc<Mutex<FollowedReader>>,
     /// How many addresses and interfaces did not fit the settings.
     left_out: usize,
 }
@@ -38,6 +43,8 @@ pub struct Kernel {
 #[derive(Clone)]
 pub struct Watched {
     pub program: Arc<Program>,
+    pub reply_paths: Arc<ReplyPaths>,
+    pub followed_reader: Arc<Mutex<FollowedReader>>,
 }
 
 /// The result of loading the program.
@@ -110,6 +117,7 @@ impl Kernel {
             signals,
             sample_reader,
             tap_reader,
+            followed_reader,
             diagnostics,
         } = match xdp::load(
             xdp.cache_size.bytes(),
@@ -132,11 +140,15 @@ impl Kernel {
         }
         dnstap::add_kernel(tap_reader);
         let program = Arc::new(program);
-        let interfaces = Interfaces::new(xdp, program.clone(), pins, host);
+        let settings = Arc::new(Mutex::new(settings));
+        let reply_paths = Arc::new(ReplyPaths::new(&program, settings.clone()));
+        tokio::spawn(reply_paths.clone().poll());
+        let interfaces = Interfaces::new(xdp, program.clone(), reply_paths, pins, host);
         let kernel = Self {
             program,
             interfaces,
             settings,
+            followed_reader: Arc::new(followed_reader.into()),
             left_out: 0,
         };
         Ok(LoadOutcome::Loaded(
@@ -156,17 +168,34 @@ impl Kernel {
     pub fn watched(&self) -> Watched {
         Watched {
             program: self.program.clone(),
+            reply_paths: self.interfaces.reply_paths.clone(),
+            followed_reader: self.followed_reader.clone(),
         }
     }
 
     pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], clients: &ClientRules) {
         let interfaces = self.interfaces.describe(host);
-        let left_out = self.settings.publish(endpoints, &interfaces, clients);
+        self.interfaces.choose_reply_paths(host);
+        let left_out = self
+            .settings
+            .lock()
+            .publish(endpoints, &interfaces, clients);
         if std::mem::replace(&mut self.left_out, left_out) < left_out {
             warn!(
                 "the XDP program has no room for {left_out} addresses or interfaces; the daemon serves them"
             );
         }
+    }
+}
+
+/// Names a few interfaces for a warning. A node has hundreds, and they fail alike. `None` if there is none.
+pub fn list_names<'a>(mut names: impl Iterator<Item = &'a str>) -> Option<String> {
+    const LISTED: usize = 8;
+    let first = names.by_ref().take(LISTED);
+    let first = Vec::from_iter(first.map(|name| name.escape_debug().to_string())).join(", ");
+    match names.count() {
+        0 => Some(first).filter(|first| !first.is_empty()),
+        others => Some(format!("{first} and {others} more")),
     }
 }
 

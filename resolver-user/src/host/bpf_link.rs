@@ -14,7 +14,7 @@ use std::{
     path::Path,
 };
 
-use super::{AttachMode, LinkIndex};
+use super::{AttachMode, LinkIndex, tc_hooks::Direction};
 
 /// From `<linux/bpf.h>`.
 #[derive(Clone, Copy)]
@@ -31,6 +31,7 @@ enum Command {
 /// Attach types.
 const XDP: u32 = 37;
 const TCX_INGRESS: u32 = 46;
+const TCX_EGRESS: u32 = 47;
 
 /// What a link is attached to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +87,23 @@ pub fn has_tcx() -> bool {
             super::kernel_release().and_then(|release| super::version_in(&release)) >= Some((6, 6))
         }
     }
+}
+
+/// The IDs of the programs on one of an interface's tcx hooks, in the order that they run.
+pub(super) fn tcx_programs(link: LinkIndex, direction: Direction) -> io::Result<Vec<u32>> {
+    /// The kernel's `BPF_MPROG_MAX`.
+    const MOST: usize = 64;
+    let hook = match direction {
+        Direction::Ingress => TCX_INGRESS,
+        Direction::Egress => TCX_EGRESS,
+    };
+    let mut ids = [0u32; MOST];
+    let [low, high] = halves(ids.as_mut_ptr());
+    let mut attr = [0; 16];
+    attr[..7].copy_from_slice(&[link.0, hook, 0, 0, low, high, MOST as u32]);
+    // SAFETY: the kernel writes at most `MOST` IDs to `ids`.
+    unsafe { bpf(Command::Query, attr) }?;
+    Ok(ids.into_iter().take_while(|&id| id != 0).collect())
 }
 
 impl BpfLink {

@@ -1,10 +1,12 @@
-//! Blocking requests over generic netlink, which the kernel answers before `send` returns.
+//! Blocking requests over generic netlink and other netlink protocols, which the kernel answers before `send` returns.
 
 use std::{
     io::{self, ErrorKind, Read as _},
     iter,
+    os::fd::AsRawFd as _,
 };
 
+use nix::sys::socket::{NetlinkAddr, bind};
 use socket2::{Domain, Socket, Type};
 
 /// `nlmsghdr`.
@@ -65,6 +67,57 @@ pub(super) fn call(
     let length = socket.read(&mut reply)?;
     reply.truncate(length);
     Ok(reply)
+}
+
+/// Asks for a listing, and gives `visit` the body of each of its messages.
+pub(super) fn dump(
+    protocol: libc::c_int,
+    kind: u16,
+    body: &[u8],
+    mut visit: impl FnMut(&[u8]),
+) -> io::Result<()> {
+    let mut socket = open(protocol)?;
+    socket.send(&message(kind, libc::NLM_F_DUMP, body))?;
+    let mut buffer = vec![0; LONGEST_REPLY];
+    loop {
+        let length = socket.read(&mut buffer)?;
+        let mut rest = &buffer[..length];
+        while let Some(&[a, b, c, d, low, high]) = rest.first_chunk() {
+            let length = u32::from_ne_bytes([a, b, c, d]) as usize;
+            let body = (rest.get(MESSAGE_HEADER..length)).ok_or(ErrorKind::InvalidData)?;
+            if let libc::NLMSG_DONE | libc::NLMSG_ERROR = u16::from_ne_bytes([low, high]).into() {
+                return match body.first_chunk().map(|&code| i32::from_ne_bytes(code)) {
+                    Some(code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
+                    _ => Ok(()),
+                };
+            }
+            visit(body);
+            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
+        }
+    }
+}
+
+/// Tells when a listing must be read again. Events are never parsed, so an overflow loses nothing.
+#[derive(Debug)]
+pub(super) struct Changes(Socket);
+
+impl Changes {
+    pub(super) fn subscribe(protocol: libc::c_int, group: u32) -> io::Result<Self> {
+        let socket = open(protocol)?;
+        bind(socket.as_raw_fd(), &NetlinkAddr::new(0, 1 << (group - 1)))?;
+        Ok(Self(socket))
+    }
+
+    /// Whether there was any since the last call.
+    pub(super) fn take(&mut self) -> bool {
+        // More than the socket's buffer holds, and a bound while events keep coming.
+        const MOST: usize = 4096;
+        let is_event = |_: &usize| match self.0.read(&mut [0]) {
+            Ok(_) => true,
+            Err(error) => error.raw_os_error() == Some(libc::ENOBUFS),
+        };
+        (0..MOST).take_while(is_event).count() > 0
+    }
 }
 
 pub(super) fn message(kind: u16, flags: libc::c_int, body: &[u8]) -> Vec<u8> {

@@ -4,13 +4,16 @@ mod attach;
 mod bpf_link;
 mod device;
 mod driver;
+mod firewall;
 mod genetlink;
 mod loopback;
 mod native;
 mod netlink;
 mod notrack;
 mod refusal;
+mod reply_path;
 mod stack;
+mod tc_hooks;
 mod watcher;
 
 use std::{fmt, net::IpAddr};
@@ -23,9 +26,12 @@ pub use self::{
     bpf_link::{BpfLink, LinkTarget, has_tcx},
     device::Device,
     driver::{Channels, Driver, Model, Offloads, XdpFeatures},
+    firewall::{Firewall, FirewallReader},
     loopback::{add_loopback_address, remove_loopback_address},
     native::{Obstacle, ObstacleKind},
     notrack::{TABLE as NFTABLES_TABLE, exempt_from_conntrack},
+    reply_path::HookedLink,
+    tc_hooks::{OtherPrograms, TcHooks},
     watcher::Watcher,
 };
 use crate::config::InterfaceName;

@@ -17,6 +17,7 @@ mod passes;
 pub mod pool;
 mod predict;
 mod quota;
+mod repeats;
 mod resolver;
 mod rules;
 #[cfg(test)]
@@ -35,6 +36,7 @@ pub use old_table::OldTable;
 pub use passes::PassWatch;
 pub use predict::StoredPattern;
 pub use quota::Quota;
+pub use repeats::RepeatWatch;
 pub use resolver::{Action, Client, Failure, FetchRequest, Parsed, Resolver, Sample, Step};
 pub use rules::{CacheRules, ClientRules, Rules};
 pub use sources::{AnswerSources, SourceChange};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use resolver_common::{
-    counters::{Counters, PassReason, SLOTS},
+    counters::{Counters, PASS_SLOTS, PassReason},
     time::Moment,
 };
 
@@ -28,8 +28,8 @@ pub struct PassWatch {
 struct Window {
     start: Moment,
     first: Counters,
-    last_passed: [u64; SLOTS],
-    rises: [u32; SLOTS],
+    last_passed: [u64; PASS_SLOTS],
+    rises: [u32; PASS_SLOTS],
 }
 
 impl Window {
@@ -38,7 +38,7 @@ impl Window {
             start,
             first: *first,
             last_passed: first.passed,
-            rises: [0; SLOTS],
+            rises: [0; PASS_SLOTS],
         }
     }
 }

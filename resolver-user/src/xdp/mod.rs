@@ -2,6 +2,8 @@
 
 mod entry_point;
 mod error;
+mod followed_reader;
+mod kernel_types;
 mod pins;
 mod rules;
 mod sample_reader;
@@ -26,6 +28,7 @@ use resolver_common::{counters::Counters, filter::MAX_LISTS, key::Seed, settings
 pub use self::{
     entry_point::EntryPoint,
     error::{LoadError, missing_capabilities},
+    followed_reader::FollowedReader,
     pins::{BPF_FS, Pins, is_bpf_fs},
     rules::{FilterSwitch, RuleMap, RulesWriter},
     sample_reader::SampleReader,
@@ -53,12 +56,15 @@ pub struct Loaded {
     pub signals: Signals,
     pub sample_reader: SampleReader,
     pub tap_reader: TapReader,
+    pub followed_reader: FollowedReader,
     pub diagnostics: Option<Diagnostics>,
 }
 
 pub struct Program {
     object: Ebpf,
     geometry: Geometry,
+    /// Whether it can see, on the tc hook, what conntrack has done to a query.
+    pub reads_conntrack: bool,
 }
 
 /// With `debug` off, the verifier removes the program's diagnostics as dead code. With
@@ -86,16 +92,21 @@ fn try_load(
     } else {
         0
     };
+    let conntrack_fields = (entry_points.contains(&EntryPoint::Tc))
+        .then(kernel_types::conntrack_fields)
+        .flatten();
+    let offsets = conntrack_fields.unwrap_or_default();
     let mut loader = EbpfLoader::new();
     if let Some(pins) = pins {
         loader.map_pin_path("COUNTERS", pins.counters());
     }
     let mut object = loader
-        // The program reads no kernel structure, so it needs none of the kernel's types.
+        // The program has no relocations, so aya need not parse the kernel's types.
         .btf(None)
         // With per-instruction logging, Linux 6.1 fills the log before it gives the reason for a rejection.
         .verifier_log_level(VerifierLogLevel::STATS)
         .override_global("GEOMETRY", bytemuck::bytes_of(&geometry), true)
+        .override_global("CONNTRACK_FIELDS", bytemuck::bytes_of(&offsets), true)
         .override_global(aya_log::LEVEL, &level, true)
         .map_max_entries("INDEX", geometry.buckets)
         .map_max_entries("PAGES", geometry.pages)
@@ -137,8 +148,13 @@ fn try_load(
             settings: memory(&object, "SETTINGS", 1)?,
             ring: ring(&mut object, "TAP")?,
         },
+        followed_reader: FollowedReader(ring(&mut object, "FOLLOWED")?),
         diagnostics: debug.then(|| EbpfLogger::init(&mut object)).transpose()?,
-        program: Program { object, geometry },
+        program: Program {
+            object,
+            geometry,
+            reads_conntrack: conntrack_fields.is_some(),
+        },
     })
 }
 
@@ -168,6 +184,12 @@ impl Program {
         fd.map_err(io::Error::other)
     }
 
+    /// The kernel's IDs of the entry points that are loaded.
+    pub fn ids(&self) -> Vec<u32> {
+        let infos = self.object.programs().map(|(_, program)| program.info());
+        infos.filter_map(|info| Some(info.ok()?.id())).collect()
+    }
+
     fn map(&self, name: &str) -> Result<&Map> {
         self.object
             .map(name)
@@ -184,8 +206,10 @@ impl Program {
     }
 
     pub fn counters(&self) -> Result<Counters> {
-        self.sums::<{ size_of::<Counters>() / 8 }>("COUNTERS")
-            .map(bytemuck::cast)
+        Ok(Counters::new(
+            &self.sums("COUNTERS")?,
+            &self.sums("MORE_PASSED")?,
+        ))
     }
 
     /// The dnstap messages that found the program's ring full.

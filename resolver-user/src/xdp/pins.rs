@@ -25,7 +25,7 @@ use nix::{
     sys::statfs::{BPF_FS_MAGIC, statfs},
 };
 use resolver_common::{
-    counters::Counters,
+    counters::PinnedCounters,
     settings::{Geometry, LAYOUT_VERSION},
 };
 
@@ -196,7 +196,7 @@ impl Pins {
     pub fn counters(&self) -> PathBuf {
         let entry = self.entry(COUNTERS);
         let info = MapData::from_pin(&entry).and_then(|map| map.info());
-        if !info.is_ok_and(|info| info.value_size() as usize == size_of::<Counters>()) {
+        if !info.is_ok_and(|info| info.value_size() as usize == size_of::<PinnedCounters>()) {
             drop(fs::remove_file(&entry));
         }
         entry

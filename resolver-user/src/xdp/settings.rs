@@ -1,11 +1,11 @@
 //! Tells the program where the daemon listens, on which interfaces, and for whom.
 
-use std::net::SocketAddr;
+use std::{collections::HashMap, net::SocketAddr};
 
 use resolver_common::{
     address::Address,
     settings::{
-        self, Bank, LINK_MACS, LINK_SLOTS, LISTENER_SLOTS, Listener, PROBES, Settings,
+        self, Bank, LINK_MACS, LINK_SLOTS, LISTENER_SLOTS, Listener, PROBES, ReplyPath, Settings,
         UnfinishedChecksum,
     },
 };
@@ -66,11 +66,32 @@ impl Interface {
 }
 
 #[derive(Debug)]
-pub struct SettingsWriter(Memory<Settings>);
+pub struct SettingsWriter {
+    memory: Memory<Settings>,
+    reply_paths: HashMap<LinkIndex, ReplyPath>,
+}
 
 impl SettingsWriter {
     pub(super) fn new(memory: Memory<Settings>) -> Self {
-        Self(memory)
+        Self {
+            memory,
+            reply_paths: HashMap::new(),
+        }
+    }
+
+    /// Takes effect at once, and stays through later calls of [`publish`](Self::publish). Any other
+    /// interface replies directly.
+    pub fn set_reply_paths(&mut self, paths: HashMap<LinkIndex, ReplyPath>) {
+        self.reply_paths = paths;
+        let settings = &self.memory[0];
+        self.write_reply_paths(settings.bank(settings.generation.get()));
+    }
+
+    fn write_reply_paths(&self, bank: &Bank) {
+        for link in bank.links.iter().filter(|link| link.index.get() != 0) {
+            let path = self.reply_paths.get(&LinkIndex(link.index.get()));
+            link.reply_path.set(path.copied().unwrap_or_default() as u8);
+        }
     }
 
     /// Replaces all settings atomically. Returns how many endpoints and interfaces did not fit; the
@@ -81,7 +102,7 @@ impl SettingsWriter {
         interfaces: &[Interface],
         clients: &ClientRules,
     ) -> usize {
-        let settings = &self.0[0];
+        let settings = &self.memory[0];
         let next = settings.generation.get() + 1;
         let bank = settings.bank(next);
         bank.listeners
@@ -96,6 +117,7 @@ impl SettingsWriter {
                 .iter()
                 .filter(|interface| add_interface(bank, interface).is_none())
                 .count();
+        self.write_reply_paths(bank);
         for (cell, branch) in bank
             .clients
             .as_flattened()

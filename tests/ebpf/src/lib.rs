@@ -5,6 +5,9 @@
 #[expect(unsafe_code, reason = "packets and map values are raw pointers")]
 mod origin;
 #[cfg(target_arch = "bpf")]
+#[expect(unsafe_code, reason = "a helper takes a raw context")]
+mod plugin;
+#[cfg(target_arch = "bpf")]
 #[expect(unsafe_code, reason = "packets and map values are raw pointers")]
 mod programs;
 
@@ -18,6 +21,9 @@ pub const LOAD_PORTS: u16 = 251;
 /// `tally` lets one reply in this many up to the socket. A prime, so that the sample does not
 /// fall in step with the list of names.
 pub const SAMPLE_ONE_IN: u64 = 1009;
+
+/// The port that `translate` leads to port 53.
+pub const SERVICE_PORT: u16 = 1053;
 
 /// The slots of the map `REPLIES`: one for each response code that a header can hold.
 pub const RCODES: u32 = 16;

@@ -3,23 +3,10 @@
 use anyhow::Result;
 use lab::{Family, Link, Query, RecordType, Request, wait_until};
 
-use crate::site::{Site, Way, answer_of_size, answering, with_xdp};
+use crate::site::{Site, Way, answer_of_size, answering, bridged, with_xdp};
 
 fn on_and_off(bits: u8, bit: u8) -> &'static str {
     if bits & 1 << bit == 0 { "on" } else { "off" }
-}
-
-/// Moves the server's addresses to `br0`, of which `server0` becomes the port.
-fn bridged() -> Result<Link> {
-    let mut link = Link::new()?;
-    let netns = link.server.netns.clone();
-    netns.ip("address flush dev server0")?;
-    netns.ip("link add br0 up type bridge mcast_snooping 0")?;
-    link.server.set("master br0")?;
-    link.server.interface = "br0".to_owned();
-    (Family::BOTH.iter())
-        .try_for_each(|&family| link.server.add_address(link.server.address(family)))?;
-    Ok(link)
 }
 
 /// The client never trusts the link for a checksum that it can check. A large reply needs more room

@@ -44,6 +44,19 @@ pub fn holding(request: &Request) {
     }
 }
 
+/// Moves the server's addresses to `br0`, of which `server0` becomes the port.
+pub fn bridged() -> Result<Link> {
+    let mut link = Link::new()?;
+    let netns = link.server.netns.clone();
+    netns.ip("address flush dev server0")?;
+    netns.ip("link add br0 up type bridge mcast_snooping 0")?;
+    link.server.set("master br0")?;
+    link.server.interface = "br0".to_owned();
+    (Family::BOTH.iter())
+        .try_for_each(|&family| link.server.add_address(link.server.address(family)))?;
+    Ok(link)
+}
+
 pub fn on_sockets(launch: Launch, link: &Link) -> Launch {
     let [v4, v6] = Family::BOTH.map(|family| link.server.dns(family));
     launch.listen(v4).listen(v6)
@@ -141,6 +154,13 @@ impl Site {
             assert_eq!((way, reply.message.answers.len()), (expected, 1), "{name}");
         }
         Ok(())
+    }
+
+    /// The warnings in `status`, a line each.
+    pub fn warnings(&self) -> Result<String> {
+        let warnings: Vec<String> =
+            serde_json::from_value(self.daemon.json("status")?["warnings"].take())?;
+        Ok(warnings.join("\n"))
     }
 
     pub fn cli(&self, arguments: &str) -> Result<String> {

@@ -11,7 +11,7 @@ use xdpdns::host::{self, AttachMode, Device, Host, LinkKind, Watcher};
 use xdpdns::socket::{Inbox, bind_udp};
 use xdpdns::xdp::{EntryPoint, Interface};
 
-use crate::rig::{OPAQUE, Rig, TTL, name_of_len};
+use crate::rig::{Fate, OPAQUE, Rig, TTL, both, known, name_of_len, run_with_context};
 
 fn inside<T: Send>(netns: &Netns, work: impl Future<Output = Result<T>> + Send) -> Result<T> {
     netns.run(|| {
@@ -171,6 +171,26 @@ fn a_frame_without_room_to_grow_goes_up_intact() -> Result<()> {
         "this kernel always left room, so nothing was tested"
     );
     Ok(())
+}
+
+/// From Linux 6.18, a test run can cut a frame anywhere, as a driver that splits off headers does.
+#[test]
+fn a_query_whose_headers_reach_into_a_second_buffer_is_counted() {
+    let rig = Rig::warm();
+    for packet in both(&known()) {
+        let foreign = packet.clone().with(|p| p.to.set_port(54));
+        for first_len in 14..packet.udp_offset() as u32 + 8 {
+            // `data` and `data_end` of a `struct xdp_md`.
+            let context = Some(bytemuck::bytes_of(&[0, first_len]).to_vec());
+            let fate = |frame: Vec<u8>| run_with_context(&rig.program, &frame, context.as_deref());
+            assert_eq!(
+                fate(packet.bytes()),
+                Fate::Passed(PassReason::MultiBuffer),
+                "{first_len}"
+            );
+            assert_eq!(fate(foreign.bytes()), Fate::NotOurs, "{first_len}");
+        }
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod frames;
 mod interfaces;
 mod kernels;
 mod links;
+mod lost_replies;
 mod packet;
 mod parity;
 mod proxies;

@@ -17,8 +17,8 @@ use xdpdns::host::LinkIndex;
 use xdpdns::policy::{Action, Client, ClientRules, FetchRequest, Resolver, Rules, Scope, Step};
 use xdpdns::wire::{Request, Response, Transport};
 use xdpdns::xdp::{
-    self, EntryPoint, Interface, Program, RulesWriter, SampleReader, SettingsWriter, Signals,
-    TapReader,
+    self, EntryPoint, FollowedReader, Interface, Program, RulesWriter, SampleReader,
+    SettingsWriter, Signals, TapReader,
 };
 
 use crate::ENTRY_POINT;
@@ -128,6 +128,7 @@ pub struct Rig {
     pub signals: Signals,
     pub sample_reader: SampleReader,
     pub tap_reader: TapReader,
+    pub followed_reader: FollowedReader,
     pub clients: ClientRules,
     pub resolver: Resolver<()>,
     /// When the answers were learned.
@@ -188,6 +189,7 @@ impl Rig {
             signals: loaded.signals,
             sample_reader: loaded.sample_reader,
             tap_reader: loaded.tap_reader,
+            followed_reader: loaded.followed_reader,
             clients: rules.clients.clone(),
             resolver: Resolver::new(rules, loaded.maps),
             epoch: clock::now(),
@@ -294,12 +296,8 @@ impl Rig {
 
 /// The fate of a `packet` that is answered with `message`.
 pub fn sent(packet: &Packet, outcome: Outcome, message: Vec<u8>) -> Fate {
-    let (rcode, mut reply) = (message[3] & 0xf, packet.reply(message));
-    let complete = packet.clone().with(|p| p.checksum = Checksum::Right);
-    // On tc, the kernel finishes a reply's checksum if it would have finished the query's.
-    if IS_TC && packet.checksum == Checksum::Unfinished && packet.bytes() != complete.bytes() {
-        reply.checksum = Checksum::Unfinished;
-    }
+    // A test run's frame never asks for offload, whatever its checksum field holds.
+    let (rcode, reply) = (message[3] & 0xf, packet.reply(message));
     Fate::Sent {
         outcome,
         rcode,
@@ -308,11 +306,17 @@ pub fn sent(packet: &Packet, outcome: Outcome, message: Vec<u8>) -> Fate {
 }
 
 pub fn run(program: &Program, frame: &[u8]) -> Fate {
+    run_with_context(program, frame, None)
+}
+
+/// `context` is the start of the hook's context structure.
+pub fn run_with_context(program: &Program, frame: &[u8], context: Option<&[u8]>) -> Fate {
     let mut out = vec![0; frame.len() + 4096];
     let before = program.counters().unwrap();
     let options = TestRunOptions {
         data_in: Some(frame),
         data_out: Some(&mut out),
+        ctx_in: context,
         ..TestRunOptions::default()
     };
     let result = match program.entry_point(ENTRY_POINT).unwrap() {

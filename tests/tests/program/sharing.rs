@@ -5,8 +5,11 @@ use std::os::fd::AsFd;
 
 use aya::maps::{MapInfo, MapType};
 use resolver_common::counters::Outcome;
+use resolver_common::follow::{FOLLOW_TIME, FollowedSockets, REPORTS_PER_SOCKET};
 use resolver_common::index::Bucket;
+use resolver_common::settings::Settings;
 use resolver_common::shared::Shared;
+use xdpdns::clock;
 use xdpdns::memory::Memory;
 
 use crate::rig::{Fate, Rig, both, known};
@@ -51,16 +54,19 @@ fn hit(rig: &Rig, frame: &[u8]) {
 }
 
 #[test]
-fn thousands_of_hits_change_only_the_entrys_mark_and_that_seldom() {
+fn thousands_of_hits_change_only_the_entrys_mark_and_their_sockets_slots_and_those_seldom() {
     let mut rig = Rig::warm();
     let maps = shared_maps(&rig);
     let before: Vec<_> = maps.values().map(|memory| bytes(memory)).collect();
+    let followed = std::mem::offset_of!(Settings, followed);
+    let followed = followed..followed + size_of::<FollowedSockets>();
     let changed = || -> Vec<(&str, usize)> {
         let mut changed = Vec::new();
         for ((name, memory), before) in maps.iter().zip(&before) {
             let offsets = (0..before.len()).filter(|&at| memory[at].get() != before[at]);
             changed.extend(offsets.map(|at| (name.as_str(), at)));
         }
+        changed.retain(|(name, at)| *name != "SETTINGS" || !followed.contains(at));
         changed
     };
     let frames = both(&known()).map(|packet| packet.bytes());
@@ -80,6 +86,10 @@ fn thousands_of_hits_change_only_the_entrys_mark_and_that_seldom() {
     marks.dedup();
     assert!((2..=MOST_WRITES).contains(&marks.len()), "{marks:?}");
     assert_eq!(changed(), first);
+    // A socket's slot is written once for each report.
+    let turns = 2 + clock::now().since(rig.epoch).as_secs() / (FOLLOW_TIME.as_secs() - 1);
+    let most_reports = turns as usize * frames.len() * REPORTS_PER_SOCKET as usize;
+    assert!(rig.followed_reader.take().count() <= most_reports);
     assert!(rig.signals.next().is_none());
     let mut samples = Vec::new();
     assert_eq!(

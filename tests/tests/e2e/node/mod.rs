@@ -1,6 +1,7 @@
 //! A node's own cache: the recipe, the manifests and the image.
 
 mod container;
+mod lost_replies;
 mod manifests;
 mod pod;
 mod recipe;

@@ -50,6 +50,12 @@ impl Network {
         })
     }
 
+    /// Adds options to every pod's `resolv.conf`.
+    pub fn add_options(&self, options: &str) -> Result<()> {
+        let text = format!("{RESOLV_CONF}options {options}\n");
+        Ok(fs::write(self.folder.path().join("resolv.conf"), text)?)
+    }
+
     pub fn add_pod(&self) -> Result<Pod<'_>> {
         let pod = Pod {
             network: self,

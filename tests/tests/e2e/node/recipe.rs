@@ -11,10 +11,10 @@ use super::{ADDRESS, OUTSIDE, SERVICE, resolver};
 use crate::package::{PACKAGING, printed};
 use crate::restarts::under_load;
 
-struct Node {
-    daemon: Daemon,
+pub struct Node {
+    pub daemon: Daemon,
     launch: Launch,
-    netns: Netns,
+    pub netns: Netns,
     upstream: Upstream,
     _files: (Mount, TempDir),
 }
@@ -30,7 +30,7 @@ fn node_setup(netns: &Netns, flags: &str) -> Result<String> {
 }
 
 impl Node {
-    fn new() -> Result<Self> {
+    pub fn new() -> Result<Self> {
         let (netns, pins, state) = (Netns::new()?, Mount::bpf()?, TempDir::new()?);
         let upstream = Upstream::start(&netns, resolver)?;
         node_setup(&netns, "")?;
@@ -48,7 +48,7 @@ impl Node {
         })
     }
 
-    fn wait_for_pods(&self, pods: usize) -> Result<()> {
+    pub fn wait_for_pods(&self, pods: usize) -> Result<()> {
         wait_until("the pods' interfaces", || {
             let status = self.daemon.json("status")?;
             Ok(status["interfaces"].as_array().map(Vec::len) == Some(1 + pods))

@@ -1,5 +1,9 @@
 //! What only the tc hook does.
 
+mod conntrack;
+mod other_programs;
+mod socket_buffers;
+
 use std::io::IoSlice;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
