@@ -84,6 +84,16 @@ impl Certificate {
         Ok(fs::write(file, signed)?)
     }
 
+    /// Runs each of `commands` as the arguments of `openssl`. They must leave `certificate.pem` and `key.pem`.
+    pub fn made_by(commands: &[&str]) -> Result<Self> {
+        let new = Self(TempDir::new()?.into());
+        for command in commands {
+            let mut openssl = Command::new("openssl");
+            Output::of(openssl.current_dir(&*new.0).args(command.split(' ')))?.success()?;
+        }
+        Ok(new)
+    }
+
     pub fn file(&self) -> PathBuf {
         self.0.path().join("certificate.pem")
     }

@@ -1,7 +1,7 @@
 //! A client of DNS over QUIC. The loss of its connection is an [`io::Error`], as it is for TCP.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,6 +60,14 @@ impl Quic {
             endpoint,
             runtime,
         })
+    }
+
+    /// Goes on from a new port of `source`, as a client behind a NAT may.
+    pub fn rebind(&self, netns: &Netns, source: IpAddr) -> Result<SocketAddr> {
+        let socket = netns.run(|| Ok(UdpSocket::bind((source, 0))?))?;
+        let _runtime = self.runtime.enter();
+        self.endpoint.rebind(socket)?;
+        Ok(self.endpoint.local_addr()?)
     }
 
     /// `None` if `work` takes longer than `limit`.

@@ -255,7 +255,7 @@ pub static SETTINGS: &[Setting] = settings! {
     "quic.listen" => quic.listen: List(TLS_LISTENER), Restart,
         "Addresses to serve DNS over QUIC on, by default on port 853";
     "proxy-protocol.from" => proxy_protocol.from: List(PREFIX), Live,
-        "Senders whose every datagram and connection starts with a PROXY v2 header";
+        "Senders whose every datagram and connection starts with a PROXY header";
     "dnstap.to" => dnstap.to: OrFalse(COLLECTOR, "\"unix:/run/dnstap.sock\""), Live,
         "Where to send queries and responses";
     "dnstap.sample" => dnstap.sample: Number(1..=1_000_000), Live,

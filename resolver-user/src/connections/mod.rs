@@ -398,6 +398,12 @@ impl Registration {
         Ok(())
     }
 
+    pub fn set_port(&self, port: u16) {
+        if let Some(address) = &mut self.entry.state.lock().origin.address {
+            address.set_port(port);
+        }
+    }
+
     /// Where its handshake waits.
     pub fn lane(&self) -> Lane {
         let state = self.entry.state.lock();

@@ -25,8 +25,8 @@ const STREAM_STATE_BYTES: usize = 1 << 10;
 #[derive(Debug, Clone, Copy)]
 pub enum StreamError {
     Cancelled,
-    /// The client broke a rule for which the whole connection is closed.
-    Protocol,
+    /// The whole connection has to go.
+    Close(CloseReason),
 }
 
 /// Serves each stream that `accept` yields, until that gives `None` or a limit ends the connection.
@@ -58,7 +58,7 @@ pub async fn serve_streams<S, Served: Future<Output = Result<(), StreamError>>>(
         };
         let verdict = served.or_else(|error| match error {
             StreamError::Cancelled => cancels.spend(clock::now()),
-            StreamError::Protocol => Err(CloseReason::Protocol),
+            StreamError::Close(why) => Err(why),
         });
         Poll::Ready(verdict.map_err(|why| registration.close(why)).is_ok())
     };

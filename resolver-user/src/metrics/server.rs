@@ -25,6 +25,7 @@ use tokio::net::{TcpListener, TcpStream};
 use super::exposition;
 use crate::{
     accept::serve_bounded,
+    proxy_protocol,
     report::{State, Stats},
     socket::allow_missing,
 };
@@ -85,7 +86,22 @@ impl Listener {
     }
 }
 
-async fn converse(stream: TcpStream, source: Arc<impl Source>) {
+/// A balancer that sends a PROXY header to the DNS ports sends one with its check of `/ready` too. No reply
+/// here depends on the client, so anyone may send one.
+async fn skip_proxy_header(stream: &mut TcpStream) -> io::Result<()> {
+    let mut start = [0; proxy_protocol::START_LEN];
+    if stream.peek(&mut start).await? == start.len() && proxy_protocol::is_start_of_header(&start) {
+        let sender = stream.peer_addr()?;
+        proxy_protocol::read(stream, sender).await?;
+    }
+    Ok(())
+}
+
+async fn converse(mut stream: TcpStream, source: Arc<impl Source>) {
+    let Ok(Ok(())) = tokio::time::timeout(HEADER_TIMEOUT, skip_proxy_header(&mut stream)).await
+    else {
+        return;
+    };
     let source = &*source;
     let service = service_fn(|request| async move {
         Ok::<_, Infallible>(respond(request.method(), request.uri().path(), source).await)

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use lab::peers::{DNSDIST, Settings};
-use lab::{Answer, Client, Family, Process, Query, ResponseCode, flag, proxy_header, wait_for};
+use lab::{
+    Answer, Client, Family, Netns, Process, Query, ResponseCode, flag, proxy_header, wait_for,
+};
 use tempfile::TempDir;
 
 use crate::connections::{expect_closed, expect_end, expect_logged};
@@ -179,29 +181,32 @@ fn dnsdist_names_its_clients_over_udp_tcp_and_tls() -> Result<()> {
     Ok(())
 }
 
-#[test]
-fn haproxy_names_its_clients_over_tcp_tls_and_https() -> Result<()> {
-    let secure = Secure::new(answering, BALANCER)?;
-    let (link, folder) = (&secure.site.link, TempDir::new()?);
-    let ways = [(53, "+tcp"), (853, "+tls"), (443, "+https")];
-    let sections = ways.map(|(port, _)| {
-        format!("listen p{port}\n bind 127.0.0.1:{port}\n server s {}:{port} send-proxy-v2 proxy-v2-options crc32c check\n", link.server.v4)
-    });
-    let defaults = "global\n maxconn 100\ndefaults\n timeout connect 30s\n timeout client 30s\n timeout server 30s\n";
-    let file = folder.path().join("haproxy.cfg");
-    fs::write(&file, defaults.to_owned() + &sections.concat())?;
-    let mut haproxy = link.client.netns.command("haproxy");
-    haproxy.args(["-db", "-f"]).arg(file);
-    let mut haproxy = Process::spawn("haproxy", haproxy)?;
-    for (_, way) in ways {
+const STREAM_PORTS: [(u16, &str); 3] = [(53, "+tcp"), (853, "+tls"), (443, "+https")];
+
+/// `command` ends with the flag that names its configuration file.
+fn start_balancer(
+    netns: &Netns,
+    command: &[&str],
+    configuration: &str,
+) -> Result<(Process, TempDir)> {
+    let folder = TempDir::new()?;
+    let file = folder.path().join("configuration");
+    fs::write(&file, configuration)?;
+    let mut balancer = netns.command(command[0]);
+    balancer.current_dir(&folder).args(&command[1..]).arg(file);
+    Ok((Process::spawn(command[0], balancer)?, folder))
+}
+
+fn expect_clients_named_on_each_stream(secure: &Secure, balancer: &mut Process) -> Result<()> {
+    for (_, way) in STREAM_PORTS {
         for (source, code) in CLIENTS {
             let arguments = format!(
                 "@127.0.0.1 -b {} {way} +timeout=30 +retry=0 www.test",
                 IpAddr::from(source)
             );
-            let printed = wait_for("HAProxy to listen", || {
-                haproxy.ensure_running()?;
-                Ok(link.client.netns.exec("kdig", &arguments).ok())
+            let printed = wait_for("the balancer to listen", || {
+                balancer.ensure_running()?;
+                Ok(secure.site.link.client.netns.exec("kdig", &arguments).ok())
             })?;
             let status = if code == ResponseCode::Refused {
                 "REFUSED"
@@ -211,6 +216,85 @@ fn haproxy_names_its_clients_over_tcp_tls_and_https() -> Result<()> {
             assert!(printed.contains(status), "{printed}");
         }
     }
-    // Its health checks connect and close, which is no fault.
+    // Health checks connect and close, which is no fault.
     expect_closed(&secure.site, "proxy_header", 0)
+}
+
+const HAPROXY: [&str; 3] = ["haproxy", "-db", "-f"];
+const HAPROXY_DEFAULTS: &str = "global\n maxconn 100\ndefaults\n timeout connect 30s\n timeout client 30s\n timeout server 30s\n";
+
+#[test]
+fn haproxy_names_its_clients_over_tcp_tls_and_https() -> Result<()> {
+    let secure = Secure::new(answering, BALANCER)?;
+    for version in ["send-proxy-v2 proxy-v2-options crc32c", "send-proxy"] {
+        let server = secure.site.link.server.v4;
+        let sections = STREAM_PORTS.map(|(port, _)| {
+            format!("listen p{port}\n bind 127.0.0.1:{port}\n server s {server}:{port} {version} check\n")
+        });
+        let (mut haproxy, _folder) = start_balancer(
+            &secure.site.link.client.netns,
+            &HAPROXY,
+            &(HAPROXY_DEFAULTS.to_owned() + &sections.concat()),
+        )?;
+        expect_clients_named_on_each_stream(&secure, &mut haproxy)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn nginx_names_its_clients_in_version_1() -> Result<()> {
+    let secure = Secure::new(answering, BALANCER)?;
+    let server = secure.site.link.server.v4;
+    let servers = STREAM_PORTS.map(|(port, _)| {
+        format!(
+            "server {{ listen 127.0.0.1:{port}; proxy_pass {server}:{port}; proxy_protocol on; }}"
+        )
+    });
+    let configuration = format!(
+        "load_module /usr/lib/nginx/modules/ngx_stream_module.so;
+         daemon off; master_process off; pid nginx.pid; events {{}} stream {{ {} }}",
+        servers.concat()
+    );
+    let (mut nginx, _folder) = start_balancer(
+        &secure.site.link.client.netns,
+        &["nginx", "-e", "stderr", "-p", ".", "-c"],
+        &configuration,
+    )?;
+    expect_clients_named_on_each_stream(&secure, &mut nginx)?;
+
+    for (count, line) in (1..).zip([
+        "PROXY UNKNOWN\r\n",
+        "PROXY TCP4 198.51.100.7\r\n",
+        &"PROXY ".repeat(20),
+    ]) {
+        let mut stream = secure.site.stream()?;
+        stream.write_all(line.as_bytes())?;
+        expect_end(stream)?;
+        expect_closed(&secure.site, "proxy_header", count)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_balancers_check_of_readiness_may_start_with_a_header() -> Result<()> {
+    let secure = Secure::new(answering, BALANCER)?;
+    let status = secure.site.daemon.json("status")?;
+    let metrics = status["metrics_listen"].as_str().unwrap_or_default();
+    let servers = ["send-proxy", "send-proxy-v2"]
+        .map(|version| format!(" server {version} {metrics} {version} check check-send-proxy\n"));
+    let check = "backend b\n option httpchk GET /ready\n option log-health-checks\n";
+    let configuration = format!(
+        "{HAPROXY_DEFAULTS}listen l\n bind 127.0.0.1:80\n{check}{}",
+        servers.concat()
+    );
+    let (mut haproxy, _folder) =
+        start_balancer(&secure.site.link.server.netns, &HAPROXY, &configuration)?;
+    lab::wait_until("both checks to pass", || {
+        haproxy.ensure_running()?;
+        Ok(haproxy
+            .log()
+            .matches("Layer7 check passed, code: 200")
+            .count()
+            >= 2)
+    })
 }

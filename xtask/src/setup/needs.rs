@@ -104,6 +104,7 @@ impl Purpose {
                 SQUID,
                 HAPROXY,
                 NGINX,
+                Need::Package("libnginx-mod-stream"),
                 FSTRM_CAPTURE,
                 DNSTAP_READ,
                 OPENSSL,

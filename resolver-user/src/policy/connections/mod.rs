@@ -34,11 +34,12 @@ pub enum CloseReason {
     Killed,
     Cancelled,
     Protocol,
+    AddressChanged,
     ProxyHeader,
 }
 
 impl CloseReason {
-    pub const ALL: [(Self, &str); 13] = [
+    pub const ALL: [(Self, &str); 14] = [
         (Self::Max, "max"),
         (Self::MaxPerAddress, "max_per_address"),
         (Self::MaxControl, "max_control"),
@@ -51,6 +52,7 @@ impl CloseReason {
         (Self::Killed, "killed"),
         (Self::Cancelled, "cancelled_streams"),
         (Self::Protocol, "protocol"),
+        (Self::AddressChanged, "address_changed"),
         (Self::ProxyHeader, "proxy_header"),
     ];
 
@@ -70,8 +72,9 @@ impl CloseReason {
             Self::Killed => "it was killed",
             Self::Cancelled => "it cancelled too many streams",
             Self::Protocol => "it broke a rule of DNS over QUIC",
+            Self::AddressChanged => "its QUIC packets now come from another address",
             Self::ProxyHeader => {
-                "it is in proxy-protocol.from, and sent no PROXY v2 header that names a client"
+                "it is in proxy-protocol.from, and sent no PROXY v2 header that names a client, nor a v1 header over TCP"
             }
         }
     }

@@ -2,14 +2,14 @@
 
 use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use http_body_util::Empty;
 use hyper::{
     body::Bytes,
     header::{HOST, HeaderValue, PROXY_AUTHORIZATION},
 };
 use hyper_util::rt::TokioIo;
-use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
+use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
@@ -21,7 +21,7 @@ use super::{BUDGET, Error, budget::Descriptor};
 use crate::{
     config::{Host, Scheme, Server},
     policy::failover::{ErrorClass, Hop},
-    tls,
+    tls::{self, Authorities},
 };
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -39,38 +39,23 @@ pub struct Connection {
 pub struct Trust {
     dot: Arc<ClientConfig>,
     doh: Arc<ClientConfig>,
-    roots: Arc<RootCertStore>,
+    authorities: Arc<Authorities>,
 }
 
 impl PartialEq for Trust {
     fn eq(&self, other: &Self) -> bool {
-        self.roots.roots == other.roots.roots
+        self.authorities == other.authorities
     }
 }
 
 impl Trust {
     /// Trusts only the authorities in `ca_file` if it is given, or else the system's.
     pub fn load(ca_file: Option<&Path>) -> Result<Self> {
-        let mut roots = RootCertStore::empty();
-        match ca_file {
-            Some(file) => {
-                let mut add = |certificate| Ok(roots.add(certificate)?);
-                tls::read_certificates(file)
-                    .and_then(|certificates| certificates.into_iter().try_for_each(&mut add))
-                    .with_context(|| format!("cannot use the ca-file {}", file.display()))?;
-            }
-            None => {
-                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-                ensure!(
-                    !roots.is_empty(),
-                    "the system has no root certificates; install ca-certificates, or set upstream.ca-file"
-                );
-            }
-        }
-        let roots = Arc::new(roots);
+        let authorities = Arc::new(Authorities::load(ca_file)?);
         let base = ClientConfig::builder_with_provider(tls::provider())
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots.clone())
+            .dangerous()
+            .with_custom_certificate_verifier(authorities.clone())
             .with_no_client_auth();
         // Some DoT servers refuse a client that offers any ALPN protocol, so only DoH uses ALPN.
         let mut doh = base.clone();
@@ -78,7 +63,7 @@ impl Trust {
         Ok(Self {
             dot: base.into(),
             doh: doh.into(),
-            roots,
+            authorities,
         })
     }
 

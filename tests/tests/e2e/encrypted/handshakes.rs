@@ -3,11 +3,14 @@
 use std::io::{self, Write};
 use std::net::TcpStream;
 
-use anyhow::Result;
-use lab::{Certificate, Family, Output, Query, Signal, tls_over};
+use anyhow::{Context, Result};
+use lab::{
+    Certificate, Family, Output, PATIENCE, Query, Reply, Signal, read_frame, tls_over, write_frame,
+};
 
 use super::clients::kdig;
 use super::{Keys, Over, Secure};
+use crate::connections::expect_closed;
 use crate::site::{Site, answering, native};
 
 #[test]
@@ -144,4 +147,60 @@ fn a_connection_that_the_daemon_ends_gets_close_notify() -> Result<()> {
     let streams = open_all(&secure)?;
     secure.site.daemon.process.signal(Signal::SIGTERM)?;
     Ok(expect_clean_ends(streams)?)
+}
+
+#[test]
+fn a_client_that_offers_another_alpn_protocol_is_served() -> Result<()> {
+    let secure = Secure::new(answering, "")?;
+    let open = |port, protocol| {
+        tls_over(
+            secure.site.stream_to(port)?,
+            &secure.keys.authority,
+            protocol,
+        )
+    };
+    for (offered, agreed) in [("dot", Some(&b"dot"[..])), ("h2", None), ("dns", None)] {
+        let mut stream = open(853, offered)?;
+        write_frame(&mut stream, &Query::a("a.test").bytes())?;
+        assert_eq!(Reply::parse(read_frame(&mut stream)?)?.ttls().len(), 1);
+        assert_eq!(stream.conn.alpn_protocol(), agreed);
+    }
+    let mut stream = open(443, "http/1.0")?;
+    stream.write_all(b"GET /dns-query?dns=AAABAAABAAAAAAAAAWEEdGVzdAAAAQAB HTTP/1.0\r\n\r\n")?;
+    let mut response = Vec::new();
+    io::copy(&mut stream, &mut response)?;
+    assert!(response.starts_with(b"HTTP/1.0 200 OK"));
+    Ok(())
+}
+
+#[test]
+fn a_quic_client_is_followed_to_a_new_port_and_not_to_a_new_address() -> Result<()> {
+    let secure = Secure::new(answering, "clients.timeout = '0s'")?;
+    let (quic, end) = (secure.quic(1 << 16)?, &secure.site.link.client);
+    let ask = |name| {
+        let mut stream = quic.send(&Query::a(name).id(0).bytes())?;
+        Reply::parse(
+            quic.receive(&mut stream, PATIENCE)?
+                .context("no reply came")?,
+        )
+    };
+    ask("first.test")?;
+    for name in ["second.test", "third.test"] {
+        let source = quic.rebind(&end.netns, end.v4.into())?;
+        assert_eq!(ask(name)?.ttls(), [300]);
+        assert!(
+            secure
+                .site
+                .cli("client list")?
+                .contains(&source.to_string())
+        );
+    }
+
+    let elsewhere = [10, 53, 0, 7].into();
+    end.add_address(elsewhere)?;
+    quic.rebind(&end.netns, elsewhere)?;
+    assert!(ask("fourth.test").is_err());
+    assert_eq!(quic.close_code()?, 0);
+    assert!(secure.site.upstream.seen_for("fourth.test").is_empty());
+    expect_closed(&secure.site, "address_changed", 1)
 }

@@ -37,6 +37,8 @@ const PROTOCOL_ERROR: VarInt = VarInt::from_u32(2);
 const REQUEST_CANCELLED: VarInt = VarInt::from_u32(3);
 const EXCESSIVE_LOAD: VarInt = VarInt::from_u32(4);
 
+const BROKEN_RULE: StreamError = StreamError::Close(CloseReason::Protocol);
+
 /// The longest message, after its length.
 const LONGEST_STREAM: usize = 2 + u16::MAX as usize;
 /// What quinn keeps for a connection: keys, recovery state, and a slot for each stream.
@@ -71,8 +73,8 @@ impl Listener {
         let mut config = ServerConfig::with_crypto(Arc::new(QuicTls::new(tls)?));
         config
             .transport_config(transport.into())
-            // A client's rights follow its address, so the address must not change.
-            .migration(false)
+            // A NAT may give the client a new port at any time. See `follow_client`.
+            .migration(true)
             .max_incoming(MAX_PENDING)
             .incoming_buffer_size(8 << 10);
         let (address, fd) = (socket.local_addr()?, socket.as_raw_fd());
@@ -161,12 +163,14 @@ async fn converse(connection: Connection, incoming: Incoming, handshakes: Arc<Ha
     serve_streams(
         registration,
         |context| streams.poll_next_unpin(context),
-        |(send, receive)| serve_stream(&connection, &state, send, receive),
+        |(send, receive)| serve_stream(&connection, &quic, &state, send, receive),
     )
     .await;
     let why = registration.close_reason();
     let code = match why {
-        None | Some(CloseReason::Idle | CloseReason::Killed) => NO_ERROR,
+        None | Some(CloseReason::Idle | CloseReason::Killed | CloseReason::AddressChanged) => {
+            NO_ERROR
+        }
         Some(CloseReason::Protocol) => PROTOCOL_ERROR,
         Some(_) => EXCESSIVE_LOAD,
     };
@@ -175,6 +179,7 @@ async fn converse(connection: Connection, incoming: Incoming, handshakes: Arc<Ha
 
 async fn serve_stream(
     connection: &Connection,
+    quic: &quinn::Connection,
     state: &Mutex<Charge>,
     mut send: SendStream,
     receive: RecvStream,
@@ -182,7 +187,7 @@ async fn serve_stream(
     let mut stopped = pin!(send.stopped());
     let reply = tokio::select! {
         biased;
-        reply = answer(connection, receive) => reply,
+        reply = answer(connection, quic, receive) => reply,
         _ = &mut stopped => Err(StreamError::Cancelled),
     };
     let Ok(Some(reply)) = reply else {
@@ -207,6 +212,7 @@ async fn serve_stream(
 /// `None` if the query is dropped.
 async fn answer(
     connection: &Connection,
+    quic: &quinn::Connection,
     mut receive: RecvStream,
 ) -> Result<Option<Vec<u8>>, StreamError> {
     let (mut bytes, mut input) = (
@@ -219,14 +225,26 @@ async fn answer(
         .map_err(|_| StreamError::Cancelled)?
     {
         if bytes.len() + chunk.bytes.len() > LONGEST_STREAM {
-            return Err(StreamError::Protocol);
+            return Err(BROKEN_RULE);
         }
         input.add(chunk.bytes.len());
         bytes.extend_from_slice(&chunk.bytes);
     }
-    Ok(connection
-        .ask(message_in(&bytes).ok_or(StreamError::Protocol)?)
-        .await)
+    let message = message_in(&bytes).ok_or(BROKEN_RULE)?;
+    follow_client(connection, quic)?;
+    let reply = connection.ask(message).await;
+    follow_client(connection, quic)?;
+    Ok(reply)
+}
+
+/// Notes a new port. A client's rights follow its address, so from another address it must connect again.
+fn follow_client(connection: &Connection, quic: &quinn::Connection) -> Result<(), StreamError> {
+    let client = quic.remote_address();
+    if client.ip() != connection.ends.client.address.ip() {
+        return Err(StreamError::Close(CloseReason::AddressChanged));
+    }
+    connection.registration.set_port(client.port());
+    Ok(())
 }
 
 /// A stream holds exactly one message, with the ID zero and no keepalive option (RFC 9250 §4.3.3).

@@ -11,6 +11,7 @@ pub const HANDSHAKE_RECORD: u8 = 0x16;
 const LONGEST: usize = 16 << 10;
 
 const SUPPORTED_GROUPS: u16 = 10;
+const ALPN: u16 = 16;
 const KEY_SHARE: u16 = 51;
 
 /// The start of a client's handshake messages.
@@ -60,6 +61,12 @@ impl Hello {
     pub fn supported_groups(&self) -> impl Iterator<Item = NamedGroup> {
         let (groups, _) = self.list_in(SUPPORTED_GROUPS).as_chunks();
         groups.iter().map(|&group| u16::from_be_bytes(group).into())
+    }
+
+    /// The application protocols that the client offers.
+    pub fn protocols(&self) -> impl Iterator<Item = &[u8]> {
+        let mut list = self.list_in(ALPN);
+        iter::from_fn(move || take_vector::<1>(&mut list))
     }
 
     fn body(&self) -> Option<&[u8]> {

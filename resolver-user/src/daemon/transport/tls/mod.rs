@@ -72,6 +72,17 @@ impl TlsServer {
         config.clone()
     }
 
+    /// Over TCP the port tells the protocol, so a client that offers only others than ours is served without
+    /// ALPN, as by Unbound, BIND and dnsdist.
+    fn acceptor_for(&self, hello: Hello) -> TlsAcceptor {
+        let mut config = self.config_for(&hello);
+        let is_ours = |protocol: &[u8]| config.alpn_protocols.iter().any(|ours| ours == protocol);
+        if hello.protocols().next().is_some() && !hello.protocols().any(is_ours) {
+            Arc::make_mut(&mut config).alpn_protocols.clear();
+        }
+        config.into()
+    }
+
     /// `None` if the handshake fails, or a limit ends it.
     pub async fn accept(
         &self,
@@ -82,10 +93,9 @@ impl TlsServer {
         let accept = async {
             let (hello, records) = Hello::read(&mut stream).await?;
             stream.put_back(records);
-            let handshake = TlsAcceptor::from(self.config_for(&{ hello }))
-                .accept_with(stream, |session| {
-                    session.set_buffer_limit(Some(TLS_OUTPUT_LIMIT))
-                });
+            let handshake = self.acceptor_for(hello).accept_with(stream, |session| {
+                session.set_buffer_limit(Some(TLS_OUTPUT_LIMIT))
+            });
             self.handshakes.begin(registration.lane(), handshake).await
         };
         supervise(registration, accept).await?.ok().map(Box::new)

@@ -1,5 +1,7 @@
 //! What TLS to upstreams and TLS from clients have in common.
 
+mod authorities;
+
 use std::{path::Path, sync::Arc};
 
 use anyhow::{Result, ensure};
@@ -8,7 +10,13 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject},
 };
 
+use x509_cert::certificate::{CertificateInner, Raw};
+
+pub use self::authorities::{Authorities, public_key};
 use crate::config::read_text;
+
+/// A parsed certificate. Unlike rustls's own parser, this one also reads version 1, and gives the dates.
+pub type Certificate = CertificateInner<Raw>;
 
 #[expect(
     deprecated,
