@@ -18,6 +18,7 @@ mod limits;
 mod listeners;
 mod lists;
 mod live;
+mod local;
 mod model;
 mod prediction;
 mod prefix;
@@ -41,12 +42,13 @@ pub use assignment::Assignment;
 pub use clients::{ClientsConfig, OutputLimit};
 pub use dnstap::{Collector, DnstapConfig};
 pub use error::{ConfigError, InvalidValue};
-pub use filter::{FilterConfig, Identity, LocalConfig, LocalRecord, PrivateReverse};
+pub use filter::FilterConfig;
 pub use interface::InterfaceName;
 pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
 pub use listeners::{HttpsConfig, ProxyProtocolConfig, QuicConfig, TlsConfig, UrlPath};
 pub use lists::{ListAction, ListConfig, ListFormat, ListName, ListSource, OWN_LISTS};
 pub use live::LiveConfig;
+pub use local::{Identity, LocalConfig, LocalRecord, PrivateReverse};
 pub use model::{
     CacheConfig, Config, ControlConfig, LogConfig, LogFormat, LogLevel, MetricsConfig,
     MetricsListen, XdpConfig, XdpMode, default_control_socket,

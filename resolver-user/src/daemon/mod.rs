@@ -69,6 +69,9 @@ pub fn check(config: &Config) -> Result<()> {
     {
         warn!("{warning}");
     }
+    for path in &config.local.hosts_files {
+        crate::lists::read_hosts_file_blocking(path).context("cannot use local.hosts-files")?;
+    }
     filter::check(config)
 }
 

@@ -1,5 +1,6 @@
 //! Keeps the filter in step with the configuration, the lists' sources and the hosts files.
 
+mod check;
 mod list;
 mod load;
 mod next;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 use resolver_common::{filter::MAX_LISTS, key::Seed, time::Moment};
 use tokio::task::{spawn_blocking, yield_now};
 
+pub use self::check::check;
 use self::{
     list::ListState,
     load::Loader,
@@ -89,17 +91,6 @@ fn with_common_zones(old: &Config, new: &Config) -> Option<Config> {
         common.zones.retain(|zone| has(old, zone));
         common
     })
-}
-
-/// Reads each list that is a file, for `xdpdns check`.
-pub fn check(config: &Config) -> Result<()> {
-    for path in &config.local.hosts_files {
-        lists::read_hosts_file_blocking(path).context(BAD_HOSTS_FILE)?;
-    }
-    config
-        .lists
-        .iter()
-        .try_for_each(|list| list::check(list, config.filter.max_list_size))
 }
 
 fn store(config: &Config) -> Store {
