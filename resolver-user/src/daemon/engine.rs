@@ -1,6 +1,14 @@
 //! Runs the resolver: gives it the time, and carries out its actions.
 
-use std::{io, net::IpAddr, pin::pin, sync::Arc};
+use std::{
+    io,
+    net::IpAddr,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
 
 use arc_swap::ArcSwap;
 use futures_util::future::Abortable;
@@ -43,6 +51,8 @@ pub enum ReplyChannel {
 
 struct FetchJob {
     request: FetchRequest,
+    /// [`Engine::switches`] as it was before the query was admitted.
+    switches: u64,
     /// Held until the fetch first runs.
     starting: Option<TaskTrackerToken>,
     _running: TaskTrackerToken,
@@ -52,6 +62,8 @@ pub struct Engine {
     resolver: Resolver<ReplyTo>,
     /// Replaced on reload. Running fetches keep the old set.
     upstreams: ArcSwap<Upstreams>,
+    /// How often they have been replaced.
+    switches: AtomicU64,
     pub connections: Arc<Connections>,
     /// The tasks that may still owe a client a reply.
     pub tasks: TaskTracker,
@@ -70,6 +82,7 @@ impl Engine {
         let engine = Arc::new(Self {
             resolver,
             upstreams: ArcSwap::from_pointee(upstreams),
+            switches: AtomicU64::new(0),
             connections,
             tasks: TaskTracker::new(),
             idle_fetchers: IdleTasks::new(),
@@ -87,6 +100,7 @@ impl Engine {
     }
 
     pub fn set_upstreams(&self, upstreams: Upstreams) {
+        self.switches.fetch_add(1, SeqCst);
         self.upstreams.store(upstreams.into());
     }
 
@@ -129,19 +143,26 @@ impl Engine {
         starting: Option<&TaskTracker>,
         step: impl FnOnce(&Resolver<ReplyTo>, Moment) -> T,
     ) -> T {
+        let switches = self.switches.load(SeqCst);
         let result = step(&self.resolver, clock::now());
         self.resolver
             .take_actions()
             .into_iter()
-            .for_each(|action| self.perform(action, starting));
+            .for_each(|action| self.perform(action, starting, switches));
         result
     }
 
-    fn perform(self: &Arc<Self>, action: Action<ReplyTo>, starting: Option<&TaskTracker>) {
+    fn perform(
+        self: &Arc<Self>,
+        action: Action<ReplyTo>,
+        starting: Option<&TaskTracker>,
+        switches: u64,
+    ) {
         match action {
             Action::Fetch(request) => {
                 let job = FetchJob {
                     request,
+                    switches,
                     starting: starting.map(TaskTracker::token),
                     _running: self.tasks.token(),
                 };
@@ -169,6 +190,13 @@ impl Engine {
     async fn fetch(self: &Arc<Self>, job: FetchJob) {
         drop(job.starting);
         let (FetchRequest { id, key, abort }, upstreams) = (job.request, self.upstreams());
+        // A reload that removes a zone reserves its names again and then switches the upstreams. A query that
+        // was admitted before that must not go to the new ones.
+        if job.switches != self.switches.load(SeqCst)
+            && let Some(answer) = self.resolver.local_answer(&key)
+        {
+            return self.with(|resolver, now| resolver.finish(now, id, Ok(answer)));
+        }
         let fetch = pin!(upstreams.fetch(key, |key| self.resolver.local_answer(key)));
         if let Ok(result) = Abortable::new(fetch, abort).await {
             self.with(|resolver, now| resolver.finish(now, id, result));

@@ -178,6 +178,8 @@ impl Admin {
         listing
             .entries
             .sort_by(|one, other| one.question.cmp(&other.question));
+        // The scan meets an entry twice if it moves meanwhile.
+        (listing.entries).dedup_by(|one, other| one.question == other.question);
         listing
     }
 

@@ -226,6 +226,11 @@ fn a_reserved_name_that_a_reload_releases_never_reaches_the_old_servers() -> Res
 }
 
 #[test]
+fn a_reserved_name_whose_zone_a_reload_removes_never_reaches_the_default_servers() -> Result<()> {
+    expect_no_leak((0..=ONION_ZONES).rev())
+}
+
+#[test]
 fn a_change_whose_connection_closes_midway_is_made_whole() -> Result<()> {
     let (folder, site) = (tempfile::TempDir::new()?, site()?);
     // The change stops at this file, which it reads after it has begun and before it takes effect.
