@@ -106,6 +106,7 @@ impl ExtendedError {
     pub const OTHER: Self = Self(0);
     pub const STALE_ANSWER: Self = Self(3);
     pub const CACHED_ERROR: Self = Self(13);
+    pub const FORGED_ANSWER: Self = Self(4);
     pub const BLOCKED: Self = Self(15);
     pub const PROHIBITED: Self = Self(18);
     pub const NOT_SUPPORTED: Self = Self(21);

@@ -43,7 +43,7 @@ impl Alias {
     pub fn complete(self, name: Name<'_>, answer: &Answer<'_>, ttls: Ttls) -> Answer<'static> {
         let error = self
             .list
-            .map_or(answer.summary.error, |_| ExtendedError::BLOCKED);
+            .map_or(answer.summary.error, |_| ExtendedError::FORGED_ANSWER);
         if answer.rcode() == Rcode::SERV_FAIL {
             return Answer::failure(answer.summary.error);
         }

@@ -72,7 +72,7 @@ impl<R: Send> LockedShard<'_, R> {
     fn would_be_fetched(&self, expected: &Expected) -> bool {
         let Expected { key, until, .. } = expected;
         let is_listed = self.active_filter(*until).is_some_and(|filter| {
-            filter.classify(key, &Answer::failure(ExtendedError::NONE)) == EntryClass::Listed
+            filter.classify(key, &Answer::failure(ExtendedError::NONE)) != EntryClass::Clean
         });
         (!is_listed || expected.is_served_despite_rules) && !self.is_blocked(*until, key)
     }
