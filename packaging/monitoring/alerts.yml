@@ -78,7 +78,7 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "The certificate expires soon, or is not valid." }
       - alert: XdpdnsWarning
-        expr: xdpdns_warnings{topic=~"access|connections|reload|files|snapshot|log"} > 0
+        expr: xdpdns_warnings{topic=~"access|connections|hosts|settings|reload|files|snapshot|log"} > 0
         for: 15m
         labels: { severity: warning }
         annotations: { summary: "xdpdns status shows a warning." }

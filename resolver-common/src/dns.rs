@@ -19,6 +19,7 @@ pub const CLASS_ANY: u16 = 255;
 /// RFC 5001.
 pub const OPTION_NSID: u16 = 3;
 pub const TYPE_OPT: u16 = 41;
+const TYPE_DS: u16 = 43;
 /// An OPT record without options.
 pub const OPT_LEN: usize = 11;
 /// An Extended DNS Error option without text.
@@ -126,6 +127,16 @@ impl ExtendedError {
             EXTENDED_ERROR_LEN
         }
     }
+}
+
+/// Whether the made-up SOA of a negative answer belongs to the denied name's parent, and not to the name itself.
+///
+/// The owner is as deep as it can be, since a resolver that forwards one zone to us takes an SOA above that zone
+/// for a lame reply. But a name that does not exist owns nothing, and dnsmasq would turn its NXDOMAIN into NODATA.
+/// And a DS record is the parent's (RFC 4035 §3.1.4.1). A top-level name keeps the SOA in either case.
+#[inline(always)]
+pub const fn is_parents_soa(rcode: Rcode, record_type: u16, labels: usize) -> bool {
+    labels > 1 && (rcode.0 == Rcode::NX_DOMAIN.0 || record_type == TYPE_DS)
 }
 
 /// The most that a client which advertised `size` is sent over UDP (RFC 6891 §6.2.5).

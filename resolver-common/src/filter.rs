@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::dns::{Rcode, is_parents_soa};
 use crate::key::KeyFields;
 use crate::shared::Shared;
 
@@ -204,6 +205,17 @@ impl BlockedReply {
         Self::NullAaaa,
         Self::Truncated,
     ];
+
+    /// Each stored reply's one record is owned by a pointer to the question's name. Returns whether that
+    /// must [point to its parent](is_parents_soa) instead.
+    #[inline(always)]
+    pub const fn is_parents(self, kind: KeyFields, labels: usize) -> bool {
+        match self {
+            Self::NxDomain => is_parents_soa(Rcode::NX_DOMAIN, kind.record_type(), labels),
+            Self::NoData => is_parents_soa(Rcode::NO_ERROR, kind.record_type(), labels),
+            _ => false,
+        }
+    }
 
     /// The reply for [`Action::Block`]. `answer` is a [`BlockAnswer`]. Firefox turns its own DNS over
     /// HTTPS off only if its canary name does not resolve.

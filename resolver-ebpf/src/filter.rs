@@ -263,6 +263,10 @@ impl Table {
             ),
         };
         self.copy_reply(opaque(reply as usize), scratch);
+        if reply.is_parents(scratch.query.kind, scratch.filtering.labels) {
+            let parent = HEADER_LEN as u8 + scratch.filtering.starts[1];
+            scratch.message.set(scratch.query.end + 1, parent);
+        }
         Ruling::Reply
     }
 

@@ -1,6 +1,7 @@
 //! The settings of `[upstream]` and of each `[[zone]]`.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,13 +10,14 @@ use toml_edit::{InlineTable, Value};
 
 use super::error::InvalidValue;
 use super::kinds::{Kind, blame};
+use super::reverse::{prefix_in, reverse_zones};
 use super::{Config, Host, SETTINGS, Scheme, Server, Setting, Weights};
 use crate::wire::DomainName;
 
 const SECTION: &str = "upstream.";
 /// Far more than can be tried within any timeout.
 const MOST_SERVERS: usize = 64;
-const MOST_ZONES: usize = 1024;
+pub(super) const MOST_ZONES: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UpstreamConfig {
@@ -233,10 +235,35 @@ impl Kind for IpFamilyKind {
 /// A suffix with upstreams of its own.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Zone {
+    /// As it is written, which may be a prefix.
     pub name: DomainName,
+    /// The names that it serves: its own, or the reverse zones of its prefix that no other zone has.
+    pub(super) serves: Vec<DomainName>,
     pub upstream: UpstreamConfig,
     /// The settings that the zone sets itself rather than inherits.
     own: Vec<&'static Setting>,
+}
+
+impl Config {
+    /// Each name that has upstreams of its own, with the zone that gives them.
+    pub fn zone_names(&self) -> impl Iterator<Item = (&DomainName, &Zone)> {
+        (self.zones.iter()).flat_map(|zone| zone.serves.iter().map(move |name| (name, zone)))
+    }
+}
+
+/// A name that is written out beats a prefix, and a longer prefix a shorter one.
+fn share_out_names(zones: &mut [Zone]) {
+    let mut zones = Vec::from_iter(zones.iter_mut().map(|zone| (prefix_in(&zone.name), zone)));
+    zones.sort_by_key(|(prefix, _)| prefix.map(|prefix| Reverse(prefix.prefix_len())));
+    let mut taken = HashSet::new();
+    for (prefix, zone) in zones {
+        zone.serves = prefix.map_or_else(|| vec![zone.name.clone()], reverse_zones);
+        zone.serves.retain(|name| !taken.contains(name));
+        if taken.len() + zone.serves.len() > MOST_ZONES {
+            zone.serves.clear();
+        }
+        taken.extend(zone.serves.clone());
+    }
 }
 
 impl Zone {
@@ -311,6 +338,7 @@ impl Zone {
         own.sort_by_key(|&setting| SETTINGS.iter().position(|other| other == setting));
         Ok(Self {
             name,
+            serves: Vec::new(),
             upstream: config.upstream,
             own,
         })
@@ -346,6 +374,7 @@ impl Kind for Zones {
             }
             zones.push(zone);
         }
+        share_out_names(&mut zones);
         Ok(zones)
     }
 

@@ -69,9 +69,11 @@ pub fn check(config: &Config) -> Result<()> {
     {
         warn!("{warning}");
     }
-    for path in &config.local.hosts_files {
-        crate::lists::read_hosts_file_blocking(path).context("cannot use local.hosts-files")?;
-    }
+    config
+        .mistakes()
+        .iter()
+        .for_each(|mistake| warn!("{mistake}"));
+    filter::check_hosts_files(config)?;
     filter::check(config)
 }
 

@@ -143,6 +143,7 @@ impl Running {
             .into_iter()
             .try_for_each(|listener| listeners.open(listener))?;
         let warnings = Arc::new(Warnings::default());
+        warnings.report(Topic::Settings, config.mistakes());
         let mut running = Self {
             saver: Saver::new(engine.clone(), warnings.clone(), &config.cache),
             warnings,
@@ -423,6 +424,7 @@ impl Running {
         self.renew_certificate(certificate).await?;
         dnstap::configure(&config.dnstap);
 
+        self.warnings.report(Topic::Settings, config.mistakes());
         self.saver.configure(&config.cache);
         logging::set_level(config.log.level);
         let limits = (self.descriptors).fit(config, own_descriptors(&self.listeners.all()));

@@ -16,6 +16,8 @@ pub enum Topic {
     Interface,
     Kernel,
     Filter,
+    Hosts,
+    Settings,
     Reload,
     Files,
     Snapshot,
@@ -25,7 +27,7 @@ pub enum Topic {
 
 impl Topic {
     /// In the order of declaration, which is that of `status`.
-    const ALL: [(Self, &str); 13] = [
+    const ALL: [(Self, &str); 15] = [
         (Self::Listener, "listener"),
         (Self::Upstream, "upstream"),
         (Self::Access, "access"),
@@ -34,6 +36,8 @@ impl Topic {
         (Self::Interface, "interface"),
         (Self::Kernel, "kernel"),
         (Self::Filter, "filter"),
+        (Self::Hosts, "hosts"),
+        (Self::Settings, "settings"),
         (Self::Reload, "reload"),
         (Self::Files, "files"),
         (Self::Snapshot, "snapshot"),

@@ -42,16 +42,16 @@ impl<T> ByZone<T> {
     ) -> Result<Self, E> {
         let root = DomainName::from(hickory_proto::rr::Name::root());
         let (roots, zones): (Vec<_>, Vec<_>) =
-            config.zones.iter().partition(|zone| zone.name == root);
+            config.zone_names().partition(|(name, _)| **name == root);
         let root = make(
             &root,
             roots
                 .first()
-                .map_or(&config.upstream, |zone| &zone.upstream),
+                .map_or(&config.upstream, |(_, zone)| &zone.upstream),
         )?;
         let zones = zones
             .iter()
-            .map(|zone| Ok((zone.name.to_wire(), make(&zone.name, &zone.upstream)?)));
+            .map(|(name, zone)| Ok((name.to_wire(), make(name, &zone.upstream)?)));
         Ok(Self {
             root,
             zones: zones.collect::<Result<_, E>>()?,

@@ -7,11 +7,11 @@ use std::collections::HashMap;
 use hickory_proto::rr::RecordType;
 use resolver_common::dns::{
     EXTENDED_ERROR_LEN, ExtendedError, HEADER_LEN, MAX_LABEL_LEN, MAX_NAME_LEN, MIN_UDP_LIMIT,
-    OPT_LEN, QUESTION_TAIL_LEN, Rcode,
+    OPT_LEN, QUESTION_TAIL_LEN, Rcode, is_parents_soa,
 };
 
 use super::{
-    Answer, Name, Summary, number,
+    Answer, Key, Name, Summary, number,
     records::{self, POINTER, POINTER_OFFSET, Record},
 };
 
@@ -118,11 +118,11 @@ impl UncompressedRecord {
         })
     }
 
-    /// Makes a negative answer cacheable for `ttl` seconds. It is the root's, and so fits any name.
-    pub fn soa(ttl: u32) -> Self {
+    /// Makes a negative answer cacheable for `ttl` seconds.
+    pub fn soa(owner: Name<'_>, ttl: u32) -> Self {
         let numbers = [1, ttl, ttl, ttl, ttl].map(u32::to_be_bytes);
         Self {
-            owner: [0].into(),
+            owner: owner.0.into(),
             record_type: RecordType::SOA,
             class: records::CLASS_IN,
             ttl,
@@ -226,22 +226,33 @@ impl Answer<'_> {
         })
     }
 
-    /// An answer of our own to a question for `name`. Without `data`, the records of the type that was
+    /// An answer of our own. Without `data`, the records of the type that was
     /// asked for, it gets an SOA with `negative_ttl`. `aliases` come first.
     pub fn local(
-        name: Name<'_>,
-        (rcode, error): (Rcode, ExtendedError),
+        key: &Key,
+        status: (Rcode, ExtendedError),
         mut aliases: Vec<UncompressedRecord>,
         data: Vec<UncompressedRecord>,
         negative_ttl: u32,
     ) -> Answer<'static> {
-        let soa = Vec::from_iter(
-            data.is_empty()
-                .then(|| UncompressedRecord::soa(negative_ttl)),
-        );
+        let denied = aliases.last().map_or(key.name(), |alias| Name(&alias.data));
+        let is_parents =
+            is_parents_soa(status.0, key.kind().record_type(), denied.labels().count());
+        let owner = denied.suffixes().nth(is_parents.into()).unwrap_or(denied);
+        let soa = (data.is_empty()).then(|| UncompressedRecord::soa(owner, negative_ttl));
         aliases.extend(data);
+        Self::made_of(key.name(), status, aliases, soa)
+    }
+
+    /// An answer of our own, with just these records.
+    pub fn made_of(
+        name: Name<'_>,
+        (rcode, error): (Rcode, ExtendedError),
+        answers: Vec<UncompressedRecord>,
+        soa: Option<UncompressedRecord>,
+    ) -> Answer<'static> {
         let summary = Self::bare(rcode.flags(), error).summary;
-        Self::from_records(name, summary, &[aliases, soa, Vec::new()])
+        Self::from_records(name, summary, &[answers, Vec::from_iter(soa), Vec::new()])
             .unwrap_or(Answer::failure(ExtendedError::OTHER))
     }
 

@@ -50,7 +50,7 @@ impl Kernel {
 }
 
 /// Something that set-up has downloaded or built for guests.
-pub(super) fn prepared(name: &str) -> Result<PathBuf> {
+pub(crate) fn prepared(name: &str) -> Result<PathBuf> {
     const ADVICE: &str = "use `cargo xtask test` or `cargo xtask guests`, on x86-64";
     let folder = env::var_os(FOLDER_VARIABLE)
         .with_context(|| format!("{FOLDER_VARIABLE} does not name the guests' folder; {ADVICE}"))?;

@@ -4,7 +4,7 @@
 
 mod card;
 mod initramfs;
-mod kernel;
+pub(crate) mod kernel;
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;

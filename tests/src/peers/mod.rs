@@ -5,6 +5,7 @@ mod dnsdist;
 mod dnsmasq;
 mod knot;
 pub mod nginx;
+pub mod resolved;
 mod unbound;
 
 use std::fs;
@@ -127,7 +128,8 @@ impl Peer {
         })
     }
 
-    fn launch(
+    /// Starts it with a whole configuration of the caller's own, made for the given folder.
+    pub fn launch(
         &self,
         netns: &Netns,
         wrapper: &str,
@@ -143,19 +145,22 @@ impl Peer {
         command.args(self.arguments).arg(file);
         command.current_dir(folder.path());
         let mut process = Process::spawn(self.name, command)?;
-
-        let client = Client::udp(netns, listen)?;
-        wait_until(&format!("{} to reply", self.name), || {
-            process.ensure_running()?;
-            // Until it listens, both steps can fail with "connection refused".
-            let reply = client
-                .send(&Query::a("ready.example.com"))
-                .and_then(|()| client.receive_within(Duration::from_millis(200)));
-            Ok(matches!(reply, Ok(Some(_))))
-        })?;
+        await_reply(netns, listen, &mut process)?;
         Ok(RunningPeer {
             process,
             _folder: folder,
         })
     }
+}
+
+fn await_reply(netns: &Netns, listen: SocketAddr, process: &mut Process) -> Result<()> {
+    let client = Client::udp(netns, listen)?;
+    wait_until("the peer to reply", || {
+        process.ensure_running()?;
+        // Until it listens, both steps can fail with "connection refused".
+        let reply = client
+            .send(&Query::a("ready.example.com"))
+            .and_then(|()| client.receive_within(Duration::from_millis(200)));
+        Ok(matches!(reply, Ok(Some(_))))
+    })
 }

@@ -42,6 +42,9 @@ const NSD: Need = tool("nsd", "nsd");
 const UNBOUND: Need = tool("unbound", "unbound");
 const DNSDIST: Need = tool("dnsdist", "dnsdist");
 const NAMED: Need = tool("named", "bind9");
+const DNSMASQ: Need = tool("dnsmasq", "dnsmasq-base");
+const NAMED_CHECKZONE: Need = tool("named-checkzone", "bind9-utils");
+const NSUPDATE: Need = tool("nsupdate", "bind9-dnsutils");
 const NFT: Need = tool("nft", "nftables");
 const HAPROXY: Need = tool("haproxy", "haproxy");
 const NGINX: Need = tool("nginx", "nginx-light");
@@ -100,7 +103,11 @@ impl Purpose {
                 NSD,
                 UNBOUND,
                 NAMED,
+                NAMED_CHECKZONE,
+                NSUPDATE,
                 DNSDIST,
+                DNSMASQ,
+                Need::Guest(Part::Resolved),
                 SQUID,
                 HAPROXY,
                 NGINX,

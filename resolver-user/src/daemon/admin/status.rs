@@ -132,6 +132,8 @@ impl Admin {
         );
         self.warnings
             .show(Topic::Filter, filter_warnings(&stats.filter));
+        self.warnings
+            .show(Topic::Hosts, self.filtering.hosts_warnings());
     }
 
     pub(super) fn status(&self) -> Result<Status> {

@@ -1,6 +1,7 @@
 //! Keeps the filter in step with the configuration, the lists' sources and the hosts files.
 
 mod check;
+mod hosts;
 mod list;
 mod load;
 mod next;
@@ -9,15 +10,16 @@ mod refresh;
 mod tests;
 mod watch;
 
-use std::{collections::HashMap, net::IpAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use resolver_common::{filter::MAX_LISTS, key::Seed, time::Moment};
 use tokio::task::{spawn_blocking, yield_now};
 
-pub use self::check::check;
+pub use self::{check::check, hosts::check as check_hosts_files};
 use self::{
+    hosts::Hosts,
     list::ListState,
     load::Loader,
     next::{Built, NextFilter, Plan},
@@ -26,7 +28,7 @@ use super::engine::Engine;
 use crate::{
     clock,
     config::{Config, OWN_LISTS, Zone},
-    lists::{self, Stamp, Store},
+    lists::Store,
     policy::{
         Scope,
         filter::{Filter, MAX_RULES},
@@ -38,7 +40,6 @@ use crate::{
     xdp::{FilterSwitch, Program, RulesWriter},
 };
 
-const BAD_HOSTS_FILE: &str = "cannot use local.hosts-files";
 /// A pause is for finding a fault, and one that is forgotten should end.
 const LONGEST_PAUSE: Duration = Duration::from_hours(7 * 24);
 
@@ -61,25 +62,12 @@ struct State {
     filter: Arc<Filter>,
     rule_counts: [u64; MAX_LISTS],
     lists: Vec<ListState>,
-    /// Each as it was last read.
-    hosts_files: HashMap<PathBuf, Stamp>,
+    hosts: Hosts,
     /// The name under which the encrypted listeners are advertised.
     server_name: Option<DomainName>,
     /// The queries that each list has blocked, up to when the counters by index stood at `counted`.
     blocked: HashMap<String, u64>,
     counted: [u64; MAX_LISTS],
-}
-
-/// The entries of `local.hosts-files`, and the stamp that each file had before it was read.
-async fn read_hosts_files(
-    config: &Config,
-) -> Result<(Vec<(IpAddr, DomainName)>, HashMap<PathBuf, Stamp>)> {
-    let (mut entries, mut stamps) = (Vec::new(), HashMap::new());
-    for path in &config.local.hosts_files {
-        stamps.insert(path.clone(), Stamp::of(path).await);
-        entries.extend(lists::read_hosts_file(path).await.context(BAD_HOSTS_FILE)?);
-    }
-    Ok((entries, stamps))
 }
 
 /// `new` with only the zones that `old` has too, so that it releases a reserved name only if both do.
@@ -123,7 +111,7 @@ impl Filtering {
             filter: Filter::empty(seed).into(),
             rule_counts: [0; _],
             lists: Vec::new(),
-            hosts_files: HashMap::new(),
+            hosts: Hosts::new(),
             server_name: None,
             blocked: HashMap::new(),
             counted: [0; _],
@@ -145,8 +133,8 @@ impl Filtering {
     }
 
     /// Returns once the settings are in force, in the kernel and for cached answers too. New lists are
-    /// read from their files or their copies, and nothing is fetched yet. With `None`, the settings stay
-    /// and only the files are read again.
+    /// read from their files or their copies, and nothing is fetched yet. With `None`, the settings stay,
+    /// and the local names are made anew from the hosts files as they were last read.
     pub async fn configure(self: &Arc<Self>, config: Option<&Config>) -> Result<()> {
         self.configure_with(config, None).await
     }
@@ -178,10 +166,14 @@ impl Filtering {
                 state.server_name.clone(),
             )
         };
+        let hosts_files = match &config {
+            Some(config) => Some(self.read_hosts_files(config).await?),
+            None => None,
+        };
         let Some(config) = config.or(old_config.clone()) else {
             return Ok(());
         };
-        let (hosts, hosts_files) = read_hosts_files(&config).await?;
+        let hosts = self.hosts_entries(&config).await?;
         let (old, new) = (old_config.clone(), config.clone());
         let (local, local_meanwhile) = spawn_blocking(move || {
             let names_under = |config: &Config| {
@@ -226,7 +218,10 @@ impl Filtering {
             (self.engine.flush(Scope::LocalTargets([old_local, local]))).await?;
         }
         let mut state = self.state.lock();
-        (state.config, state.lists, state.hosts_files) = (Some(config), lists, hosts_files);
+        (state.config, state.lists) = (Some(config), lists);
+        if let Some(files) = hosts_files {
+            state.hosts.watch(files);
+        }
         Ok(())
     }
 

@@ -11,7 +11,6 @@ use tokio::{
     task::JoinSet,
     time::{Instant, sleep, timeout_at},
 };
-use tracing::{info, warn};
 
 use super::Filtering;
 use crate::{
@@ -59,7 +58,8 @@ impl Stamps {
 struct Due {
     files: Vec<ListName>,
     fetches: Vec<ListName>,
-    hosts_file: Option<PathBuf>,
+    hosts_files: Vec<PathBuf>,
+    has_departed_names: bool,
 }
 
 impl Filtering {
@@ -85,8 +85,11 @@ impl Filtering {
                     tokio::spawn(self.clone().refresh_together(lists));
                 }
             }
-            if let Some(path) = due.hosts_file {
-                tokio::spawn(self.clone().reread_hosts_files(path));
+            for path in due.hosts_files {
+                tokio::spawn(self.clone().reread_hosts_file(path));
+            }
+            if due.has_departed_names {
+                tokio::spawn(self.clone().drop_departed_names());
             }
             sleep(files::INTERVAL).await;
         }
@@ -98,7 +101,7 @@ impl Filtering {
             ListSource::File(path) => Some(path),
             _ => None,
         });
-        lists.chain(state.hosts_files.keys()).cloned().collect()
+        lists.chain(state.hosts.paths()).cloned().collect()
     }
 
     fn take_due(&self, stamps: &Stamps) -> Due {
@@ -126,21 +129,8 @@ impl Filtering {
             queue.push(list.config.name.clone());
             list.due = Moment::NEVER;
         }
-        for (path, read) in &mut state.hosts_files {
-            if let Some((stamp, _)) = stamps.of(path)
-                && std::mem::replace(read, stamp) != stamp
-            {
-                due.hosts_file = Some(path.clone());
-            }
-        }
+        due.hosts_files = state.hosts.take_due(now, |path| stamps.of(path));
+        due.has_departed_names = state.hosts.take_expiry(now);
         due
-    }
-
-    async fn reread_hosts_files(self: Arc<Self>, changed: PathBuf) {
-        let changed = changed.display().to_string();
-        match self.configure(None).await {
-            Ok(()) => info!("read {changed} again, which has changed"),
-            Err(error) => warn!("{changed} has changed, and is not used: {error:#}"),
-        }
     }
 }

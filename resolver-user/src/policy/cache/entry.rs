@@ -382,7 +382,7 @@ impl<'a> Entry<'a> {
             EntryClass::Blocked => {
                 let (list, reply) = filter.reply_for_all(&self.key(filter.seed()), &answer)?;
                 let shape = RecordLayout::new(self.kind, reply.sections.len() as u16);
-                (shape.blocked_by(list), reply.clone(), None)
+                (shape.blocked_by(list), reply.into_owned(), None)
             }
             EntryClass::Local => (rotating.with_class(RecordClass::Local), answer, None),
             _ if self.is_stale() => (

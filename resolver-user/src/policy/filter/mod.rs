@@ -32,7 +32,7 @@ use super::local::LocalNames;
 use crate::{
     config::{Config, FilterConfig, OWN_LISTS},
     memory::Memory,
-    wire::{Answer, Name, RecordData},
+    wire::{Answer, Name, RecordData, UncompressedRecord},
 };
 
 /// Firefox asks for it to learn whether the network filters.
@@ -62,14 +62,11 @@ pub struct Filter {
 
 fn blocked_reply(reply: BlockedReply, ttl: u32) -> Answer<'static> {
     // The answer's owner is a pointer to the question's name, so it fits any other name too.
-    let with = |rcode, data| {
-        Answer::local(
-            CANARY,
-            (rcode, ExtendedError::BLOCKED),
-            Vec::new(),
-            data,
-            ttl,
-        )
+    let with = |rcode, data: Vec<_>| {
+        let soa = data
+            .is_empty()
+            .then(|| UncompressedRecord::soa(CANARY, ttl));
+        Answer::made_of(CANARY, (rcode, ExtendedError::BLOCKED), data, soa)
     };
     let zeroes = |record_type, len| {
         vec![

@@ -64,8 +64,8 @@ impl Filter {
         }
     }
 
-    /// The reply for this match, if it is the same for any name.
-    fn fixed_reply(&self, key: &Key, found: &Match<'_>) -> Option<&Answer<'static>> {
+    /// The reply for this match, if it is one of those that the kernel has too.
+    fn fixed_reply(&self, key: &Key, found: &Match<'_>) -> Option<Cow<'_, Answer<'static>>> {
         let reply = match found.action {
             Action::Block => {
                 BlockedReply::for_block(self.answer as u8, key.kind(), key.name() == CANARY)
@@ -74,7 +74,12 @@ impl Filter {
             Action::NoData if found.aliases.is_empty() => BlockedReply::NoData,
             _ => return None,
         };
-        Some(&self.replies[reply as usize])
+        let mut answer = Cow::Borrowed(&self.replies[reply as usize]);
+        if reply.is_parents(key.kind(), key.name().labels().count()) {
+            // The low byte of the owner's pointer skips the first label.
+            answer.to_mut().sections.to_mut()[1] += 1 + key.name().0[0];
+        }
+        Some(answer)
     }
 
     /// `ttls` is for the aliases that an RPZ action keeps.
@@ -86,7 +91,7 @@ impl Filter {
         ttls: Ttls,
     ) -> Ruling<'_> {
         if let Some(reply) = self.fixed_reply(key, &found) {
-            return Ruling::Reply(found.list, Cow::Borrowed(reply));
+            return Ruling::Reply(found.list, reply);
         }
         for alias in &mut found.aliases {
             alias.ttl = match ttls {
@@ -121,7 +126,7 @@ impl Filter {
             },
         };
         let answer = Answer::local(
-            key.name(),
+            key,
             (rcode, ExtendedError::BLOCKED),
             found.aliases,
             data,
@@ -135,7 +140,7 @@ impl Filter {
         &self,
         key: &Key,
         answer: &Answer<'_>,
-    ) -> Option<(ListIndex, &Answer<'static>)> {
+    ) -> Option<(ListIndex, Cow<'_, Answer<'static>>)> {
         let found = self.find_match(key, None, Some(answer))?;
         Some((found.list, self.fixed_reply(key, &found)?))
     }

@@ -1,6 +1,7 @@
 //! The names that the daemon answers itself, and never forwards.
 
 mod discovery;
+mod hosts;
 mod reserved;
 
 use std::{
@@ -11,14 +12,16 @@ use std::{
 use hickory_proto::rr::{self, RecordType};
 use resolver_common::{
     dns::{CLASS_ANY, CLASS_CH, CLASS_IN, ExtendedError, Rcode},
+    key::KeyFields,
     rules::Scope,
 };
 
+pub use self::hosts::{HostsEntry, HostsFiles};
 use self::reserved::Reserved;
 use super::alias::Alias;
 use crate::{
     config::{Config, Identity, LocalRecord},
-    wire::{Answer, DomainName, Key, Name, RecordData, UncompressedRecord, ip_address},
+    wire::{Answer, Key, Name, RecordData, UncompressedRecord, ip_address},
 };
 
 /// The most local aliases in a row. More are a loop.
@@ -74,14 +77,13 @@ fn top_label(name: Name<'_>) -> &[u8] {
 
 impl LocalNames {
     /// `hosts` are the entries of `local.hosts-files`. A name in `local.records` takes none of them.
-    pub fn new(config: &Config, hosts: &[(IpAddr, DomainName)]) -> Self {
+    pub fn new(config: &Config, hosts: &[HostsEntry]) -> Self {
         let zones = config
-            .zones
-            .iter()
-            .filter(|zone| !zone.name.as_name().is_root());
+            .zone_names()
+            .filter(|(name, _)| !name.as_name().is_root());
         let mut local = Self {
             reserved: reserved::zones(config.local.private_reverse).collect(),
-            zones: zones.map(|zone| zone.name.to_wire()).collect(),
+            zones: zones.map(|(name, _)| name.to_wire()).collect(),
             identity: config.local.identity.clone(),
             ..Self::default()
         };
@@ -95,17 +97,15 @@ impl LocalNames {
         let configured: HashSet<_> = all.iter().map(|(owner, _)| owner.clone()).collect();
         let from_files = hosts
             .iter()
-            .map(|(ip, name)| (name.to_wire(), address_record(*ip)));
+            .map(|entry| (entry.name.clone(), address_record(entry.address)));
         all.extend(from_files.filter(|(owner, _)| !configured.contains(owner)));
+        let mut seen = HashSet::new();
         for (owner, record) in &all {
             let set = match owner.strip_prefix(b"\x01*") {
                 Some(parent) => local.wildcards.entry(parent.into()).or_default(),
                 None => local.exact.entry(owner.clone()).or_default(),
             };
-            if set
-                .iter()
-                .all(|other| (other.record_type, &other.data) != (record.record_type, &record.data))
-            {
+            if seen.insert((owner, record.record_type, &record.data)) {
                 set.push(record.clone());
             }
         }
@@ -191,17 +191,32 @@ impl LocalNames {
             .then_some(reserved)
     }
 
+    /// The records of the closest wildcard, unless a `[[zone]]` below that serves `name`.
+    fn wildcard_of(&self, name: Name<'_>) -> Option<&Vec<RecordData>> {
+        let outside_zones = name
+            .suffixes()
+            .take_while(|child| !self.zones.contains(child.0));
+        let mut steps = outside_zones.zip(name.suffixes().skip(1));
+        steps.find_map(|(_, parent)| self.wildcards.get(parent.0))
+    }
+
+    /// As [`find`](Self::find), for one type. Where a local name is the name of a `[[zone]]`, that zone's own
+    /// records still come from its servers, so that updates find their primary.
+    fn find_for(&self, name: Name<'_>, kind: KeyFields) -> Option<Found<'_>> {
+        let (found, asked) = (self.find(name)?, RecordType::from(kind.record_type()));
+        let is_left_to_zone = matches!(asked, RecordType::SOA | RecordType::NS)
+            && self.zones.contains(name.0)
+            && matches!(found, Found::Records(records)
+                if !records.iter().any(|record| [asked, RecordType::CNAME].contains(&record.record_type)));
+        (!is_left_to_zone).then_some(found)
+    }
+
     fn find(&self, name: Name<'_>) -> Option<Found<'_>> {
         let is_any_name_local = self.top_labels.contains(&[][..]);
         if !is_any_name_local && !self.top_labels.contains(top_label(name)) {
             return None;
         }
-        let wildcard = || {
-            name.suffixes()
-                .skip(1)
-                .find_map(|parent| self.wildcards.get(parent.0))
-        };
-        if let Some(records) = self.exact.get(name.0).or_else(wildcard) {
+        if let Some(records) = self.exact.get(name.0).or_else(|| self.wildcard_of(name)) {
             return Some(Found::Records(records));
         }
         Some(match self.reservation_of(name)? {
@@ -221,7 +236,7 @@ impl LocalNames {
     pub fn has(&self, key: &Key) -> bool {
         match key.kind().class() {
             CLASS_CH => self.about_server(key).is_some(),
-            _ => self.find(key.name()).is_some(),
+            _ => self.find_for(key.name(), key.kind()).is_some(),
         }
     }
 
@@ -251,7 +266,7 @@ impl LocalNames {
             data: [&[text.len() as u8], text].concat().into(),
         };
         Some(Answer::local(
-            key.name(),
+            key,
             (Rcode::NO_ERROR, ExtendedError::NONE),
             Vec::new(),
             vec![record],
@@ -264,7 +279,7 @@ impl LocalNames {
         Some(match self.answer(key)? {
             LocalAnswer::Whole(answer) => answer,
             LocalAnswer::Alias(alias) => Answer::local(
-                key.name(),
+                key,
                 (Rcode::NO_ERROR, ExtendedError::NONE),
                 Vec::new(),
                 alias.records,
@@ -279,7 +294,7 @@ impl LocalNames {
         }
         let (mut name, mut aliases) = (key.name(), Vec::new());
         let (rcode, data) = loop {
-            let records = match self.find(name) {
+            let records = match self.find_for(name, key.kind()) {
                 None if aliases.is_empty() => return None,
                 None => {
                     return Some(LocalAnswer::Alias(Box::new(Alias {
@@ -302,13 +317,13 @@ impl LocalNames {
                 }
             }
         };
-        Some(LocalAnswer::Whole(Answer::local(
-            key.name(),
-            (rcode, ExtendedError::NONE),
-            aliases,
-            data,
-            TTL,
-        )))
+        // A made-up SOA would be taken for the start of the zone. Without one, `nsupdate` goes on to the parent.
+        let seeks_zone = key.kind().record_type() == u16::from(RecordType::SOA);
+        let status = (rcode, ExtendedError::NONE);
+        Some(LocalAnswer::Whole(match data.is_empty() && seeks_zone {
+            true => Answer::made_of(key.name(), status, aliases, None),
+            false => Answer::local(key, status, aliases, data, TTL),
+        }))
     }
 }
 

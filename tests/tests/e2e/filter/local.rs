@@ -72,11 +72,12 @@ fn records_and_hosts_files_are_answered_and_followed() -> Result<()> {
     for (name, expected) in [
         ("printer", "NoError 192.0.2.21"),
         ("new.test", "NoError 192.0.2.21"),
-        ("printer.lan", "NXDomain"),
     ] {
         assert_eq!(summary(&site.ask(&question(name))?), expected, "{name}");
     }
-    Ok(())
+    wait_until("the name that has left to be blocked", || {
+        Ok(summary(&site.ask(&question("printer.lan"))?) == "NXDomain")
+    })
 }
 
 #[test]
@@ -166,18 +167,21 @@ fn a_cached_alias_follows_a_change_of_its_local_target() -> Result<()> {
     ] {
         files.write("hosts", &format!("{line}\n192.0.2.20 same.lan"))?;
         site.cli("reload")?;
-        assert_eq!(ask("to-nas.lan")?, expected);
+        wait_until(expected, || Ok(ask("to-nas.lan")? == expected))?;
         assert_eq!(site.way_of("to-same.lan")?, "xdp hit");
     }
     Ok(())
 }
 
 #[test]
-fn a_change_whose_hosts_file_is_missing_leaves_the_upstreams_too() -> Result<()> {
+fn a_change_whose_hosts_file_cannot_be_read_leaves_the_upstreams_too() -> Result<()> {
     let site = Files::new(&[])?.site("")?;
-    let change = "config set upstream.servers=127.0.0.1:5399 local.hosts-files=/absent/hosts";
-    let error = site.cli(change).expect_err("the file is missing");
-    assert!(format!("{error:#}").contains("/absent/hosts"), "{error:#}");
+    let change = "config set upstream.servers=127.0.0.1:5399 local.hosts-files=/etc";
+    let error = site.cli(change).expect_err("it is a folder");
+    assert!(
+        format!("{error:#}").contains("cannot read /etc"),
+        "{error:#}"
+    );
     assert_eq!(
         summary(&site.ask(&question("www.test"))?),
         "NoError 192.0.2.1"

@@ -5,6 +5,8 @@ mod blocking;
 mod copies;
 mod discovery;
 mod downloads;
+mod downstream;
+mod hosts;
 mod hung_files;
 mod local;
 mod rpz;

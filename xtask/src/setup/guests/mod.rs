@@ -1,4 +1,4 @@
-//! What guests boot from, and the benchmark's peers. It is kept in the user's cache, so that each checkout shares it.
+//! What guests boot from, and the servers that are unpacked and not installed. It is kept in the user's cache, so that each checkout shares it.
 
 mod archive;
 
@@ -49,6 +49,8 @@ pub enum Part {
     Debian,
     /// The `/usr` of a Debian 13 with the servers that the benchmark compares.
     Peers,
+    /// systemd-resolved. Installing it would take over this machine's `/etc/resolv.conf`.
+    Resolved,
 }
 
 pub fn folder() -> Result<PathBuf> {
@@ -68,6 +70,7 @@ impl Part {
             Self::Arm64Rust => "rust-arm64".to_owned(),
             Self::Debian => "debian-12".to_owned(),
             Self::Peers => "peers".to_owned(),
+            Self::Resolved => "resolved".to_owned(),
         }))
     }
 
@@ -83,6 +86,7 @@ impl Part {
                 .unwrap_or_default(),
             Self::Debian => "systemd,systemd-sysv,systemd-resolved,dbus,iproute2,procps".to_owned(),
             Self::Peers => "bind9,dnsdist,dnsmasq-base,knot-resolver,unbound".to_owned(),
+            Self::Resolved => "systemd-resolved,libsystemd-shared".to_owned(),
         }
     }
 
@@ -103,6 +107,7 @@ impl fmt::Display for Part {
             Self::Arm64Rust => write!(f, "Debian's Rust library for arm64"),
             Self::Debian => write!(f, "a disk with Debian 12"),
             Self::Peers => write!(f, "Debian 13's DNS servers"),
+            Self::Resolved => write!(f, "Debian's systemd-resolved"),
         }?;
         write!(f, " (kept in {})", folder().unwrap_or_default().display())
     }
@@ -124,6 +129,11 @@ pub fn prepare(parts: &[Part], apt: &mut Apt) -> Result<()> {
             Part::Arm64Rust => rust(archives.of(Arch::Arm64)?, made.path()),
             Part::Debian => debian("bookworm", &part.recipe(), MAKE_DISK, made.path()),
             Part::Peers => debian("trixie", &part.recipe(), KEEP_USR, made.path()),
+            Part::Resolved => {
+                let archive = archives.of(Arch::Amd64)?;
+                (part.recipe().split(','))
+                    .try_for_each(|package| archive.unpack(package, made.path()))
+            }
         }
         .with_context(|| format!("cannot prepare {part}"))?;
         fs::write(made.path().join("recipe"), part.recipe())?;
