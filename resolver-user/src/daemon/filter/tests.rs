@@ -1,5 +1,7 @@
 //! The limit on the rules of all lists, which is lowered to [`LIMIT`] here.
 
+use std::path::PathBuf;
+
 use std::{fs, ops::Range};
 
 use resolver_common::key::scramble;
