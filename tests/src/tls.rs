@@ -15,8 +15,16 @@ impl Certificate {
     /// The name that the lab's clients expect in a server's certificate.
     pub const HOST: &str = "dns.test";
 
+    /// The first bytes that a client sends, if it offers `protocol`.
+    pub fn client_hello(&self, protocol: &str) -> Result<Vec<u8>> {
+        let mut hello = Vec::new();
+        ClientConnection::new(self.client_config(protocol)?, Self::HOST.try_into()?)?
+            .write_tls(&mut hello)?;
+        Ok(hello)
+    }
+
     /// For a client that trusts this authority alone.
-    pub fn client_config(&self, protocol: &str) -> Result<Arc<ClientConfig>> {
+    pub(crate) fn client_config(&self, protocol: &str) -> Result<Arc<ClientConfig>> {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(self.file())?)?;
         let mut config = ClientConfig::builder_with_provider(xdpdns::tls::provider())

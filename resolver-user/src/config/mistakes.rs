@@ -230,12 +230,13 @@ mod tests {
         ] {
             assert_eq!(zone(name), [""; 0], "{name}");
         }
-        assert_eq!(
-            mistakes(
-                r"local.records=['*.lan A 192.0.2.1', '* A 192.0.2.1', 'AB:._ipp._tcp.lan TXT x']"
-            ),
-            [""; 0]
-        );
+        for record in [
+            "*.lan A 192.0.2.1",
+            "* A 192.0.2.1",
+            r"A\032B:._ipp._tcp.lan TXT x",
+        ] {
+            assert_eq!(mistakes(&format!("local.records=['{record}']")), [""; 0]);
+        }
     }
 
     #[test]

@@ -27,9 +27,7 @@ fn a_queue_of_costly_handshakes_holds_up_neither_a_miss_nor_another_client() -> 
             .set("process.threads", 1))
         .set("clients.timeout", "0s")
     })?;
-    let mut hello = Vec::new();
-    let config = keys.authority.client_config("dot")?;
-    rustls::ClientConnection::new(config, Certificate::HOST.try_into()?)?.write_tls(&mut hello)?;
+    let hello = keys.authority.client_hello("dot")?;
 
     site.daemon.process.freeze()?;
     let queued = site.link.client.netns.run(|| {

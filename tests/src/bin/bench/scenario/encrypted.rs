@@ -30,7 +30,7 @@ pub const SCENARIO: Scenario = Scenario {
     run,
 };
 
-static CONTENDERS: [Contender; 3] = [
+pub static CONTENDERS: [Contender; 3] = [
     Contender::Xdpdns,
     Contender::Peer(&DNSDIST),
     Contender::Peer(&UNBOUND),
@@ -83,7 +83,7 @@ impl Connection {
     }
 }
 
-fn options(contender: Contender, server: SocketAddr, served: &Certificate) -> String {
+pub fn options(contender: Contender, server: SocketAddr, served: &Certificate) -> String {
     let (ip, certificate, key) = (server.ip(), served.file(), served.key_file());
     match contender {
         Contender::Peer(peer) if peer.name == DNSDIST.name => format!(

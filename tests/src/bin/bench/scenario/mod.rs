@@ -7,6 +7,7 @@ mod encrypted;
 mod failover;
 mod filter;
 mod growth;
+mod handshakes;
 pub mod hits;
 mod idle;
 mod latency;
@@ -47,6 +48,7 @@ pub const ALL: &[Scenario] = &[
     failover::SCENARIO,
     tcp::SCENARIO,
     encrypted::SCENARIO,
+    handshakes::SCENARIO,
     dnstap::SCENARIO,
     restart::SCENARIO,
     misses::SCENARIO,
