@@ -139,7 +139,7 @@ mod tests {
 
     #[test]
     fn a_half_written_file_gives_its_whole_lines() {
-        let (entries, bad_lines) = parsed("\0\0\0192.0.2.1 A\r192.0.2.2 b # c\r\n\n192.0.");
+        let (entries, bad_lines) = parsed("\0\0\x00192.0.2.1 A\r192.0.2.2 b # c\r\n\n192.0.");
         assert_eq!(entries, ["192.0.2.1 a.", "192.0.2.2 b."]);
         assert_eq!(bad_lines, [4]);
     }
