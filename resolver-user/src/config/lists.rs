@@ -1,18 +1,21 @@
 //! The settings of each `[[list]]`.
 
+mod url;
+
 use std::fmt::{self, Display};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use hyper::Uri;
 use ipnet::IpNet;
 use resolver_common::filter::MAX_LISTS;
 use toml_edit::{InlineTable, Value};
 
+pub use self::url::SourceUrl;
 use super::error::{InvalidValue, refuse};
 use super::kinds::{Choice, FilePath, Kind, LIST_SOURCE, List, Optional, PREFIX, TextKind, blame};
 use super::scalars::{Span, Switch};
+use super::server::PROXY;
 use super::{Host, Server, suggest};
 use crate::wire::DomainName;
 
@@ -30,6 +33,7 @@ pub struct ListConfig {
     pub clients: Vec<IpNet>,
     pub refresh: Duration,
     pub ca_file: Option<PathBuf>,
+    pub proxy: Option<Server>,
     pub tsig_key_file: Option<PathBuf>,
 }
 
@@ -69,10 +73,11 @@ impl Display for ListName {
     }
 }
 
+/// `Display` hides a URL's password.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ListSource {
     File(PathBuf),
-    Https(Uri),
+    Url(SourceUrl),
     Transfer { primary: Host, zone: DomainName },
 }
 
@@ -80,24 +85,16 @@ impl FromStr for ListSource {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        match text.split_once("://") {
+        let url = text.trim().split_once("://");
+        let url = url.map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest));
+        match url.as_ref().map(|(scheme, rest)| (scheme.as_str(), *rest)) {
             None if text.is_empty() => refuse!("expected a file, or an https:// or axfr:// URL"),
             None => FilePath.parse_text(text).map(Self::File),
-            Some(("https", _)) => match text.parse::<Uri>() {
-                Ok(url)
-                    if url
-                        .authority()
-                        .is_some_and(|host| host.as_str().contains('@')) =>
-                {
-                    refuse!("a user name or password in the URL is not supported")
-                }
-                Ok(url) if url.host().is_some_and(|host| !host.is_empty()) => Ok(Self::Https(url)),
-                _ => refuse!("this is not a valid URL"),
-            },
+            Some(("https" | "http", _)) => text.trim().parse().map(Self::Url),
             Some(("axfr", rest)) => {
                 let Some((host, Ok(zone))) = rest
                     .split_once('/')
-                    .map(|(host, zone)| (host, zone.parse()))
+                    .map(|(host, zone)| (host, zone.trim_end_matches('/').parse()))
                 else {
                     refuse!(
                         "expected the primary and the zone, as in \"axfr://192.0.2.5/rpz.example\""
@@ -108,11 +105,26 @@ impl FromStr for ListSource {
                     zone,
                 })
             }
-            Some(("http", _)) => refuse!(
-                "anyone on the way could change a list that comes over http://; use https://"
-            ),
             Some(("file", _)) => refuse!("write a file's path without file://"),
             Some(_) => refuse!("expected a file, or an https:// or axfr:// URL"),
+        }
+    }
+}
+
+impl ListSource {
+    /// What a saved copy is known by. A change of user or password leaves it the same.
+    pub fn identity(&self) -> String {
+        match self {
+            Self::Url(url) => url.identity().to_owned(),
+            _ => self.to_string(),
+        }
+    }
+
+    /// The text that reads back as this source, password included. It is for the configuration file, and never for output.
+    fn revealed(&self) -> String {
+        match self {
+            Self::Url(url) => url.revealed().to_owned(),
+            _ => self.to_string(),
         }
     }
 }
@@ -121,7 +133,7 @@ impl Display for ListSource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::File(path) => path.display().fmt(f),
-            Self::Https(url) => url.fmt(f),
+            Self::Url(url) => url.fmt(f),
             Self::Transfer { primary, zone } => write!(f, "axfr://{primary}/{zone}"),
         }
     }
@@ -182,7 +194,7 @@ macro_rules! keys {
             /// Leaves out what has its default.
             fn to_table(&self) -> InlineTable {
                 let usual = Self::new(self.name.clone(), self.source.clone());
-                let mut table = InlineTable::from_iter([("name", self.name.to_string()), ("source", self.source.to_string())]);
+                let mut table = InlineTable::from_iter([("name", self.name.to_string()), ("source", self.source.revealed())]);
                 $(table.extend($kind.render(&self.$field).filter(|_| self.$field != usual.$field).map(|value| ($key, value)));)+
                 table
             }
@@ -197,6 +209,7 @@ keys! {
     "clients" => clients: List(PREFIX);
     "refresh" => refresh: Span(Duration::from_secs(1)..=Duration::from_hours(24 * 365));
     "ca-file" => ca_file: Optional(FilePath);
+    "proxy" => proxy: Optional(PROXY);
     "tsig-key-file" => tsig_key_file: Optional(FilePath);
 }
 
@@ -211,6 +224,7 @@ impl ListConfig {
             clients: Vec::new(),
             refresh: Duration::from_hours(24),
             ca_file: None,
+            proxy: None,
             tsig_key_file: None,
         }
     }
@@ -225,8 +239,29 @@ impl ListConfig {
 
     /// Whether the same source would give both the same rules.
     pub fn reads_like(&self, other: &Self) -> bool {
-        (&self.source, self.format, self.action, self.subdomains)
-            == (&other.source, other.format, other.action, other.subdomains)
+        let reading = |list: &Self| {
+            (
+                list.source.identity(),
+                list.format,
+                list.action,
+                list.subdomains,
+            )
+        };
+        reading(self) == reading(other)
+    }
+
+    /// What is wrong with a source that earlier releases took, and that therefore must not stop a start.
+    pub fn mistake(&self) -> Option<String> {
+        let ListSource::Url(url) = &self.source else {
+            return None;
+        };
+        let why = url.target().err()?;
+        Some(format!("list {} cannot be downloaded: {why}", self.name))
+    }
+
+    /// Whether both ask their source in the same way, so that what it says to one holds for the other.
+    pub fn asks_like(&self, other: &Self) -> bool {
+        (&self.source, &self.proxy) == (&other.source, &other.proxy)
     }
 
     fn parse(value: &Value) -> Result<Self, InvalidValue> {
@@ -258,6 +293,10 @@ impl ListConfig {
     /// A key that would do nothing, and why.
     fn conflict(&self) -> Option<(&'static str, &'static str)> {
         let is_transfer = matches!(self.source, ListSource::Transfer { .. });
+        let url = match &self.source {
+            ListSource::Url(url) => Some(url),
+            _ => None,
+        };
         let format = self.known_format();
         let faults = [
             (
@@ -276,8 +315,13 @@ impl ListConfig {
                 "an RPZ zone has its own actions; use rpz-passthru in it",
             ),
             (
-                self.ca_file.is_some() && !matches!(self.source, ListSource::Https(_)),
+                self.ca_file.is_some() && url.is_none(),
                 "ca-file",
+                "this applies only to an https:// source",
+            ),
+            (
+                self.proxy.is_some() && url.is_none_or(SourceUrl::is_plain),
+                "proxy",
                 "this applies only to an https:// source",
             ),
             (
@@ -326,5 +370,55 @@ impl Kind for Lists {
 
     fn render(&self, lists: &Vec<ListConfig>) -> Option<Value> {
         Some(lists.iter().map(ListConfig::to_table).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn list(fields: &str) -> Result<ListConfig, InvalidValue> {
+        ListConfig::parse(&format!("{{name='a',{fields}}}").parse().unwrap())
+    }
+
+    #[test]
+    fn a_pasted_transfer_url_names_the_same_zone() {
+        let usual = list("source='axfr://192.0.2.5/rpz.example'").unwrap();
+        assert_eq!(list("source=' AXFR://192.0.2.5/rpz.example./ '"), Ok(usual));
+    }
+
+    #[test]
+    fn both_passwords_read_back_and_neither_is_shown() {
+        let read =
+            list("source='https://me:s3cret@a.example',proxy='HTTP://you:s3cret@proxy:3128/'")
+                .unwrap();
+        assert!(!format!("{read:?}").contains("s3cret"));
+        assert_eq!(ListConfig::parse(&read.to_table().into()), Ok(read));
+    }
+
+    #[test]
+    fn a_proxy_that_cannot_be_used_is_refused_without_its_password() {
+        for (source, scheme, why) in [
+            ("/etc/ads.txt", "http", "only to an https:// source"),
+            ("axfr://192.0.2.5/rpz", "http", "only to an https:// source"),
+            ("http://localhost/", "http", "only to an https:// source"),
+            ("https://a.example/", "https", "without TLS"),
+            ("https://a.example/", "socks5", "a proxy is written"),
+        ] {
+            let fields = format!("source='{source}',proxy='{scheme}://me:s3cret@proxy:3128'");
+            let error = list(&fields).unwrap_err().to_string();
+            assert!(error.contains(why) && !error.contains("s3cret"), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_source_that_can_never_work_is_a_mistake() {
+        let mistake = |source| list(&format!("source='{source}'")).unwrap().mistake();
+        assert_eq!(mistake("https://a.example:443/"), None);
+        assert!(
+            mistake("https://a.example:99999/")
+                .unwrap()
+                .contains("invalid port")
+        );
     }
 }

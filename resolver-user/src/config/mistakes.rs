@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use hickory_proto::rr::RecordType;
 
 use super::{
-    Config, LocalRecord, Zone,
+    Config, ListConfig, LocalRecord, Zone,
     reverse::{prefix_in, reverse_zones, undotted},
     zones::MOST_ZONES,
 };
@@ -22,7 +22,14 @@ impl Config {
         let records = self.local.records.iter().filter_map(in_record);
         let allowed = (self.filter.allow.iter()).filter_map(|name| in_filter("filter.allow", name));
         let blocked = (self.filter.block.iter()).filter_map(|name| in_filter("filter.block", name));
-        let mut all = Vec::from_iter(zones.chain(records).chain(blocked).chain(allowed));
+        let lists = self.lists.iter().filter_map(ListConfig::mistake);
+        let mut all = Vec::from_iter(
+            lists
+                .chain(zones)
+                .chain(records)
+                .chain(blocked)
+                .chain(allowed),
+        );
         if let Some(more @ 2..) = all.len().checked_sub(MOST_SHOWN) {
             all.truncate(MOST_SHOWN);
             all.push(format!("the settings have {more} more such mistakes"));

@@ -48,7 +48,7 @@ pub use filter::FilterConfig;
 pub use interface::InterfaceName;
 pub use limits::{LimitsConfig, RateConfig, RateLimitConfig};
 pub use listeners::{HttpsConfig, ProxyProtocolConfig, QuicConfig, TlsConfig, UrlPath};
-pub use lists::{ListAction, ListConfig, ListFormat, ListName, ListSource, OWN_LISTS};
+pub use lists::{ListAction, ListConfig, ListFormat, ListName, ListSource, OWN_LISTS, SourceUrl};
 pub use live::LiveConfig;
 pub use local::{Identity, LocalConfig, LocalRecord, PrivateReverse};
 pub use model::{

@@ -48,6 +48,16 @@ pub enum Host {
     Name(HostName, u16),
 }
 
+impl Host {
+    /// Whether it is a loopback address, or a name that stands for one (RFC 6761 §6.3).
+    pub fn is_loopback(&self) -> bool {
+        match self {
+            Self::Address(address) => address.ip().is_loopback(),
+            Self::Name(name, _) => name.0.rsplit('.').next() == Some("localhost"),
+        }
+    }
+}
+
 /// In lower case, and without the final dot.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct HostName(String);
@@ -130,10 +140,11 @@ impl Server {
 
     pub(super) fn parse_proxy(text: &str) -> Result<Self, InvalidValue> {
         const FIX: &str = "a proxy is written \"http://proxy.example:3128\"";
-        let rest = text
-            .strip_prefix("http://")
-            .unwrap_or(text)
-            .trim_end_matches('/');
+        let rest = match text.split_once("://") {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => rest,
+            _ => text,
+        };
+        let rest = rest.trim_end_matches('/');
         if rest.contains("://") {
             refuse!("{FIX}, without TLS or a path");
         }
@@ -219,29 +230,69 @@ impl FromStr for Server {
     }
 }
 
-/// Takes the user and password off the front of what follows a URL's scheme (RFC 3986 §3.2.1).
+pub(super) const ESCAPE_IN_PASSWORD: &str =
+    "in a user or password, write / as %2F, ? as %3F and # as %23";
+
+/// What follows a URL's scheme, split at the `@` that ends the user and password (RFC 3986 §3.2.1).
+pub(super) struct Login<'a> {
+    pub credentials: Option<&'a str>,
+    /// From the host on.
+    pub rest: &'a str,
+    host: &'a str,
+    /// From the path on.
+    tail: &'a str,
+}
+
+impl<'a> Login<'a> {
+    pub fn of(text: &'a str) -> Self {
+        let (authority, tail) = text.split_at(text.find(['/', '?', '#']).unwrap_or(text.len()));
+        let (credentials, host) = match authority.rsplit_once('@') {
+            Some((credentials, host)) => (Some(credentials), host),
+            None => (None, authority),
+        };
+        Self {
+            credentials,
+            rest: &text[authority.len() - host.len()..],
+            host,
+            tail,
+        }
+    }
+
+    /// A path may have an `@`. But in `user:12/34@host`, the user only looks like a host with a port.
+    fn has_sure_host(&self, default_port: u16) -> bool {
+        match parse_host(self.host, default_port) {
+            Ok(Host::Name(name, port)) if !name.0.contains('.') && !name.is_localhost() => {
+                port == default_port && self.credentials.is_none()
+            }
+            parsed => parsed.is_ok(),
+        }
+    }
+
+    /// Whether what looks like the path may be the rest of a password that has a `/`, `?` or `#`.
+    pub fn may_be_cut(&self, scheme: &str) -> bool {
+        let default_port = if scheme.eq_ignore_ascii_case("http") {
+            80
+        } else {
+            443
+        };
+        self.tail.contains('@')
+            && (self.credentials.is_some() || self.host.contains(':'))
+            && !self.has_sure_host(default_port)
+    }
+}
+
+/// Takes the user and password off the front of what follows a server's scheme.
 fn split_credentials(
     text: &str,
     default_port: u16,
 ) -> Result<(Option<Credentials>, &str), InvalidValue> {
-    let (authority, tail) = text.split_at(text.find(['/', '?', '#']).unwrap_or(text.len()));
-    let (credentials, host) = match authority.rsplit_once('@') {
-        Some((credentials, host)) => (Some(credentials), host),
-        None => (None, authority),
-    };
-    // A path may have an `@`. But in `user:12/34@host`, the user only looks like a host with a port.
-    let is_surely_a_host = || match parse_host(host, default_port) {
-        Ok(Host::Name(name, port)) if !name.0.contains('.') && !name.is_localhost() => {
-            port == default_port && credentials.is_none()
-        }
-        parsed => parsed.is_ok(),
-    };
+    let login = Login::of(text);
+    let tail = login.tail;
     let is_in_path = tail.starts_with('/') && tail.rfind('@') < tail.find('#').or(Some(tail.len()));
-    if tail.contains('@') && !(is_in_path && is_surely_a_host()) {
-        refuse!("in a user or password, write / as %2F, ? as %3F and # as %23");
+    if tail.contains('@') && !(is_in_path && login.has_sure_host(default_port)) {
+        refuse!("{ESCAPE_IN_PASSWORD}");
     }
-    let rest = &text[authority.len() - host.len()..];
-    Ok((credentials.map(str::parse).transpose()?, rest))
+    Ok((login.credentials.map(str::parse).transpose()?, login.rest))
 }
 
 fn parse_host(text: &str, default_port: u16) -> Result<Host, InvalidValue> {

@@ -144,7 +144,7 @@ impl Store {
         let open = async {
             let found = disk::run(&path, read_header).await?;
             let Some((header, body)) =
-                found.filter(|(header, _)| header.source == list.source.to_string())
+                found.filter(|(header, _)| header.source == list.source.identity())
             else {
                 return Ok(None);
             };
@@ -179,7 +179,7 @@ impl Store {
         };
         let header = Header {
             version: VERSION,
-            source: list.source.to_string(),
+            source: list.source.identity(),
             validators,
             checksum: Some(Checksum::LONGEST),
         };

@@ -1,27 +1,37 @@
 //! Downloads a list.
 
-use std::{net::SocketAddr, path::Path, time::Duration};
+mod busy;
+mod location;
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::Path,
+    time::{Duration, SystemTime},
+};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http_body_util::{BodyExt, Empty};
 use hyper::{
-    Request, Response, StatusCode, Uri,
+    Request, Response, StatusCode,
     body::{Body, Bytes, Incoming},
     header::{
-        ACCEPT_ENCODING, ETAG, HOST, HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED,
-        LOCATION, USER_AGENT,
+        ACCEPT_ENCODING, AUTHORIZATION, ETAG, HOST, HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+        LAST_MODIFIED, LOCATION, USER_AGENT,
     },
 };
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::{net::TcpStream, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
+use url::Url;
 
+pub use self::busy::Busy;
+use self::location::{redirected, request_target};
 use super::{Draft, LookUp, Store, Validators, disk, too_large};
 use crate::{
-    config::{Host, ListConfig},
+    config::{Host, ListConfig, Server, SourceUrl},
     report::VERSION,
-    upstream::Trust,
+    upstream::{Io, Trust, Tunnel},
 };
 
 const MAX_REDIRECTS: usize = 5;
@@ -35,8 +45,7 @@ pub(super) async fn unless_silent<T>(step: impl Future<Output = T>) -> Result<T>
         .map_err(|_| anyhow!("the source was silent for {SILENCE_TIMEOUT:?}"))
 }
 
-/// Tries each of the host's addresses in turn.
-pub(super) async fn connect(host: &Host, look_up: LookUp<'_>) -> Result<TcpStream> {
+async fn addresses_of(host: &Host, look_up: LookUp<'_>) -> Result<Vec<SocketAddr>> {
     let addresses = match host {
         Host::Address(address) => vec![*address],
         Host::Name(name, port) => Vec::from_iter(
@@ -46,7 +55,21 @@ pub(super) async fn connect(host: &Host, look_up: LookUp<'_>) -> Result<TcpStrea
                 .map(|ip| SocketAddr::new(ip, *port)),
         ),
     };
-    let mut failure = anyhow!("the upstreams give no address for {host}");
+    ensure!(
+        !addresses.is_empty(),
+        "the upstreams give no address for {host}"
+    );
+    Ok(addresses)
+}
+
+pub(super) async fn connect(host: &Host, look_up: LookUp<'_>) -> Result<TcpStream> {
+    let addresses = addresses_of(host, look_up).await?;
+    connect_to_any(addresses).await
+}
+
+/// Tries each address in turn.
+async fn connect_to_any(addresses: Vec<SocketAddr>) -> Result<TcpStream> {
+    let mut failure = anyhow!("there is no address to connect to");
     for address in addresses {
         match timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => return Ok(stream),
@@ -61,78 +84,131 @@ fn header(response: &Response<Incoming>, name: HeaderName) -> Option<String> {
     Some(response.headers().get(name)?.to_str().ok()?.to_owned())
 }
 
-/// The connection lasts as long as the handle.
-async fn get(
-    url: &Uri,
-    known: &Validators,
-    trust: &Trust,
-    look_up: LookUp<'_>,
-) -> Result<(Response<Incoming>, AbortOnDropHandle<()>)> {
-    let (authority, port) = (
-        url.authority().context("the URL has no host")?,
-        url.port_u16().unwrap_or(443),
-    );
-    let name = authority.host().trim_matches(['[', ']']);
-    let host = match name.parse() {
-        Ok(ip) => Host::Address(SocketAddr::new(ip, port)),
-        Err(_) => Host::Name(name.parse()?, port),
-    };
-    let stream = connect(&host, look_up).await?;
-    let stream = unless_silent(
-        trust
-            .connector()
-            .connect(ServerName::try_from(name.to_owned())?, stream),
-    )
-    .await?
-    .context("TLS")?;
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-    // The response and its body report any failure of the connection.
-    let connection = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
-    let mut request = Request::get(url.path_and_query().map_or("/", |path| path.as_str()))
-        .header(HOST, authority.as_str())
-        .header(USER_AGENT, format!("xdpdns/{VERSION}"))
-        .header(ACCEPT_ENCODING, "gzip");
-    for (name, value) in [
-        (IF_NONE_MATCH, &known.etag),
-        (IF_MODIFIED_SINCE, &known.last_modified),
-    ] {
-        if let Some(value) = value {
-            request = request.header(name, value);
-        }
-    }
-    Ok((
-        unless_silent(sender.send_request(request.body(Empty::<Bytes>::new())?)).await??,
-        connection,
-    ))
+/// Linux takes a connection to the wildcard address for one to loopback.
+fn is_loopback(ip: IpAddr) -> bool {
+    let ip = ip.to_canonical();
+    ip.is_loopback() || ip.is_unspecified()
 }
 
-fn redirected(from: &Uri, location: &str) -> Result<Uri> {
-    let (authority, path) = (
-        from.authority().map_or("", |host| host.as_str()),
-        from.path(),
-    );
-    let whole = match location {
-        _ if location.starts_with("//") => format!("https:{location}"),
-        _ if location.starts_with('/') => format!("https://{authority}{location}"),
-        _ if location
-            .split('/')
-            .next()
-            .is_some_and(|first| first.ends_with(':')) =>
-        {
-            location.to_owned()
+/// The requests for one list, from its source through each redirect.
+struct Download<'a> {
+    source: &'a SourceUrl,
+    list: &'a ListConfig,
+    known: &'a Validators,
+    look_up: LookUp<'a>,
+    /// Once another host has had a say, it must not lead to what listens only on loopback.
+    has_left_this_host: bool,
+}
+
+impl Download<'_> {
+    const TO_LOOPBACK: &'static str = "it redirects from another host to this host's loopback";
+
+    async fn connect_directly(&mut self, host: &Host, is_plain: bool) -> Result<TcpStream> {
+        let mut addresses = addresses_of(host, self.look_up).await?;
+        if is_plain {
+            addresses.retain(|address| is_loopback(address.ip()));
+            ensure!(
+                !addresses.is_empty(),
+                "{host} has no loopback address, which http:// needs"
+            );
         }
-        _ => format!(
-            "https://{authority}{}/{location}",
-            path.rsplit_once('/').map_or("", |(folder, _)| folder)
-        ),
-    };
-    let url: Uri = whole.parse().context("it redirects to an invalid URL")?;
-    ensure!(
-        url.scheme_str() == Some("https"),
-        "it redirects to a URL that is not https://"
-    );
-    Ok(url)
+        if self.has_left_this_host {
+            addresses.retain(|address| !is_loopback(address.ip()));
+            ensure!(!addresses.is_empty(), Self::TO_LOOPBACK);
+        }
+        let stream = connect_to_any(addresses).await?;
+        self.has_left_this_host = !is_loopback(stream.peer_addr()?.ip());
+        Ok(stream)
+    }
+
+    /// The proxy looks the name up, so only a host that is written as loopback is known to be that.
+    async fn connect_through(&mut self, proxy: &Server, host: &Host) -> Result<impl Io + use<>> {
+        let is_local = match host {
+            Host::Address(address) => is_loopback(address.ip()),
+            Host::Name(..) => host.is_loopback(),
+        };
+        ensure!(!(is_local && self.has_left_this_host), Self::TO_LOOPBACK);
+        self.has_left_this_host = !is_local;
+        let open = async {
+            let stream = connect(&proxy.host, self.look_up).await?;
+            let tunnel = timeout(SILENCE_TIMEOUT, Tunnel::new(proxy, host).open(stream)).await;
+            let tunnel = tunnel.map_err(|_| anyhow!("it was silent for {SILENCE_TIMEOUT:?}"))?;
+            tunnel.map_err(|error| anyhow!("{}", error.cause))
+        };
+        (open.await).with_context(|| format!("the proxy {} gives no tunnel to {host}", proxy.host))
+    }
+
+    async fn open(&mut self, url: &Url) -> Result<Box<dyn Io>> {
+        let (host, list) = (Host::of(url)?, self.list);
+        if url.scheme() == "http" {
+            ensure!(
+                host.is_loopback() && !self.has_left_this_host && list.proxy.is_none(),
+                "it redirects to a URL that is not https://"
+            );
+            return Ok(Box::new(self.connect_directly(&host, true).await?));
+        }
+        let trust = trust(list).await?;
+        let stream: Box<dyn Io> = match &list.proxy {
+            Some(proxy) => Box::new(self.connect_through(proxy, &host).await?),
+            None => Box::new(self.connect_directly(&host, false).await?),
+        };
+        let name = match &host {
+            Host::Address(address) => address.ip().into(),
+            Host::Name(name, _) => ServerName::try_from(name.as_str().to_owned())?,
+        };
+        let stream = unless_silent(trust.connector().connect(name, stream)).await?;
+        Ok(Box::new(stream.context("TLS")?))
+    }
+
+    fn request(&self, url: &Url) -> Result<Request<Empty<Bytes>>> {
+        let mut request = Request::get(request_target(url))
+            .header(HOST, url.authority())
+            .header(USER_AGENT, format!("xdpdns/{VERSION}"))
+            .header(ACCEPT_ENCODING, "gzip");
+        // The password is only for the scheme, host and port that it was written with (RFC 9110 §15.4).
+        if let Some(credentials) = self.source.credentials()
+            && url.origin() == self.source.target()?.origin()
+        {
+            request = request.header(AUTHORIZATION, credentials.basic());
+        }
+        for (name, value) in [
+            (IF_NONE_MATCH, &self.known.etag),
+            (IF_MODIFIED_SINCE, &self.known.last_modified),
+        ] {
+            if let Some(value) = value {
+                request = request.header(name, value);
+            }
+        }
+        Ok(request.body(Empty::new())?)
+    }
+
+    /// The connection lasts as long as the handle.
+    async fn get(&mut self, url: &Url) -> Result<(Response<Incoming>, AbortOnDropHandle<()>)> {
+        let stream = TokioIo::new(self.open(url).await?);
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
+        // The response and its body report any failure of the connection.
+        let connection = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
+        let response = unless_silent(sender.send_request(self.request(url)?)).await??;
+        Ok((response, connection))
+    }
+
+    /// Why a response that is neither the list nor a redirect ends the download.
+    fn refusal(&self, url: &Url, response: &Response<Incoming>) -> anyhow::Error {
+        let status = response.status();
+        if let Some(busy) = Busy::of(status, response.headers(), SystemTime::now()) {
+            return busy.into();
+        }
+        let is_source = (self.source.target()).is_ok_and(|source| source.origin() == url.origin());
+        let hint = match (status, is_source, self.source.credentials()) {
+            (StatusCode::UNAUTHORIZED, false, _) => {
+                "; it redirects to another server, which gets no password"
+            }
+            (StatusCode::UNAUTHORIZED, true, Some(_)) => "; it refuses the user and password",
+            (StatusCode::UNAUTHORIZED, true, None) => "; write USER:PASSWORD@ before the host",
+            _ => "",
+        };
+        anyhow!("HTTP status {status}{hint}")
+    }
 }
 
 async fn trust(list: &ListConfig) -> Result<Trust> {
@@ -142,24 +218,31 @@ async fn trust(list: &ListConfig) -> Result<Trust> {
     }
 }
 
-/// `None` if the source says that the copy with the validators `known` is current.
+/// `None` if the source says that the copy with the validators `known` is current. The error may be [`Busy`].
 pub async fn download(
-    url: &Uri,
+    source: &SourceUrl,
     list: &ListConfig,
     known: &Validators,
     store: &Store,
     look_up: LookUp<'_>,
 ) -> Result<Option<Draft>> {
-    let (trust, mut url) = (trust(list).await?, url.clone());
+    let mut url = source.target()?.clone();
+    let mut download = Download {
+        source,
+        list,
+        known,
+        look_up,
+        has_left_this_host: false,
+    };
     for _ in 0..=MAX_REDIRECTS {
-        let (response, _connection) = get(&url, known, &trust, look_up).await?;
-        match (response.status(), header(&response, LOCATION)) {
+        let (response, _connection) = download.get(&url).await?;
+        match (response.status(), response.headers().get(LOCATION)) {
             (StatusCode::OK, _) => return save(response, list, store).await.map(Some),
             (StatusCode::NOT_MODIFIED, _) if *known != Validators::default() => return Ok(None),
             (status, Some(location)) if status.is_redirection() => {
-                url = redirected(&url, &location)?
+                url = redirected(&url, location.as_bytes())?
             }
-            (status, _) => bail!("HTTP status {status}"),
+            _ => return Err(download.refusal(&url, &response)),
         }
     }
     bail!("it redirects more than {MAX_REDIRECTS} times")

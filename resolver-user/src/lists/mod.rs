@@ -21,8 +21,8 @@ pub use self::{
     copy::{Draft, ListCopy, Store, Validators},
     disk::{OpenFile, Stamp},
     hosts::{read_hosts_file, read_hosts_file_blocking},
-    https::download,
-    transfer::{read_tsig_key, transfer},
+    https::{Busy, download},
+    transfer::{read_tsig_key, transfer, tsig_key_of},
 };
 use self::{rpz::ZoneReader, syntax::LineReader};
 use crate::{

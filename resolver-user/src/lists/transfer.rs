@@ -153,10 +153,7 @@ pub async fn transfer(
     store: &Store,
     look_up: LookUp<'_>,
 ) -> Result<Option<Draft>> {
-    let key = match &list.tsig_key_file {
-        Some(file) => Some(disk::run(file, read_tsig_key).await?),
-        None => None,
-    };
+    let key = tsig_key_of(list).await?;
     let zone = zone.to_wire();
     let mut old = old.and_then(|old| Some((old, old.validators.soa?.serial)));
     loop {
@@ -244,6 +241,13 @@ async fn receive(
         Ok(added.try_for_each(|line| new.write_all(line.as_bytes()))?)
     });
     patched.await
+}
+
+pub async fn tsig_key_of(list: &ListConfig) -> Result<Option<TsigKey>> {
+    match &list.tsig_key_file {
+        Some(file) => disk::run(file, read_tsig_key).await.map(Some),
+        None => Ok(None),
+    }
 }
 
 pub fn read_tsig_key(file: &Path) -> Result<TsigKey> {

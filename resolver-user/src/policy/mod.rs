@@ -37,7 +37,9 @@ pub use passes::PassWatch;
 pub use predict::StoredPattern;
 pub use quota::Quota;
 pub use repeats::RepeatWatch;
-pub use resolver::{Action, Client, Failure, FetchRequest, Parsed, Resolver, Sample, Step};
+pub use resolver::{
+    Action, Client, Failure, FetchRequest, Parsed, Primary, Resolver, Sample, Step,
+};
 pub use rules::{CacheRules, ClientRules, Rules};
 pub use sources::{AnswerSources, SourceChange};
 pub use table::{TableMaps, geometry};

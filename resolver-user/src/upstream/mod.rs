@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 
 use self::{loops::LoopCheck, set::UpstreamSet, zone::ZoneUpstreams};
 pub use self::{
-    transport::{BUDGET, MAX_SOCKETS, Trust, limit_sockets},
+    transport::{BUDGET, Io, MAX_SOCKETS, Trust, Tunnel, limit_sockets},
     zone::IsSelf,
 };
 use crate::{

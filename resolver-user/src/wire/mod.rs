@@ -7,6 +7,7 @@
 mod answer;
 mod domain_name;
 mod key;
+mod notify;
 mod query;
 mod records;
 mod refusal;
@@ -25,12 +26,13 @@ mod zone_text;
 pub use answer::{Answer, Summary, TtlCaps, ip_address};
 pub use domain_name::{DomainName, NameError, write_escaped};
 pub use key::{Key, Name, type_from_label, type_label};
+pub use notify::{Notify, NotifyReply};
 pub use query::{Edns, MAX_QUESTION_END, Query, describe_question};
 pub use refusal::{Fault, Rejection};
 pub use reply::{Transport, Ttls, smallest_ttl};
 pub use rewrite::{UncompressedRecord, UncompressedSections};
 pub use transfer::{TransferMessage, transfer_request};
-pub use tsig::{TsigError, TsigKey, TsigVerifier};
+pub use tsig::{SignatureFault, TsigError, TsigKey, TsigVerifier};
 pub use upstream::{Malformed, Request, Response, has_question};
 pub use zone_text::{RecordData, RecordLine, parse_ttl, without_comment};
 

@@ -96,6 +96,7 @@ impl<'a> Query<'a> {
                 Err(Some(Rejection {
                     fault,
                     query,
+                    whole: is_whole.then_some(message),
                     id,
                     flags,
                     edns,

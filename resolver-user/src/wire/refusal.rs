@@ -56,6 +56,8 @@ pub struct Rejection<'a> {
     pub fault: Fault,
     /// The question to echo, if there is exactly one.
     pub query: Option<Query<'a>>,
+    /// The message, if all its records could be read.
+    pub(super) whole: Option<&'a [u8]>,
     pub(super) id: u16,
     pub(super) flags: Flags,
     pub(super) edns: Option<Edns>,

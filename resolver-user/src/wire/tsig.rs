@@ -2,15 +2,17 @@
 //!
 //! hickory's verifier refuses the unsigned messages that §5.3.1 allows within a transfer.
 
-use std::str::FromStr;
+mod key_file;
+mod request;
 
-use base64::{Engine as _, prelude::BASE64_STANDARD};
 use hickory_proto::rr::RecordType;
 use ring::hmac;
 
 use resolver_common::dns::CLASS_ANY;
 
-use super::{DomainName, TransferMessage, number, records::name_end, with_length};
+pub use self::request::SignatureFault;
+pub(super) use self::request::SignedRequest;
+use super::{TransferMessage, number, records::name_end, with_length};
 
 /// The difference between the two clocks that is allowed, in seconds (§10).
 const FUDGE: u16 = 300;
@@ -21,8 +23,16 @@ const TIMERS_LEN: usize = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum TsigError {
-    #[error("expected a key as `tsig-keygen` writes it, or ALGORITHM:NAME:SECRET")]
+    #[error(
+        "expected only a key, as `tsig-keygen` writes it, as NSD or Knot has it, or as ALGORITHM:NAME:SECRET"
+    )]
     KeySyntax,
+    #[error("it has several keys; give the list a file with only its own")]
+    SeveralKeys,
+    #[error("the key's name is not a domain name")]
+    KeyName,
+    #[error("the key's secret is not in Base64, or is cut off")]
+    Secret,
     #[error("the key's algorithm must be hmac-sha1, hmac-sha256, hmac-sha384 or hmac-sha512")]
     Algorithm,
     #[error("the primary did not sign its response")]
@@ -43,43 +53,33 @@ pub struct TsigKey {
     secret: hmac::Key,
 }
 
-impl FromStr for TsigKey {
-    type Err = TsigError;
+/// `now` is in seconds since 1970.
+fn timers(now: u64) -> [u8; TIMERS_LEN] {
+    (now << 16 | u64::from(FUDGE)).to_be_bytes()
+}
 
-    fn from_str(text: &str) -> Result<Self, TsigError> {
-        let lines = text.lines().filter(|line| {
-            !line.trim_start().starts_with('#') && !line.trim_start().starts_with("//")
-        });
-        let words =
-            lines.flat_map(|line| line.split(|c: char| c.is_whitespace() || "\"{};:".contains(c)));
-        let words = Vec::from_iter(words.filter(|word| !word.is_empty()));
-        let (algorithm, name, secret) = match words[..] {
-            ["key", name, "algorithm", algorithm, "secret", secret]
-            | ["key", name, "secret", secret, "algorithm", algorithm]
-            | [algorithm, name, secret] => (algorithm.to_ascii_lowercase(), name, secret),
-            _ => return Err(TsigError::KeySyntax),
-        };
-        let digest = match algorithm.as_str() {
-            "hmac-sha1" => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
-            "hmac-sha256" => hmac::HMAC_SHA256,
-            "hmac-sha384" => hmac::HMAC_SHA384,
-            "hmac-sha512" => hmac::HMAC_SHA512,
-            _ => return Err(TsigError::Algorithm),
-        };
-        let encode = |text: &str| text.parse::<DomainName>().map(|name| name.to_wire());
-        match (
-            encode(name),
-            encode(&algorithm),
-            BASE64_STANDARD.decode(secret),
-        ) {
-            (Ok(name), Ok(algorithm), Ok(secret)) => Ok(Self {
-                name,
-                algorithm,
-                secret: hmac::Key::new(digest, &secret),
-            }),
-            _ => Err(TsigError::KeySyntax),
-        }
-    }
+fn is_timely(timers: [u8; TIMERS_LEN], now: u64) -> bool {
+    let timers = u64::from_be_bytes(timers);
+    now.abs_diff(timers >> 16) <= timers & 0xffff
+}
+
+/// `message` is one of ours, which have few additional records.
+fn append_record(
+    message: &mut Vec<u8>,
+    key_name: &[u8],
+    algorithm: &[u8],
+    signature: &Signature<'_>,
+) {
+    let data = [
+        algorithm,
+        &signature.timers,
+        &with_length(signature.mac),
+        &signature.original_id,
+        signature.error_and_other,
+    ];
+    let fixed = [RecordType::TSIG.into(), CLASS_ANY, 0, 0].map(u16::to_be_bytes);
+    message.extend([key_name, fixed.as_flattened(), &with_length(&data.concat())].concat());
+    message[11] += 1;
 }
 
 impl TsigKey {
@@ -96,22 +96,24 @@ impl TsigKey {
         .concat()
     }
 
-    /// `request` has no additional record yet. `now` is in seconds since 1970.
+    /// `now` is in seconds since 1970.
     pub fn sign(&self, request: &mut Vec<u8>, now: u64) -> TsigVerifier<'_> {
         const NO_ERROR: [u8; 4] = [0; 4];
-        let timers = (now << 16 | u64::from(FUDGE)).to_be_bytes();
+        let timers = timers(now);
         let mac = hmac::sign(
             &self.secret,
             &[&request[..], &self.variables(&timers, &NO_ERROR)].concat(),
         );
-        let mac = with_length(mac.as_ref());
-        let data = [&self.algorithm[..], &timers, &mac, &request[..2], &NO_ERROR].concat();
-        let fixed = [RecordType::TSIG.into(), CLASS_ANY, 0, 0].map(u16::to_be_bytes);
-        request.extend([&self.name[..], fixed.as_flattened(), &with_length(&data)].concat());
-        request[11] = 1;
+        let signature = Signature {
+            timers,
+            mac: mac.as_ref(),
+            original_id: [request[0], request[1]],
+            error_and_other: &NO_ERROR,
+        };
+        append_record(request, &self.name, &self.algorithm, &signature);
         TsigVerifier {
             key: self,
-            covered: mac,
+            covered: with_length(mac.as_ref()),
             unsigned: 0,
             is_first: true,
         }
@@ -146,6 +148,20 @@ impl<'a> Signature<'a> {
             error_and_other,
         })
     }
+
+    /// The message as its MAC covers it, from the bytes before its TSIG record (§4.3.2).
+    fn as_signed(&self, before: &[u8]) -> Option<Vec<u8>> {
+        let additionals = number(before, 10)?.checked_sub(1)?.to_be_bytes();
+        Some(
+            [
+                &self.original_id,
+                &before[2..10],
+                &additionals,
+                &before[12..],
+            ]
+            .concat(),
+        )
+    }
 }
 
 impl TsigVerifier<'_> {
@@ -171,14 +187,8 @@ impl TsigVerifier<'_> {
             Some(18) => return Err(TsigError::Time),
             _ => return Err(TsigError::Signature),
         }
-        let additionals = number(bytes, 10).ok_or(TsigError::Signature)? - 1;
-        let as_signed = [
-            &signature.original_id,
-            &bytes[2..10],
-            &additionals.to_be_bytes(),
-            &bytes[12..*start],
-        ];
-        self.covered.extend(as_signed.concat());
+        let as_signed = signature.as_signed(&bytes[..*start]);
+        self.covered.extend(as_signed.ok_or(TsigError::Signature)?);
         self.covered
             .extend(match std::mem::take(&mut self.is_first) {
                 true => self
@@ -189,8 +199,7 @@ impl TsigVerifier<'_> {
         hmac::verify(&self.key.secret, &self.covered, signature.mac)
             .map_err(|_| TsigError::Signature)?;
         (self.covered, self.unsigned) = (with_length(signature.mac), 0);
-        let timers = u64::from_be_bytes(signature.timers);
-        (now.abs_diff(timers >> 16) <= timers & 0xffff)
+        is_timely(signature.timers, now)
             .then_some(())
             .ok_or(TsigError::Time)
     }

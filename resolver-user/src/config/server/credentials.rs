@@ -7,6 +7,7 @@ use std::str::FromStr;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use hyper::header::HeaderValue;
 
+use super::Login;
 use crate::config::error::{InvalidValue, refuse};
 
 /// What is shown in place of a secret.
@@ -85,10 +86,15 @@ fn percent_decode(text: &str) -> Vec<u8> {
 pub fn hide_password_in_setting(value: &str) -> String {
     let hidden = || {
         let (scheme, rest) = value.split_once("://")?;
-        let at = rest.split('/').next()?.rfind('@')?;
-        let credentials = Credentials(rest[..at].to_owned());
-        matches!(scheme, "http" | "https")
-            .then(|| format!("{scheme}://{credentials}{}", &rest[at..]))
+        let login = Login::of(rest);
+        if !["http", "https"].contains(&scheme.to_ascii_lowercase().as_str()) {
+            return None;
+        }
+        if login.may_be_cut(scheme) {
+            return Some(hide_passwords(value));
+        }
+        let credentials = Credentials(login.credentials?.to_owned());
+        Some(format!("{scheme}://{credentials}@{}", login.rest))
     };
     hidden().unwrap_or_else(|| value.to_owned())
 }

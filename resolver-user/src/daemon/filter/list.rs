@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use crate::{
     clock,
     config::{ByteSize, ListConfig, ListSource},
-    lists::{self, ListCopy, OpenFile, Stamp, Summary, Validators},
+    lists::{self, Busy, ListCopy, OpenFile, Stamp, Summary, Validators},
     report::ListStats,
     upstream::Trust,
 };
@@ -34,6 +34,8 @@ pub(super) struct ListState {
     pub awaiting_copy: Option<(OpenFile, Stamp)>,
     /// [`Moment::NEVER`] while a refresh that was due is under way.
     pub due: Moment,
+    /// Until when the source has asked to be left alone.
+    busy_until: Moment,
     summary: Summary,
     confirmed_at: Option<SystemTime>,
     error: Option<String>,
@@ -54,7 +56,11 @@ pub(super) fn check(list: &ListConfig, limit: ByteSize) -> Result<()> {
                 )?;
                 log_skipped(list, &parsed.summary);
             }
-            ListSource::Https(_) => drop(Trust::load(list.ca_file.as_deref())?),
+            ListSource::Url(url) => {
+                if !url.is_plain() || list.ca_file.is_some() {
+                    Trust::load(list.ca_file.as_deref())?;
+                }
+            }
             ListSource::Transfer { .. } => {
                 drop((list.tsig_key_file.as_deref().map(lists::read_tsig_key)).transpose()?)
             }
@@ -80,13 +86,16 @@ fn one_line(error: &anyhow::Error) -> String {
 impl ListState {
     /// Of a list that has yet to be read. The rules of an `old` one with its name stay in force until then.
     pub fn new(config: &ListConfig, old: Option<&Self>) -> Self {
+        let same_source = old.filter(|old| old.config.asks_like(config));
+        let busy_until = same_source.map_or(Moment::BOOT, |old| old.busy_until);
         Self {
             config: config.clone(),
             refresh_lock: old.map(|old| old.refresh_lock.clone()).unwrap_or_default(),
             copy: None,
             stamp: None,
             awaiting_copy: None,
-            due: Moment::BOOT,
+            due: busy_until,
+            busy_until,
             summary: old.map(|old| old.summary.clone()).unwrap_or_default(),
             confirmed_at: old.and_then(|old| old.confirmed_at),
             error: None,
@@ -101,10 +110,17 @@ impl ListState {
             config: config.clone(),
             ..self.clone()
         };
-        if self.config != *config {
+        if !self.config.asks_like(config) {
+            kept.ask_anew();
+        } else if self.config != *config {
             kept.schedule();
         }
         kept
+    }
+
+    /// After a change of password or proxy, which the operator wants to see tried.
+    pub fn ask_anew(&mut self) {
+        (self.due, self.busy_until) = (Moment::BOOT, Moment::BOOT);
     }
 
     pub fn is_failing(&self) -> bool {
@@ -169,7 +185,7 @@ impl ListState {
             .age()
             .filter(|_| is_current)
             .map(|age| self.interval().saturating_sub(age));
-        self.due = clock::now() + left.unwrap_or_default();
+        self.due = self.busy_until.max(clock::now() + left.unwrap_or_default());
     }
 
     /// Without a `summary`, the source has confirmed the rules in force.
@@ -180,11 +196,13 @@ impl ListState {
             self.summary = summary;
         }
         (self.confirmed_at, self.error, self.failures) = (Some(SystemTime::now()), None, 0);
-        self.copy_error = None;
+        (self.copy_error, self.busy_until) = (None, Moment::BOOT);
         self.due = clock::now() + self.interval();
     }
 
     pub fn fail(&mut self, error: &anyhow::Error) {
+        let asked_wait = error.downcast_ref().map(Busy::wait);
+        self.busy_until = clock::now() + asked_wait.unwrap_or_default();
         let error = one_line(error);
         if self.error.as_ref() != Some(&error) {
             warn!(
@@ -197,7 +215,9 @@ impl ListState {
             Duration::from_secs(soa.retry.max(1).into())
         });
         (self.error, self.failures) = (Some(error), self.failures.saturating_add(1));
-        self.due = clock::now() + retry.min(self.config.refresh);
+        self.due = self
+            .busy_until
+            .max(clock::now() + retry.min(self.config.refresh));
     }
 
     /// Without the counts that the filter keeps.

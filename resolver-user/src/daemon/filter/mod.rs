@@ -5,6 +5,7 @@ mod hosts;
 mod list;
 mod load;
 mod next;
+mod notify;
 mod refresh;
 #[cfg(test)]
 mod tests;
@@ -52,6 +53,7 @@ pub struct Filtering {
     changing: tokio::sync::Mutex<Option<RulesWriter>>,
     /// Held while files are copied, so that the exit waits for that.
     copying: tokio::sync::Mutex<()>,
+    followers: notify::Followers,
     /// `status` and the metrics take it, so it is never held across I/O.
     state: Mutex<State>,
 }
@@ -122,6 +124,7 @@ impl Filtering {
             max_rules,
             program,
             copying: Default::default(),
+            followers: Default::default(),
             changing: writer.into(),
             state: state.into(),
         })
@@ -148,7 +151,12 @@ impl Filtering {
     ) -> Result<()> {
         let (this, config) = (self.clone(), config.cloned().map(Arc::new));
         // A task of its own, since half a change must not be cancelled.
-        tokio::spawn(async move { this.reconfigure(config, upstreams).await }).await?
+        tokio::spawn(async move {
+            this.reconfigure(config, upstreams).await?;
+            this.follow_primaries();
+            Ok(())
+        })
+        .await?
     }
 
     async fn reconfigure(

@@ -177,10 +177,11 @@ impl Filtering {
                 list.stamp = Some(Stamp::of(path).await);
                 return lists::open_file(path, store.limit).await.map(Fetched::File);
             }
-            ListSource::Https(url) => {
+            ListSource::Url(url) => {
                 lists::download(url, config, &list.validators(), store, &look_up).await?
             }
             ListSource::Transfer { primary, zone } => {
+                self.followers.doubt(&config.name);
                 let copy = list.copy.as_ref();
                 lists::transfer((primary, zone), config, copy, store, &look_up).await?
             }
@@ -283,13 +284,16 @@ impl Filtering {
                     }
                     Err(error) => list.fail(&error),
                 }
+                if !list.config.asks_like(&read.config) {
+                    list.ask_anew();
+                }
             }
         });
         failure
     }
 
     /// From local data or else the upstreams. The filter has no part in it, so a list cannot block its own source.
-    fn look_up(&self, name: &HostName) -> BoxFuture<'static, Vec<IpAddr>> {
+    pub(super) fn look_up(&self, name: &HostName) -> BoxFuture<'static, Vec<IpAddr>> {
         let (name, upstreams) = (name.as_str().parse::<DomainName>(), self.engine.upstreams());
         let local = self.state.lock().filter.local.clone();
         Box::pin(async move {

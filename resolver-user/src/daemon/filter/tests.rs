@@ -1,4 +1,4 @@
-//! The limit on the rules of all lists, which is lowered to [`LIMIT`] here.
+//! The limit on the rules of all lists, which is lowered to [`LIMIT`] here, and the order of refreshes.
 
 use std::path::PathBuf;
 
@@ -8,15 +8,16 @@ use resolver_common::key::scramble;
 use tempfile::TempDir;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpListener,
+    net::{TcpListener, TcpStream},
+    time::timeout,
 };
 
 use super::*;
 use crate::{
     config::ListConfig,
     connections::Connections,
-    policy::{Maps, Resolver, Rules},
-    wire::with_length,
+    policy::{Client, Maps, Resolver, Rules},
+    wire::{Transport, with_length},
 };
 
 const LIMIT: usize = 10;
@@ -93,7 +94,7 @@ fn rules(filtering: &Arc<Filtering>) -> String {
     Vec::from_iter(shown).join(" ")
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn copies_that_overlap_all_fit_however_many_rules_they_add_up_to() {
     let folder = Folder::new();
     let copy = |number: u32| folder.saved(&format!("l{number}"), number % 3..number % 3 + 8);
@@ -101,7 +102,7 @@ async fn copies_that_overlap_all_fit_however_many_rules_they_add_up_to() {
     assert_eq!(rules(&filtering), ["8"; 62].join(" "));
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn a_start_takes_each_copy_that_fits_in_the_order_of_the_configuration() {
     let folder = Folder::new();
     let lists = [
@@ -116,7 +117,7 @@ async fn a_start_takes_each_copy_that_fits_in_the_order_of_the_configuration() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn a_reload_leaves_out_what_does_not_fit_and_takes_it_once_there_is_room() {
     let folder = Folder::new();
     let [a, b, c] = [
@@ -133,7 +134,7 @@ async fn a_reload_leaves_out_what_does_not_fit_and_takes_it_once_there_is_room()
     assert_eq!(rules(&filtering), "5 5");
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn a_file_that_outgrows_the_room_keeps_its_rules_and_its_copy_through_a_restart() {
     let folder = Folder::new();
     let lists = [folder.file("a", 0..5), folder.file("b", 10..13)];
@@ -147,7 +148,7 @@ async fn a_file_that_outgrows_the_room_keeps_its_rules_and_its_copy_through_a_re
     assert_eq!(rules(&folder.start(&lists).await), "6 3!");
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn one_list_can_take_the_room_that_another_gives_up_in_the_same_refresh() {
     let folder = Folder::new();
     let lists = [folder.file("a", 0..2), folder.file("b", 10..18)];
@@ -159,8 +160,7 @@ async fn one_list_can_take_the_room_that_another_gives_up_in_the_same_refresh() 
 }
 
 /// Serves one AXFR of the zone `rpz`, which blocks `x.test`.
-async fn transfer_once(primary: &TcpListener) {
-    let (mut stream, _) = primary.accept().await.unwrap();
+async fn transfer(mut stream: TcpStream) {
     let mut message = vec![0; stream.read_u16().await.unwrap().into()];
     stream.read_exact(&mut message).await.unwrap();
     let record = |owner: &[u8], kind, data: &[u8]| {
@@ -174,7 +174,7 @@ async fn transfer_once(primary: &TcpListener) {
     stream.write_all(&with_length(&message)).await.unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn a_fetched_list_is_saved_only_once_it_is_in_force() {
     let (folder, primary) = (
         Folder::new(),
@@ -186,8 +186,48 @@ async fn a_fetched_list_is_saved_only_once_it_is_in_force() {
     for (others, expected, fits) in [(0..10, "10 0!", false), (0..9, "9 1", true)] {
         folder.file("a", others);
         filtering.refresh(Some("a")).await.unwrap();
-        let (result, ()) = tokio::join!(filtering.refresh(Some("zone")), transfer_once(&primary));
+        let (result, ()) = tokio::join!(filtering.refresh(Some("zone")), async {
+            transfer(primary.accept().await.unwrap().0).await
+        });
         assert_eq!(rules(&filtering), expected);
         assert_eq!([result.is_ok(), folder.copy_of("zone").exists()], [fits; 2]);
     }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn notifies_during_a_transfer_start_one_more_after_it() {
+    let (folder, primary) = (
+        Folder::new(),
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+    );
+    let address = primary.local_addr().unwrap();
+    let filtering = folder
+        .start(&[list("zone", &format!("axfr://{address}/rpz"))])
+        .await;
+    let notify = || {
+        let client = Client {
+            address,
+            transport: Transport::Udp,
+        };
+        let message = b"\0\0\x24\0\0\x01\0\0\0\0\0\0\x03rpz\0\0\x06\0\x01";
+        (filtering.engine).with(|resolver, now| {
+            resolver.query(now, client, message, || unreachable!(), &mut Vec::new())
+        });
+    };
+    let asked_within = async |seconds| {
+        Some(
+            timeout(Duration::from_secs(seconds), primary.accept())
+                .await
+                .ok()?
+                .unwrap()
+                .0,
+        )
+    };
+    notify();
+    let first = asked_within(30).await.unwrap();
+    (0..1000).for_each(|_| notify());
+    transfer(first).await;
+    drop(asked_within(30).await.unwrap());
+    assert!(asked_within(3).await.is_none());
+    assert_eq!(filtering.stats().lists[0].rules, 1);
 }

@@ -201,6 +201,9 @@ impl<R: Send> Resolver<R> {
         rights: Rights,
         out: &mut Vec<u8>,
     ) -> Step {
+        if let Some(step) = self.take_notify(&mut worker.counters, now, client, &rejection, out) {
+            return step;
+        }
         if !rights.has(Rights::QUERY) {
             rejection.fault = Fault::Prohibited;
         } else if let Some(query) = rejection.query.clone() {

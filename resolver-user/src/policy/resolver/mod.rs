@@ -12,6 +12,7 @@ mod intake;
 mod limits;
 mod load;
 mod miss;
+mod notify;
 mod pending;
 mod prefetch;
 mod scans;
@@ -30,12 +31,13 @@ use std::{
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use futures_util::future::AbortRegistration;
 use parking_lot::{Mutex, MutexGuard};
 use resolver_common::{counters::Outcome, key::Seed, signal::Signal, time::Moment};
 use thread_local::ThreadLocal;
 
-pub use self::{completion::Failure, counters::Sample, intake::Parsed};
+pub use self::{completion::Failure, counters::Sample, intake::Parsed, notify::Primary};
 use self::{
     counters::{QueryCounters, SampleRate},
     limits::GlobalLimits,
@@ -102,6 +104,9 @@ pub struct Resolver<R: Send> {
     sample_rate: Arc<SampleRate>,
     /// Counts ticks, to rotate which shard is first to use a tick's budget of predicted fetches.
     ticks: AtomicUsize,
+    primaries: ArcSwap<Vec<Arc<Primary>>>,
+    /// The wall clock at the last tick, for the signature of a NOTIFY.
+    utc_seconds: AtomicU64,
 }
 
 impl<R: Send> Resolver<R> {
@@ -130,6 +135,8 @@ impl<R: Send> Resolver<R> {
             keepalive: AtomicU16::new(0),
             sample_rate: Arc::default(),
             ticks: AtomicUsize::new(0),
+            primaries: ArcSwap::default(),
+            utc_seconds: AtomicU64::new(0),
         }
     }
 
@@ -216,9 +223,10 @@ impl<R: Send> Resolver<R> {
         (samples, lost)
     }
 
-    /// `utc` is the wall clock, which only prediction follows. Returns whether the cache should
+    /// `utc` is the wall clock, which only prediction and signatures follow. Returns whether the cache should
     /// [shrink](Self::shrink).
     pub fn tick(&self, now: Moment, utc: Utc) -> bool {
+        self.utc_seconds.store(utc.as_secs(), Relaxed);
         let rules = self.rules();
         self.limits.tune(|tuner| tuner.decay(now, &rules.limits));
         let (first, mut predicted) = (self.ticks.fetch_add(1, Relaxed), 0);

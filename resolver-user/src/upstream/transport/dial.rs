@@ -3,12 +3,6 @@
 use std::{io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use http_body_util::Empty;
-use hyper::{
-    body::Bytes,
-    header::{HOST, HeaderValue, PROXY_AUTHORIZATION},
-};
-use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -17,7 +11,7 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::{BUDGET, Error, budget::Descriptor};
+use super::{BUDGET, Error, Tunnel, budget::Descriptor};
 use crate::{
     config::{Host, Scheme, Server},
     policy::failover::{ErrorClass, Hop},
@@ -73,14 +67,6 @@ impl Trust {
     }
 }
 
-/// What a proxy's CONNECT request says.
-#[derive(Clone)]
-struct Tunnel {
-    /// The server's host and port.
-    authority: String,
-    authorization: Option<HeaderValue>,
-}
-
 #[derive(Clone)]
 pub struct Dialer {
     address: SocketAddr,
@@ -115,14 +101,8 @@ impl Dialer {
                 name.with_context(|| format!("{server} has no name that a certificate can have"))?,
             ))
         });
-        let tunnel = (hop.is_proxy && server.scheme == Scheme::Https).then(|| Tunnel {
-            authority: server.host.to_string(),
-            authorization: hop
-                .owner
-                .credentials
-                .as_ref()
-                .map(|credentials| credentials.basic()),
-        });
+        let tunnel = (hop.is_proxy && server.scheme == Scheme::Https)
+            .then(|| Tunnel::new(&hop.owner, &server.host));
         Ok(Self {
             address: hop.address,
             tunnel,
@@ -157,7 +137,7 @@ impl Dialer {
         descriptor: Descriptor,
     ) -> Result<Connection, Error> {
         let io: Box<dyn Io> = match &self.tunnel {
-            Some(request) => Box::new(tunnel(stream, request).await?),
+            Some(tunnel) => Box::new(tunnel.open(stream).await?),
             None => Box::new(stream),
         };
         let Some((connector, name)) = &self.tls else {
@@ -187,27 +167,4 @@ fn handshake_failed(error: &io::Error) -> Error {
         _ => ErrorClass::Other,
     };
     Error::new(class, format_args!("TLS: {error}"))
-}
-
-/// Opens a tunnel with HTTP CONNECT (RFC 9110 §9.3.6).
-async fn tunnel(proxy: TcpStream, tunnel: &Tunnel) -> Result<impl Io + use<>, Error> {
-    let broken =
-        |error: hyper::Error| Error::new(ErrorClass::Other, format_args!("CONNECT: {error}"));
-    let mut request = hyper::Request::connect(&tunnel.authority).header(HOST, &tunnel.authority);
-    if let Some(authorization) = &tunnel.authorization {
-        request = request.header(PROXY_AUTHORIZATION, authorization);
-    }
-    let request = request.body(Empty::<Bytes>::new());
-    let request = request.map_err(|error| Error::new(ErrorClass::Other, error))?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(proxy))
-        .await
-        .map_err(broken)?;
-    tokio::spawn(connection.with_upgrades());
-    let response = sender.send_request(request).await.map_err(broken)?;
-    if !response.status().is_success() {
-        return Err(Error::status(response.status(), 0));
-    }
-    Ok(TokioIo::new(
-        hyper::upgrade::on(response).await.map_err(broken)?,
-    ))
 }

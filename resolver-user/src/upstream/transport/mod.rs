@@ -5,6 +5,7 @@ mod dial;
 mod doh;
 mod pooled;
 mod stream;
+mod tunnel;
 mod udp;
 
 use std::{fmt, time::Duration};
@@ -13,7 +14,8 @@ use hyper::StatusCode;
 use resolver_common::time::Moment;
 
 pub use self::budget::BUDGET;
-pub use self::dial::{Dialer, Trust};
+pub use self::dial::{Dialer, Io, Trust};
+pub use self::tunnel::Tunnel;
 pub use self::udp::{MAX_SOCKETS, limit_sockets};
 use self::{doh::Endpoint, pooled::Pooled, udp::Ports};
 use crate::{

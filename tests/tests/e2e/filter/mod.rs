@@ -9,6 +9,7 @@ mod downstream;
 mod hosts;
 mod hung_files;
 mod local;
+mod notify;
 mod rpz;
 
 use std::fs;

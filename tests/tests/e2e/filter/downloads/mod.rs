@@ -1,5 +1,9 @@
 //! Lists over HTTPS, from a server that fails as real ones do.
 
+mod nginx;
+mod proxies;
+mod urls;
+
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener};
 use std::sync::{Arc, Mutex};
