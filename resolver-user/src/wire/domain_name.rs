@@ -9,6 +9,7 @@ use std::{
 };
 
 use hickory_proto::rr::Name;
+use resolver_common::dns::MAX_NAME_LEN;
 use serde::{Deserialize, Serialize};
 
 const MAX_LABEL: usize = resolver_common::dns::MAX_LABEL_LEN as usize;
@@ -59,42 +60,48 @@ impl FromStr for DomainName {
         if !text.is_ascii() {
             return Err(NameError::NotAscii);
         }
-        let mut name = Name::root();
-        if text == "." {
-            return Ok(Self(name));
-        }
-        let mut rest = text.as_bytes();
-        loop {
-            let label = take_label(&mut rest)?;
-            name = name
-                .append_label(label.as_slice())
-                .map_err(|_| NameError::LongName)?;
-            if rest.is_empty() {
-                return Ok(name.into());
+        let mut wire = Vec::new();
+        append_labels(text.as_bytes(), &mut wire)?;
+        wire.push(0);
+        Ok(super::Name(&wire).decoded().into())
+    }
+}
+
+/// Appends the labels of `text` in wire format, without the root's. Returns whether it has its final dot.
+pub fn append_labels(mut text: &[u8], out: &mut Vec<u8>) -> Result<bool, NameError> {
+    if text == b"." {
+        return Ok(true);
+    }
+    let name_start = out.len();
+    loop {
+        let start = out.len();
+        out.push(0);
+        let has_dot = loop {
+            match text.split_off_first() {
+                None => break false,
+                Some(b'.') => break true,
+                Some(b'\\') => out.push(take_escape(&mut text)?),
+                Some(&byte @ b'!'..=b'~') => out.push(byte),
+                Some(0x80..) => return Err(NameError::NotAscii),
+                Some(_) => return Err(NameError::Unprintable),
             }
+        };
+        out[start] = match out.len() - start - 1 {
+            0 => return Err(NameError::EmptyLabel),
+            len @ 1..=MAX_LABEL => len as u8,
+            _ => return Err(NameError::LongLabel),
+        };
+        if out.len() - name_start >= MAX_NAME_LEN {
+            return Err(NameError::LongName);
+        }
+        if text.is_empty() {
+            return Ok(has_dot);
         }
     }
 }
 
-/// Takes one label, and the dot after it, off the front of `rest`.
-fn take_label(rest: &mut &[u8]) -> Result<Vec<u8>, NameError> {
-    let mut label = Vec::new();
-    while let Some(&byte) = rest.split_off_first() {
-        match byte {
-            b'.' => break,
-            b'\\' => label.push(take_escape(rest)?),
-            _ if byte.is_ascii_graphic() => label.push(byte),
-            _ => return Err(NameError::Unprintable),
-        }
-    }
-    match label.len() {
-        0 => Err(NameError::EmptyLabel),
-        1..=MAX_LABEL => Ok(label),
-        _ => Err(NameError::LongLabel),
-    }
-}
-
-fn take_escape(rest: &mut &[u8]) -> Result<u8, NameError> {
+/// Takes what follows a backslash.
+pub(super) fn take_escape(rest: &mut &[u8]) -> Result<u8, NameError> {
     let byte = match rest.first() {
         Some(b'0'..=b'9') => rest
             .split_off(..3)

@@ -24,7 +24,7 @@ mod upstream;
 mod zone_text;
 
 pub use answer::{Answer, Summary, TtlCaps, ip_address};
-pub use domain_name::{DomainName, NameError, write_escaped};
+pub use domain_name::{DomainName, NameError, append_labels, write_escaped};
 pub use key::{Key, Name, type_from_label, type_label};
 pub use notify::{Notify, NotifyReply};
 pub use query::{Edns, MAX_QUESTION_END, Query, describe_question};
@@ -34,7 +34,10 @@ pub use rewrite::{UncompressedRecord, UncompressedSections};
 pub use transfer::{TransferMessage, transfer_request};
 pub use tsig::{SignatureFault, TsigError, TsigKey, TsigVerifier};
 pub use upstream::{Malformed, Request, Response, has_question};
-pub use zone_text::{RecordData, RecordLine, parse_ttl, without_comment};
+pub use zone_text::{
+    EarlierReading, Entries, Generator, Origin, RecordData, RecordText, TextError, Token, Tokens,
+    parse_ttl,
+};
 
 /// The big-endian number at `offset`.
 fn number(bytes: &[u8], offset: usize) -> Option<u16> {

@@ -7,6 +7,7 @@ mod query;
 mod reply;
 mod snapshot;
 mod transfer;
+mod zone;
 
 use resolver_common::key::{Seed, scramble};
 
@@ -24,6 +25,7 @@ pub const ALL: &[Target] = &[
     control::TARGET,
     snapshot::TARGET,
     list::TARGET,
+    zone::TARGET,
     transfer::TARGET,
     proxy::TARGET,
 ];

@@ -1,5 +1,7 @@
 //! Response policy zones, beside BIND, which is also their primary.
 
+mod spellings;
+
 use std::fs::{self, Permissions};
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
@@ -78,7 +80,7 @@ fn bind(files: &Files, link: &Link) -> Result<Process> {
             directory {folder:?}; pid-file none; session-keyfile none; listen-on port 5353 {{ {address}; }}; listen-on-v6 {{ none; }};
             forward only; forwarders {{ 127.0.0.1 port 5300; }}; dnssec-validation no; qname-minimization off; notify no;
             allow-recursion {{ any; }}; allow-transfer {{ key transfer; }}; ixfr-from-differences yes; max-ixfr-ratio unlimited;
-            response-policy {{ zone "first.rpz"; zone "second.rpz"; }} min-update-interval 0;
+            response-policy {{ zone "first.rpz"; zone "second.rpz"; }} min-update-interval 0 max-policy-ttl 30d;
         }};
         controls {{ }}; {}"#,
         zones.concat()
