@@ -1,6 +1,7 @@
 //! What TLS to upstreams and TLS from clients have in common.
 
 mod authorities;
+mod closing;
 
 use std::{path::Path, sync::Arc};
 
@@ -12,7 +13,10 @@ use rustls::{
 
 use x509_cert::certificate::{CertificateInner, Raw};
 
-pub use self::authorities::{Authorities, public_key};
+pub use self::{
+    authorities::{Authorities, public_key},
+    closing::ClosedOnDrop,
+};
 use crate::config::read_text;
 
 /// A parsed certificate. Unlike rustls's own parser, this one also reads version 1, and gives the dates.

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Connection, Endpoints, Engine, https, pipeline,
-    tls::{self, HANDSHAKE_RECORD, TlsServer, TlsStream},
+    tls::{HANDSHAKE_RECORD, TlsServer, TlsStream},
 };
 use crate::{
     accept::Acceptor,
@@ -83,15 +83,13 @@ pub async fn serve(
                 Some(())
             }),
             Protocol::Tls(server) => engine.tasks.spawn(async move {
-                let mut stream = Box::pin(connection.open_tls(stream, &server, is_proxy)).await?;
-                pipeline::serve(&connection, &mut *stream).await;
-                tls::close(stream);
+                let stream = Box::pin(connection.open_tls(stream, &server, is_proxy)).await?;
+                pipeline::serve(&connection, stream).await;
                 Some(())
             }),
             Protocol::Https(server, path) => engine.tasks.spawn(async move {
-                let mut stream = Box::pin(connection.open_tls(stream, &server, is_proxy)).await?;
-                https::serve(&connection, &mut stream, &path).await;
-                tls::close(stream);
+                let stream = Box::pin(connection.open_tls(stream, &server, is_proxy)).await?;
+                https::serve(&connection, stream, &path).await;
                 Some(())
             }),
         };
@@ -118,7 +116,7 @@ impl Connection {
         mut stream: TcpStream,
         server: &TlsServer,
         is_proxy: bool,
-    ) -> Option<Box<TlsStream>> {
+    ) -> Option<TlsStream> {
         let mut first = [HANDSHAKE_RECORD];
         if is_proxy {
             supervise(&self.registration, stream.peek(&mut first))
@@ -130,9 +128,8 @@ impl Connection {
             self.read_proxy_header(&mut stream).await?;
         }
         let mut stream = server.accept(stream, &self.registration).await?;
-        if is_proxy && !is_header_first && self.read_proxy_header(&mut stream).await.is_none() {
-            tls::close(stream);
-            return None;
+        if is_proxy && !is_header_first {
+            self.read_proxy_header(&mut stream).await?;
         }
         Some(stream)
     }

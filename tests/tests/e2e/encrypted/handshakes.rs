@@ -1,12 +1,15 @@
 //! How TLS and QUIC connections begin and end.
 
 use std::io::{self, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 
 use anyhow::{Context, Result};
 use lab::{
-    Certificate, Family, Output, PATIENCE, Query, Reply, Signal, read_frame, tls_over, write_frame,
+    Certificate, Client, Daemon, Family, Netns, Output, PATIENCE, Query, Reply, Signal, read_frame,
+    tls_over, write_frame,
 };
+use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
+use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
 use super::clients::kdig;
 use super::{Keys, Over, Secure};
@@ -145,6 +148,39 @@ fn a_connection_that_the_daemon_ends_gets_close_notify() -> Result<()> {
     let streams = open_all(&secure)?;
     secure.site.daemon.process.signal(Signal::SIGTERM)?;
     Ok(expect_clean_ends(streams)?)
+}
+
+#[test]
+fn a_connection_to_an_upstream_ends_with_close_notify_too() -> Result<()> {
+    let (netns, keys) = (Netns::new()?, Keys::new()?);
+    let listener = netns.run(|| Ok(TcpListener::bind("127.0.0.1:853")?))?;
+    let config = ServerConfig::builder_with_provider(xdpdns::tls::provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(
+            xdpdns::tls::read_certificates(&keys.served.file())?,
+            PrivateKeyDer::from_pem_file(keys.served.key_file())?,
+        )?;
+    let mut daemon = Daemon::launch(&netns, "tls://127.0.0.1#dns.test")
+        .set("upstream.ca-file", keys.authority.file().display())
+        .set("upstream.connect-timeout", "10s")
+        .set("upstream.read-timeout", "10s")
+        .set("upstream.total-timeout", "20s")
+        .start()?;
+    let client = Client::udp(&netns, "127.0.0.1:53".parse()?)?;
+    client.send(&Query::a("a.test"))?;
+    let (socket, _) = listener.accept()?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    let mut stream = StreamOwned::new(ServerConnection::new(config.into())?, socket);
+    let mut reply = read_frame(&mut stream)?;
+    // QR and RA make the query an empty answer.
+    (reply[2], reply[3]) = (reply[2] | 0x80, 0x80);
+    write_frame(&mut stream, &reply)?;
+    client.receive()?;
+
+    daemon.process.signal(Signal::SIGTERM)?;
+    assert_eq!(io::copy(&mut stream, &mut io::sink())?, 0);
+    Ok(())
 }
 
 #[test]

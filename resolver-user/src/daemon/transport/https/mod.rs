@@ -31,12 +31,12 @@ const MAX_HEAD_BYTES: usize = 16 << 10;
 /// The read and write buffers that h2 and hyper keep, and h2's header tables.
 const HTTP_STATE_BYTES: usize = 32 << 10;
 
-pub(super) async fn serve(connection: &Connection, io: &mut TlsStream, path: &UrlPath) {
+pub(super) async fn serve(connection: &Connection, io: TlsStream, path: &UrlPath) {
     let _state = connection
         .registration
         .usage()
         .charge(Resource::Overhead, HTTP_STATE_BYTES);
-    if io.get_ref().1.alpn_protocol() == Some(b"h2") {
+    if io.0.get_ref().1.alpn_protocol() == Some(b"h2") {
         serve_http2(connection, io, path).await;
     } else {
         serve_http1(connection, io, path).await;
@@ -44,7 +44,7 @@ pub(super) async fn serve(connection: &Connection, io: &mut TlsStream, path: &Ur
 }
 
 /// Uses hyper's `h2` directly, since hyper would give each stream a task and hide its cancellation.
-async fn serve_http2(connection: &Connection, io: &mut TlsStream, path: &UrlPath) {
+async fn serve_http2(connection: &Connection, io: TlsStream, path: &UrlPath) {
     let registration = &connection.registration;
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
@@ -114,7 +114,7 @@ async fn serve_stream(
         .map_err(|_| StreamError::Cancelled)
 }
 
-async fn serve_http1(connection: &Connection, io: &mut TlsStream, path: &UrlPath) {
+async fn serve_http1(connection: &Connection, io: TlsStream, path: &UrlPath) {
     let service = service_fn(|request: Request<Incoming>| async move {
         let (head, body) = request.into_parts();
         let response = respond(

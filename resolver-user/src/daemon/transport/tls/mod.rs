@@ -5,22 +5,25 @@ mod hello;
 use std::sync::Arc;
 
 use anyhow::Result;
-use futures_util::FutureExt;
 use rustls::{
     NamedGroup, ServerConfig,
     crypto::{CryptoProvider, ring::Ticketer},
     server::{ResolvesServerCert, ServerSessionMemoryCache},
 };
-use tokio::{io::AsyncWriteExt, net::TcpStream};
+use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 pub use self::hello::{HANDSHAKE_RECORD, Hello};
-use crate::connections::{Handshakes, Metered, Registration, TLS_OUTPUT_LIMIT, supervise};
+use crate::{
+    connections::{Handshakes, Metered, Registration, TLS_OUTPUT_LIMIT, supervise},
+    tls::ClosedOnDrop,
+};
 
 /// As many as rustls keeps by default. Only TLS 1.2 clients without tickets need them.
 const STORED_SESSIONS: usize = 256;
 
-pub type TlsStream = tokio_rustls::server::TlsStream<Metered>;
+/// Boxed, so that it is not copied into each future that holds it.
+pub type TlsStream = ClosedOnDrop<Box<tokio_rustls::server::TlsStream<Metered>>>;
 
 /// What one listener's handshakes need.
 pub struct TlsServer {
@@ -88,7 +91,7 @@ impl TlsServer {
         &self,
         stream: TcpStream,
         registration: &Registration,
-    ) -> Option<Box<TlsStream>> {
+    ) -> Option<TlsStream> {
         let mut stream = Metered::new(stream, registration.usage());
         let accept = async {
             let (hello, records) = Hello::read(&mut stream).await?;
@@ -98,11 +101,7 @@ impl TlsServer {
             });
             self.handshakes.begin(registration.lane(), handshake).await
         };
-        supervise(registration, accept).await?.ok().map(Box::new)
+        let stream = supervise(registration, accept).await?.ok()?;
+        Some(ClosedOnDrop(Box::new(stream)))
     }
-}
-
-/// Sends close_notify (RFC 8446 §6.1), unless that has been done or the client's socket takes no more.
-pub fn close(mut stream: Box<TlsStream>) {
-    tokio::task::unconstrained(stream.shutdown()).now_or_never();
 }
