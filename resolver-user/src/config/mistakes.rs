@@ -1,7 +1,5 @@
 //! Settings that are valid, and cannot mean what their writer meant. They are warned of, and stop nothing.
 
-use std::net::Ipv4Addr;
-
 use hickory_proto::rr::RecordType;
 
 use super::{
@@ -101,8 +99,9 @@ fn advice(name: &str) -> Option<String> {
     {
         // RFC 2317 allows any label above the octets.
         let written = octets(labels)?;
-        let reversed = Vec::from_iter(written.iter().rev().copied());
-        let is_unreversed = written.len() > 1 && is_private(&written) && !is_private(&reversed);
+        // Many a right name starts with 10, so that one proves nothing.
+        let is_unreversed = matches!(written[..], [192, 168, ..] | [172, 16..=31, ..])
+            && !matches!(written[..], [.., 10] | [.., 168, 192] | [.., 16..=31, 172]);
         return is_unreversed.then(|| {
             format!(
                 "a reverse name has the last number first: {}",
@@ -168,14 +167,6 @@ fn reverse_name(octets: &[u8]) -> String {
     String::from_iter(octets.iter().rev().map(|octet| format!("{octet}."))) + REVERSE_V4
 }
 
-/// Whether the addresses that start with `octets` are private.
-fn is_private(octets: &[u8]) -> bool {
-    Ipv4Addr::from(std::array::from_fn::<_, 4, _>(|index| {
-        octets.get(index).copied().unwrap_or(0)
-    }))
-    .is_private()
-}
-
 #[cfg(test)]
 mod tests {
     use crate::config::Sources;
@@ -230,7 +221,8 @@ mod tests {
             "lan",
             "_msdcs.corp.example",
             "10.in-addr.arpa",
-            "10.10.in-addr.arpa",
+            "10.64.100.in-addr.arpa",
+            "192.168.10.in-addr.arpa",
             "0/25.2.0.192.in-addr.arpa",
             "100.64.0.0/10",
             "10.example",

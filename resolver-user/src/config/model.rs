@@ -67,16 +67,23 @@ impl Config {
 
     /// The certificates and keys that it names.
     pub fn pem_files(&self) -> Vec<PathBuf> {
+        let of_lists = self
+            .lists
+            .iter()
+            .flat_map(|list| [&list.ca_file, &list.tsig_key_file]);
+        self.tls_files()
+            .chain(of_lists.flatten())
+            .cloned()
+            .collect()
+    }
+
+    /// The certificates and keys of the listeners and the upstreams. Those of a list are read for each fetch.
+    pub fn tls_files(&self) -> impl Iterator<Item = &PathBuf> {
         let authorities = self.all_upstreams().map(|upstream| &upstream.ca_file);
-        let all = [&self.tls.certificate, &self.tls.key]
+        [&self.tls.certificate, &self.tls.key]
             .into_iter()
             .chain(authorities)
-            .chain(
-                self.lists
-                    .iter()
-                    .flat_map(|list| [&list.ca_file, &list.tsig_key_file]),
-            );
-        all.flatten().cloned().collect()
+            .flatten()
     }
 
     /// `[upstream]`, then each zone's.

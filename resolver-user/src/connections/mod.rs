@@ -407,8 +407,9 @@ impl Registration {
     /// Where its handshake waits.
     pub fn lane(&self) -> Lane {
         let state = self.entry.state.lock();
-        match state.origin.address {
-            Some(address) if state.place != Place::Outsider => Lane::Of(address.ip()),
+        match (state.place, state.origin.address) {
+            (Place::Client(client), _) => Lane::Of(client.addr()),
+            (Place::Proxy, Some(proxy)) => Lane::Of(proxy.ip()),
             _ => Lane::Outsiders,
         }
     }

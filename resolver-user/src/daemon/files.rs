@@ -37,7 +37,7 @@ pub fn followed_files(config: &Config) -> BTreeSet<PathBuf> {
                 .all_servers()
                 .any(|server| server.scheme.is_encrypted())
     });
-    let mut files = BTreeSet::from_iter(config.pem_files());
+    let mut files = BTreeSet::from_iter(config.tls_files().cloned());
     files.extend(uses_resolv_conf.then(|| RESOLV_CONF.into()));
     if uses_system_roots {
         files.extend(SYSTEM_ROOTS.map(PathBuf::from));

@@ -53,6 +53,8 @@ use crate::{
 
 /// How long shutdown allows for the last replies to be sent.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long the exit waits for the runtime's threads, once all is saved.
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(5);
 /// How long the start waits for standard error, while queries are served already.
 const FIRST_LINES_PATIENCE: Duration = Duration::from_millis(200);
 /// How long to wait before the host is read again, after that has failed.
@@ -113,7 +115,8 @@ pub fn run(live: LiveConfig) -> Result<()> {
         .context("cannot start the runtime")?;
     let result = runtime.block_on(serve(live, control, pins));
     // Unless it is pinned, the program goes with the runtime, and so answers nothing that is not logged.
-    drop(runtime);
+    // A thread that waits for a dead file system is left behind.
+    runtime.shutdown_timeout(SHUTDOWN_PATIENCE);
     dnstap::finish();
     result
 }

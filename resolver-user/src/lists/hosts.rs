@@ -106,17 +106,14 @@ fn parse(text: &str, own_name: &str) -> (Vec<HostsEntry>, Vec<usize>) {
 /// Whether a line gives this machine's own name a loopback address. Another host that got that answer would
 /// connect to itself. Other loopback lines are meant so: they sink a name, or point a developer at their own server.
 fn names_this_machine(address: IpAddr, names: &[&[u8]], own_name: &str) -> bool {
-    let host = |name: &[u8]| {
-        name.split(|&byte| byte == b'.')
-            .next()
-            .unwrap_or_default()
-            .to_ascii_lowercase()
-    };
-    address == DEBIAN_OWN_ADDRESS
-        || address.is_loopback()
-            && names
+    let own_names = [own_name, own_name.split('.').next().unwrap_or(own_name)];
+    let is_own = |name: &&[u8]| {
+        !is_own_host(name)
+            && own_names
                 .iter()
-                .any(|name| host(name) == host(own_name.as_bytes()) && !is_own_host(name))
+                .any(|own| name.eq_ignore_ascii_case(own.as_bytes()))
+    };
+    address == DEBIAN_OWN_ADDRESS || address.is_loopback() && names.iter().any(is_own)
 }
 
 #[cfg(test)]
@@ -133,8 +130,11 @@ mod tests {
     #[test]
     fn the_machines_own_name_gets_no_loopback_address() {
         let text = "127.0.0.1 localhost\n127.0.1.1 debian.lan debian\n127.0.0.1 localhost MyHost\n\
-                    ::1 myhost.lan ip6-localhost\n127.0.0.1 app.test\n192.0.2.5 myhost\n";
-        assert_eq!(parsed(text).0, ["127.0.0.1 app.test.", "192.0.2.5 myhost."]);
+                    ::1 myhost.lan ip6-localhost\n127.0.0.1 myhost.test\n192.0.2.5 myhost\n";
+        assert_eq!(
+            parsed(text).0,
+            ["127.0.0.1 myhost.test.", "192.0.2.5 myhost."]
+        );
     }
 
     #[test]

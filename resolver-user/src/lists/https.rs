@@ -31,6 +31,7 @@ use super::{Draft, LookUp, Store, Validators, disk, too_large};
 use crate::{
     config::{Host, ListConfig, Server, SourceUrl},
     report::VERSION,
+    tls::ClosedOnDrop,
     upstream::{Io, Trust, Tunnel},
 };
 
@@ -157,7 +158,7 @@ impl Download<'_> {
             Host::Name(name, _) => ServerName::try_from(name.as_str().to_owned())?,
         };
         let stream = unless_silent(trust.connector().connect(name, stream)).await?;
-        Ok(Box::new(stream.context("TLS")?))
+        Ok(Box::new(ClosedOnDrop(stream.context("TLS")?)))
     }
 
     fn request(&self, url: &Url) -> Result<Request<Empty<Bytes>>> {

@@ -2,7 +2,7 @@
 //!
 //! rustls follows the rules of the public authorities. A certificate from a plain `openssl req -x509` or
 //! `openssl x509 -req` breaks them: it says CA:TRUE, is of version 1, or has its name in the subject alone.
-//! Such a one is accepted too, as OpenSSL does, if it is in the `ca-file` or is signed by a certificate there.
+//! Such a one is accepted too, if it is in the `ca-file` or is signed by a certificate there.
 
 use std::{path::Path, sync::Arc};
 

@@ -48,13 +48,8 @@ pub struct Upstreams {
 }
 
 impl Upstreams {
-    /// Does no network I/O. Upstreams that are also in `previous` keep their health and counters.
+    /// Reads certificates from disk, and does no network I/O. Upstreams that are also in `previous` keep their health and counters.
     pub fn new(config: &Config, previous: Option<&Self>) -> Result<Self> {
-        // Certificates are read from disk, and there may be a thousand zones. Queries go on meanwhile.
-        tokio::task::block_in_place(|| Self::build(config, previous))
-    }
-
-    fn build(config: &Config, previous: Option<&Self>) -> Result<Self> {
         let mut trusts: HashMap<Option<PathBuf>, Trust> = HashMap::new();
         let earlier: HashMap<_, _> = previous
             .iter()

@@ -105,7 +105,11 @@ impl Filtering {
     }
 
     fn take_due(&self, stamps: &Stamps) -> Due {
-        let mut due = Due::default();
+        let mut due = Due {
+            // Even during a change, so that no name's grace ends on what a file had long ago.
+            hosts_files: (self.state.lock().hosts).take_due(clock::now(), |path| stamps.of(path)),
+            ..Due::default()
+        };
         // A change of settings works on a copy of the lists' state, and would undo what this notes.
         let Ok(_changing) = self.changing.try_lock() else {
             return due;
@@ -129,7 +133,6 @@ impl Filtering {
             queue.push(list.config.name.clone());
             list.due = Moment::NEVER;
         }
-        due.hosts_files = state.hosts.take_due(now, |path| stamps.of(path));
         due.has_departed_names = state.hosts.take_expiry(now);
         due
     }

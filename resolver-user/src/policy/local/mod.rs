@@ -200,15 +200,30 @@ impl LocalNames {
         steps.find_map(|(_, parent)| self.wildcards.get(parent.0))
     }
 
-    /// As [`find`](Self::find), for one type. Where a local name is the name of a `[[zone]]`, that zone's own
-    /// records still come from its servers, so that updates find their primary.
+    /// As [`find`](Self::find), for one type. Only at the name of a `[[zone]]` does the type matter.
     fn find_for(&self, name: Name<'_>, kind: KeyFields) -> Option<Found<'_>> {
-        let (found, asked) = (self.find(name)?, RecordType::from(kind.record_type()));
-        let is_left_to_zone = matches!(asked, RecordType::SOA | RecordType::NS)
-            && self.zones.contains(name.0)
-            && matches!(found, Found::Records(records)
-                if !records.iter().any(|record| [asked, RecordType::CNAME].contains(&record.record_type)));
-        (!is_left_to_zone).then_some(found)
+        let (found, asked) = (self.find(name), RecordType::from(kind.record_type()));
+        let has = |records: &[RecordData]| {
+            (records.iter()).any(|record| [asked, RecordType::CNAME].contains(&record.record_type))
+        };
+        match (asked, &found) {
+            // The zone's own records still come from its servers, so that updates find their primary.
+            (RecordType::SOA | RecordType::NS, Some(Found::Records(records)))
+                if self.zones.contains(name.0) && !has(records) =>
+            {
+                None
+            }
+            // Its DS record is the parent's, and a wildcard there keeps the question from the upstreams.
+            (RecordType::DS, None) if self.zones.contains(name.0) => {
+                let parent = name.suffixes().nth(1)?;
+                let wildcard = self
+                    .wildcards
+                    .get(parent.0)
+                    .or_else(|| self.wildcard_of(parent));
+                wildcard.map(|_| Found::Records(&[]))
+            }
+            _ => found,
+        }
     }
 
     fn find(&self, name: Name<'_>) -> Option<Found<'_>> {

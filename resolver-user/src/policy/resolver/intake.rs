@@ -1,6 +1,6 @@
 //! The way of a query through the daemon: access, rate limit, the cache, local names, then the filter.
 
-use std::{borrow::Cow, sync::atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use resolver_common::{
     clients::Rights,
@@ -283,7 +283,10 @@ impl<R: Send> LockedShard<'_, R> {
             None => pending.ruling(filter, key, None),
         };
         // The other rulings are alike for any name. The kernel carries them out too, and counts no miss.
-        let is_rewrite = matches!(ruling, Ruling::Follow(_) | Ruling::Reply(_, Cow::Owned(_)));
+        let is_rewrite = match &ruling {
+            Ruling::Reply(_, answer) => answer.summary.error == ExtendedError::FORGED_ANSWER,
+            other => matches!(other, Ruling::Follow(_)),
+        };
         if is_rewrite && !self.cache.was_rewritten(key) {
             if let Some(limited) = pending.limit_misses(self.rules, self.limits, self.counters) {
                 return limited;

@@ -153,7 +153,7 @@ impl Dialer {
             .map_err(|error| handshake_failed(&error))?;
         Ok(Connection {
             speaks_http2: tls.get_ref().1.alpn_protocol() == Some(b"h2"),
-            io: Box::new(tls),
+            io: Box::new(tls::ClosedOnDrop(tls)),
             descriptor,
         })
     }

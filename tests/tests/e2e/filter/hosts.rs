@@ -141,6 +141,11 @@ fn the_more_specific_of_a_zone_and_a_wildcard_wins() -> Result<()> {
             "{name}"
         );
     }
+    let (_, way) = site.counted(
+        &site.udp(lab::Family::V4)?,
+        &Query::new("k8s.lan", RecordType::DS),
+    )?;
+    assert_eq!(way, "daemon local");
     Ok(())
 }
 

@@ -47,8 +47,9 @@ const QUIC_STATE_BYTES: usize = 32 << 10;
 const RESET_STREAM_BYTES: usize = 96;
 /// QUIC's own idle timeout. It ends the connections of clients that have gone when `clients.timeout` is off.
 const LONGEST_SILENCE: VarInt = VarInt::from_u32(10 * 60 * 1000);
-/// The first packets of so many connections may wait to be looked at.
-const MAX_PENDING: usize = 1024;
+/// The first packets of so many connections may wait to be looked at, or for their handshake's turn. quinn
+/// ignores any more, so this is above what the default limits on connections admit.
+const MAX_PENDING: usize = 16_384;
 /// How long a listener that closes goes on sending its last packets.
 const LINGER: Duration = Duration::from_millis(100);
 
