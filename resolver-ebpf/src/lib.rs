@@ -124,7 +124,10 @@ fn run<F: Frame>(frame: &mut F) -> u32 {
         Ok(Verdict::Drop(outcome)) => (outcome, RawSample::DROPPED, F::DROP),
         Err(reason) => {
             maps::count_passed(counters, reason);
-            if matches!(reason, PassReason::Miss | PassReason::Expired) {
+            if matches!(
+                reason,
+                PassReason::Miss | PassReason::Expired | PassReason::Filter
+            ) {
                 follow::report(scratch, &host, false);
             }
             debug!(frame, "passed up with reason {}", reason as u8);

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    net::SocketAddr,
     sync::Arc,
 };
 
@@ -274,7 +275,7 @@ impl Interfaces {
         }
         self.is_detached = true;
         self.hazards.clear();
-        self.reply_paths.set_links(Vec::new());
+        self.reply_paths.set_links(Vec::new(), &[]);
         Ok(names)
     }
 
@@ -298,7 +299,7 @@ impl Interfaces {
     }
 
     /// For the interfaces that have the program, or are about to get it.
-    pub fn choose_reply_paths(&self, host: &Host) {
+    pub fn choose_reply_paths(&self, host: &Host, servers: &[SocketAddr]) {
         let links = by_name(host);
         let hooked = |served: &Served| {
             if self.is_detached || matches!(served.state, State::Failed(_)) {
@@ -310,7 +311,7 @@ impl Interfaces {
                 .unwrap_or(host.fallback_mode());
             Some(HookedLink::new(host, link, mode == AttachMode::Tc))
         };
-        (self.reply_paths).set_links(self.all.iter().filter_map(hooked).collect());
+        (self.reply_paths).set_links(self.all.iter().filter_map(hooked).collect(), servers);
     }
 
     /// Describes the configured interfaces for the program's settings.

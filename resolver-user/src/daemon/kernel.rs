@@ -141,7 +141,7 @@ impl Kernel {
         dnstap::add_kernel(tap_reader);
         let program = Arc::new(program);
         let settings = Arc::new(Mutex::new(settings));
-        let reply_paths = Arc::new(ReplyPaths::new(&program, settings.clone()));
+        let reply_paths = Arc::new(ReplyPaths::new(&program, pins.as_ref(), settings.clone()));
         tokio::spawn(reply_paths.clone().poll());
         let interfaces = Interfaces::new(xdp, program.clone(), reply_paths, pins, host);
         let kernel = Self {
@@ -175,7 +175,7 @@ impl Kernel {
 
     pub fn publish(&mut self, host: &Host, endpoints: &[Endpoint], clients: &ClientRules) {
         let interfaces = self.interfaces.describe(host);
-        self.interfaces.choose_reply_paths(host);
+        self.interfaces.choose_reply_paths(host, endpoints);
         let left_out = self
             .settings
             .lock()

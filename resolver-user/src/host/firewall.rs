@@ -1,6 +1,6 @@
 //! What netfilter may do to this host's own DNS traffic, as far as its chains and tables tell.
 
-use std::{fs, io};
+use std::{fs, io, net::SocketAddr};
 
 use super::{
     genetlink::{self, Changes, find},
@@ -12,7 +12,7 @@ pub struct Firewall {
     pub has_nat: bool,
     /// Whether any rule may look at packets for this host, and so at their conntrack state.
     pub filters_input: bool,
-    /// Whether `xdpdns node-setup` has kept the server's traffic out of conntrack.
+    /// Whether `xdpdns node-setup` has kept the traffic of each of the server's addresses out of conntrack.
     pub exempts_server: bool,
     /// Whether `br_netfilter` gives bridged packets to the IP firewall.
     pub sees_bridges: bool,
@@ -24,6 +24,8 @@ pub struct FirewallReader {
     changes: Option<Changes>,
     /// `None` if it has changed since it was read.
     nftables: Option<Firewall>,
+    /// The addresses that it was read for.
+    servers: Vec<SocketAddr>,
 }
 
 impl FirewallReader {
@@ -32,14 +34,18 @@ impl FirewallReader {
         Self {
             changes: Changes::subscribe(libc::NETLINK_NETFILTER, group).ok(),
             nftables: None,
+            servers: Vec::new(),
         }
     }
 
-    pub fn read(&mut self) -> Firewall {
+    pub fn read(&mut self, servers: &[SocketAddr]) -> Firewall {
+        if self.servers != servers {
+            (self.servers, self.nftables) = (servers.into(), None);
+        }
         if let Some(changes) = &mut self.changes
             && (changes.take() || self.nftables.is_none())
         {
-            self.nftables = match read_nftables() {
+            self.nftables = match read_nftables(servers) {
                 // The kernel has no nftables. Each request would have it look for the module again.
                 Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
                     Some(Firewall::default())
@@ -63,12 +69,13 @@ impl FirewallReader {
     }
 }
 
-fn read_nftables() -> io::Result<Firewall> {
+fn read_nftables(servers: &[SocketAddr]) -> io::Result<Firewall> {
     let mut firewall = Firewall::default();
     let kind = libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETCHAIN;
     genetlink::dump(libc::NETLINK_NETFILTER, kind as u16, &[0; 4], |chain| {
         firewall.add_chain(chain);
     })?;
+    firewall.exempts_server = firewall.exempts_server && notrack::exempts_all(servers)?;
     Ok(firewall)
 }
 

@@ -80,9 +80,10 @@ fn expressions(server: SocketAddr, end: End, protocol: i32) -> Vec<u8> {
     const PROTOCOL: i32 = 16;
     const NETWORK_HEADER: i32 = 1;
     const TRANSPORT_HEADER: i32 = 2;
-    let (family, source_offset, address) = match server.ip() {
-        IpAddr::V4(ip) => (libc::NFPROTO_IPV4, 12, ip.octets().to_vec()),
-        IpAddr::V6(ip) => (libc::NFPROTO_IPV6, 8, ip.octets().to_vec()),
+    let address = octets(server.ip());
+    let (family, source_offset) = match server.ip() {
+        IpAddr::V4(_) => (libc::NFPROTO_IPV4, 12),
+        IpAddr::V6(_) => (libc::NFPROTO_IPV6, 8),
     };
     let place = end as i32;
     [
@@ -97,6 +98,34 @@ fn expressions(server: SocketAddr, end: End, protocol: i32) -> Vec<u8> {
         expression("notrack", &[]),
     ]
     .concat()
+}
+
+/// Whether the table has a rule for each of `servers`.
+pub(super) fn exempts_all(servers: &[SocketAddr]) -> io::Result<bool> {
+    let request = [&[libc::NFPROTO_INET as u8, 0, 0, 0][..], &text(1, TABLE)].concat();
+    let (kind, mut rules) = (
+        libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETRULE,
+        Vec::new(),
+    );
+    genetlink::dump(libc::NETLINK_NETFILTER, kind as u16, &request, |rule| {
+        rules.push(rule.to_vec())
+    })?;
+    // The rules are all our own, so it is enough to find the values that one compares with.
+    let compares =
+        |rule: &[u8], value: &[u8]| memchr::memmem::find(rule, &attribute(1, value)).is_some();
+    Ok(servers.iter().all(|server| {
+        let (address, port) = (octets(server.ip()), server.port().to_be_bytes());
+        rules
+            .iter()
+            .any(|rule| compares(rule, &address) && compares(rule, &port))
+    }))
+}
+
+fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(ip) => ip.octets().into(),
+        IpAddr::V6(ip) => ip.octets().into(),
+    }
 }
 
 fn chain(name: &str, hook: i32, servers: &[SocketAddr]) -> Vec<Vec<u8>> {

@@ -174,6 +174,19 @@ impl Pins {
             .collect()
     }
 
+    /// The IDs of the programs that the pinned links run.
+    pub fn programs(&self) -> Vec<u32> {
+        let program = |interface: &String| {
+            Some(
+                BpfLink::open(&self.link_entry(interface))
+                    .ok()?
+                    .target()?
+                    .program,
+            )
+        };
+        self.interfaces().iter().filter_map(program).collect()
+    }
+
     pub fn link(&self, interface: &InterfaceName) -> Option<BpfLink> {
         BpfLink::open(&self.link_entry(interface.as_str())).ok()
     }

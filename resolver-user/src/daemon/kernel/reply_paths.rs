@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -15,7 +16,7 @@ use tracing::{info, warn};
 
 use crate::{
     host::{Firewall, FirewallReader, HookedLink, LinkIndex, TcHooks},
-    xdp::{Program, SettingsWriter},
+    xdp::{Pins, Program, SettingsWriter},
 };
 
 /// The kernel announces no tcx program, so the hooks are polled. A network plugin attaches its programs
@@ -35,6 +36,8 @@ struct State {
     settings: Arc<Mutex<SettingsWriter>>,
     reads_conntrack: bool,
     links: Vec<HookedLink>,
+    /// The addresses that the program answers on.
+    servers: Vec<SocketAddr>,
     tc_hooks: TcHooks,
     /// Opened for the first interface that needs it, since that loads nftables.
     firewall: Option<FirewallReader>,
@@ -42,12 +45,20 @@ struct State {
 }
 
 impl ReplyPaths {
-    pub fn new(program: &Program, settings: Arc<Mutex<SettingsWriter>>) -> Self {
+    /// The programs in `pins` are an earlier daemon's, which ours are about to replace.
+    pub fn new(
+        program: &Program,
+        pins: Option<&Pins>,
+        settings: Arc<Mutex<SettingsWriter>>,
+    ) -> Self {
         let state = State {
             settings,
             reads_conntrack: program.reads_conntrack,
             links: Vec::new(),
-            tc_hooks: TcHooks::new(program.ids()),
+            servers: Vec::new(),
+            tc_hooks: TcHooks::new(
+                [program.ids(), pins.map(Pins::programs).unwrap_or_default()].concat(),
+            ),
             firewall: None,
             paths: HashMap::new(),
         };
@@ -59,7 +70,8 @@ impl ReplyPaths {
     }
 
     /// Replaces the interfaces, and gives the program their paths before it returns.
-    pub fn set_links(&self, mut links: Vec<HookedLink>) {
+    pub fn set_links(&self, mut links: Vec<HookedLink>, servers: &[SocketAddr]) {
+        self.state.lock().servers = servers.into();
         links.retain(|link| link.is_on_tc || link.follows_netfilter);
         self.link_count.store(links.len(), Relaxed);
         self.update(Some(links));
@@ -115,7 +127,7 @@ impl ReplyPaths {
 impl State {
     fn choose(&mut self) -> HashMap<LinkIndex, ReplyPath> {
         let firewall = match self.links.iter().any(|link| link.follows_netfilter) {
-            true => (self.firewall.get_or_insert_with(FirewallReader::open)).read(),
+            true => (self.firewall.get_or_insert_with(FirewallReader::open)).read(&self.servers),
             false => Firewall::default(),
         };
         let paths = self.links.iter().map(|hooked| {

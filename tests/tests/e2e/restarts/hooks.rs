@@ -66,3 +66,18 @@ fn detach_takes_a_pinned_program_off_tc_with_or_without_a_daemon() -> Result<()>
     }
     Ok(())
 }
+
+#[test]
+fn the_last_daemons_program_is_not_taken_for_a_foreign_one() -> Result<()> {
+    let mut service = Service::new(Mount::bpf()?, answering, |launch, link, pins| {
+        keeping(launch, link, pins)
+            .interface("lo")
+            .set("xdp.mode", "tc")
+    })?;
+    service.stop(Signal::SIGKILL)?;
+    service.start()?;
+    service.expect_log("ready; forwarding")?;
+    let log = service.site.daemon.process.log();
+    assert!(!log.contains("other tc programs"), "{log}");
+    Ok(())
+}

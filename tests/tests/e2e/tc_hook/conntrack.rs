@@ -124,13 +124,21 @@ fn behind_a_stateful_firewall_the_daemon_answers_on_loopback_until_node_setup_ex
         for server in SERVERS {
             Client::udp(netns, server.parse()?)?.ask(&Query::a("a.test"))?;
         }
-        printed(
-            netns
-                .command(binary()?)
-                .args(["node-setup", "--listen", SERVERS[0]]),
-        )?;
+        let exempt = |servers: &[&str]| {
+            let listen = servers.iter().flat_map(|server| ["--listen", server]);
+            printed(netns.command(binary()?).arg("node-setup").args(listen))
+        };
+        exempt(&SERVERS)?;
         wait_until("a kernel hit", || {
             Ok(way_to(&site, SERVERS[0])? == Way::KernelHit)
+        })?;
+
+        // An exemption of another address is none for this one.
+        exempt(&SERVERS[1..])?;
+        let passed = site.daemon.metrics()?.passed("conntrack");
+        wait_until("queries to go up again", || {
+            Client::udp(netns, SERVERS[0].parse()?)?.send(&Query::a("a.test"))?;
+            Ok(site.daemon.metrics()?.passed("conntrack") > passed)
         })?;
     }
     Ok(())
