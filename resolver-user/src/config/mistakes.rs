@@ -17,7 +17,8 @@ impl Config {
     /// In words for people, each with what to write.
     pub fn mistakes(&self) -> Vec<String> {
         let zones = self.zones.iter().filter_map(in_zone);
-        let records = self.local.records.iter().filter_map(in_record);
+        let records =
+            (self.local.records.iter().filter_map(in_record)).chain(self.local.record_mistakes());
         let allowed = (self.filter.allow.iter()).filter_map(|name| in_filter("filter.allow", name));
         let blocked = (self.filter.block.iter()).filter_map(|name| in_filter("filter.block", name));
         let lists = self.lists.iter().filter_map(ListConfig::mistake);

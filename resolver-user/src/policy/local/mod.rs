@@ -5,13 +5,14 @@ mod hosts;
 mod reserved;
 
 use std::{
+    borrow::Cow,
     collections::{HashMap, HashSet},
     net::IpAddr,
 };
 
 use hickory_proto::rr::{self, RecordType};
 use resolver_common::{
-    dns::{CLASS_ANY, CLASS_CH, CLASS_IN, ExtendedError, Rcode},
+    dns::{CLASS_ANY, CLASS_CH, CLASS_IN, ExtendedError, MAX_NAME_LEN, Rcode},
     key::KeyFields,
     rules::Scope,
 };
@@ -42,6 +43,8 @@ pub struct LocalNames {
     exact: HashMap<OwnedName, Vec<RecordData>>,
     /// By the name that follows the `*`.
     wildcards: HashMap<OwnedName, Vec<RecordData>>,
+    /// The DNAME records, by owner.
+    redirections: HashMap<OwnedName, RecordData>,
     reserved: HashMap<OwnedName, Reserved>,
     /// The reserved names that have a local name below them.
     ancestors: HashSet<OwnedName>,
@@ -56,6 +59,8 @@ pub struct LocalNames {
 #[derive(PartialEq, Eq)]
 enum Found<'a> {
     Records(&'a [RecordData]),
+    /// The DNAME of a name above it, and that name.
+    Redirection(&'a RecordData, Name<'a>),
     NoSuchName,
 }
 
@@ -136,6 +141,13 @@ impl LocalNames {
                 rrset.iter_mut().for_each(|record| record.ttl = least);
             }
         }
+        let redirections = local.exact.iter().filter_map(|(owner, set)| {
+            let first = set
+                .iter()
+                .find(|record| record.record_type == RecordType::DNAME)?;
+            Some((owner.clone(), first.clone()))
+        });
+        local.redirections = redirections.collect();
         let parents = (local.exact.keys().chain(local.wildcards.keys()))
             .flat_map(|name| Name(name).suffixes());
         local.ancestors = parents
@@ -171,6 +183,7 @@ impl LocalNames {
         exact.chain(
             self.wildcards
                 .keys()
+                .chain(self.redirections.keys())
                 .chain(reserved)
                 .map(|name| (Name(name), Scope::Below)),
         )
@@ -191,13 +204,18 @@ impl LocalNames {
             .then_some(reserved)
     }
 
-    /// The records of the closest wildcard, unless a `[[zone]]` below that serves `name`.
-    fn wildcard_of(&self, name: Name<'_>) -> Option<&Vec<RecordData>> {
+    /// The closest DNAME or wildcard above `name`, unless a `[[zone]]` below that serves `name`.
+    fn find_above(&self, name: Name<'_>) -> Option<Found<'_>> {
         let outside_zones = name
             .suffixes()
             .take_while(|child| !self.zones.contains(child.0));
         let mut steps = outside_zones.zip(name.suffixes().skip(1));
-        steps.find_map(|(_, parent)| self.wildcards.get(parent.0))
+        steps.find_map(
+            |(_, parent)| match self.redirections.get_key_value(parent.0) {
+                Some((owner, record)) => Some(Found::Redirection(record, Name(owner))),
+                None => Some(Found::Records(self.wildcards.get(parent.0)?)),
+            },
+        )
     }
 
     /// As [`find`](Self::find), for one type. Only at the name of a `[[zone]]` does the type matter.
@@ -216,11 +234,9 @@ impl LocalNames {
             // Its DS record is the parent's, and a wildcard there keeps the question from the upstreams.
             (RecordType::DS, None) if self.zones.contains(name.0) => {
                 let parent = name.suffixes().nth(1)?;
-                let wildcard = self
-                    .wildcards
-                    .get(parent.0)
-                    .or_else(|| self.wildcard_of(parent));
-                wildcard.map(|_| Found::Records(&[]))
+                let has_wildcard =
+                    self.wildcards.contains_key(parent.0) || self.find_above(parent).is_some();
+                has_wildcard.then_some(Found::Records(&[]))
             }
             _ => found,
         }
@@ -231,8 +247,9 @@ impl LocalNames {
         if !is_any_name_local && !self.top_labels.contains(top_label(name)) {
             return None;
         }
-        if let Some(records) = self.exact.get(name.0).or_else(|| self.wildcard_of(name)) {
-            return Some(Found::Records(records));
+        let exact = self.exact.get(name.0).map(|set| Found::Records(set));
+        if let Some(found) = exact.or_else(|| self.find_above(name)) {
+            return Some(found);
         }
         Some(match self.reservation_of(name)? {
             Reserved::Loopback => Found::Records(&*reserved::LOOPBACK),
@@ -307,8 +324,10 @@ impl LocalNames {
         if key.kind().class() == CLASS_CH {
             return self.about_server(key).map(LocalAnswer::Whole);
         }
-        let (mut name, mut aliases) = (key.name(), Vec::new());
+        let (mut target, mut aliases) = (Cow::Borrowed(key.name().0), Vec::new());
+        let mut steps = 0..=MAX_ALIASES;
         let (rcode, data) = loop {
+            let name = Name(&target);
             let records = match self.find_for(name, key.kind()) {
                 None if aliases.is_empty() => return None,
                 None => {
@@ -318,17 +337,27 @@ impl LocalNames {
                         list: None,
                     })));
                 }
-                Some(_) if aliases.len() > MAX_ALIASES => {
+                Some(_) if steps.next().is_none() => {
                     return Some(LocalAnswer::Whole(Answer::failure(ExtendedError::OTHER)));
                 }
                 Some(Found::NoSuchName) => break (Rcode::NX_DOMAIN, Vec::new()),
-                Some(Found::Records(records)) => records,
+                Some(Found::Records(records)) => Cow::Borrowed(records),
+                Some(Found::Redirection(record, owner)) => {
+                    let redirection = record.owned_by(owner);
+                    if is_internet(key) && !aliases.contains(&redirection) {
+                        aliases.push(redirection);
+                    }
+                    match redirected(name, owner, record) {
+                        Some(alias) => Cow::Owned(vec![alias]),
+                        None => break (Rcode::YX_DOMAIN, Vec::new()),
+                    }
+                }
             };
             match select(records.iter(), key, name) {
                 Ok(data) => break (Rcode::NO_ERROR, data),
                 Err(alias) => {
                     aliases.push(alias.owned_by(name));
-                    name = Name(&alias.data);
+                    target = Cow::Owned(alias.data.to_vec());
                 }
             }
         };
@@ -342,6 +371,20 @@ impl LocalNames {
     }
 }
 
+fn is_internet(key: &Key) -> bool {
+    matches!(key.kind().class(), CLASS_IN | CLASS_ANY)
+}
+
+/// The CNAME that `owner`'s DNAME gives to `name` below it. `None` if its target is too long (RFC 6672 §2.2).
+fn redirected(name: Name<'_>, owner: Name<'_>, redirection: &RecordData) -> Option<RecordData> {
+    let target = [name.0.strip_suffix(owner.0)?, &redirection.data].concat();
+    (target.len() <= MAX_NAME_LEN).then(|| RecordData {
+        record_type: RecordType::CNAME,
+        data: target.into(),
+        ttl: redirection.ttl,
+    })
+}
+
 /// Those of `owner`'s records that `key` asks for, or else the CNAME that it must follow.
 pub(super) fn select<'a>(
     records: impl Iterator<Item = &'a RecordData> + Clone,
@@ -350,7 +393,7 @@ pub(super) fn select<'a>(
 ) -> Result<Vec<UncompressedRecord>, &'a RecordData> {
     let asked = RecordType::from(key.kind().record_type());
     let is_asked = |record: &&RecordData| record.record_type == asked || asked == RecordType::ANY;
-    let records = records.filter(|_| matches!(key.kind().class(), CLASS_IN | CLASS_ANY));
+    let records = records.filter(|_| is_internet(key));
     match records
         .clone()
         .find(|record| record.record_type == RecordType::CNAME && !is_asked(record))

@@ -226,3 +226,63 @@ fn the_servers_identity_is_its_own_to_give_or_refuse() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn a_dname_redirects_the_names_below_it() -> Result<()> {
+    let long = "x".repeat(63);
+    let site = Files::new(&[])?.site(&format!(
+        "filter.block = ['old.lan']
+        local.records = ['old.lan DNAME New.lan.', 'nas.new.lan A 192.0.2.10', 'own.old.lan A 192.0.2.11', '*.lan A 192.0.2.12',
+            'out.lan DNAME test.', 'loop.lan DNAME loop.lan.', 'long.lan DNAME {long}.{long}.{long}.']"
+    ))?;
+    let (client, a) = (site.udp(Family::V4)?, RecordType::A);
+    for (name, kind, expected) in [
+        ("NAS.old.lan", a, "NoError DNAME nas.new.lan. 192.0.2.10"),
+        ("nas.old.lan", RecordType::MX, "NoError DNAME nas.new.lan."),
+        (
+            "nas.old.lan",
+            RecordType::CNAME,
+            "NoError DNAME nas.new.lan.",
+        ),
+        ("old.lan", a, "NoError"),
+        ("own.old.lan", a, "NoError 192.0.2.11"),
+        ("a.b.out.lan", a, "NoError DNAME a.b.test. 192.0.2.1"),
+        ("a.loop.lan", a, "ServFail"),
+        (&format!("{long}.long.lan"), a, "YXDomain DNAME"),
+    ] {
+        for _ in 0..2 {
+            let reply = client.ask(&Query::new(name, kind).edns(1232))?;
+            let shown = reply
+                .message
+                .answers
+                .iter()
+                .map(|record| match record.record_type() {
+                    RecordType::DNAME => " DNAME".to_owned(),
+                    _ => format!(" {}", record.data),
+                });
+            let shown = format!("{:?}{}", reply.code(), String::from_iter(shown));
+            assert_eq!(
+                shown.to_lowercase(),
+                expected.to_lowercase(),
+                "{name} {kind}"
+            );
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_bad_record_that_an_earlier_release_took_is_warned_of_and_stops_nothing() -> Result<()> {
+    let site = Files::new(&[])?
+        .site("local.records = ['a.lan MX 10 mail.lan. extra', 'b.lan SSHFP 1 2 abcd']")?;
+    expect_local(
+        &site,
+        &[
+            ("a.lan", RecordType::MX, "NoError 10 mail.lan."),
+            ("b.lan", RecordType::SSHFP, "NoError"),
+        ],
+    )?;
+    site.daemon
+        .expect_warning("settings", "one word too many")?;
+    site.daemon.expect_warning("settings", "it is not served")
+}
