@@ -89,6 +89,9 @@ impl ZoneReader {
 
     pub fn read(&mut self, line: &[u8], rules: &mut RuleSet) -> Result<(), Skip> {
         let is_first_line = !self.is_within_record();
+        if is_first_line && self.zone.read_plain_block(line, rules).is_some() {
+            return Ok(());
+        }
         // BIND does not know these comments, but published zones have them.
         if is_first_line && line.trim_ascii_start().starts_with(b"#") {
             return Ok(());
@@ -132,9 +135,33 @@ struct Zone {
     default_ttl: Option<u32>,
     last_ttl: Option<u32>,
     generated_bytes: u64,
+    /// The name of the rule that is being added.
+    labels: Labels,
 }
 
 impl Zone {
+    /// A short way for `NAME CNAME .`, which is nearly every line of a large zone. `None` for any other line.
+    fn read_plain_block(&mut self, line: &[u8], rules: &mut RuleSet) -> Option<()> {
+        let (owner, record) = line.split_at(memchr::memchr2(b' ', b'\t', line)?);
+        let record = record.trim_ascii();
+        let record = record
+            .strip_prefix(b"IN ")
+            .or(record.strip_prefix(b"IN\t"))
+            .unwrap_or(record);
+        let (star, name, reach): (&[u8], _, _) = match owner.strip_prefix(b"*.") {
+            Some(parent) => (b"\x01*", parent, Reach::Below),
+            None => (b"", owner, Reach::Name),
+        };
+        let is_plain = matches!(record, b"CNAME ." | b"CNAME\t.")
+            && !name.ends_with(b".")
+            && self.labels.read(name)
+            && !self.labels.suffix(1).0[1..].starts_with(b"rpz-");
+        is_plain.then_some(())?;
+        let (_root, labels) = self.labels.suffix(self.labels.count()).0.split_last()?;
+        (self.names.set_trigger([star, labels]))
+            .then(|| self.add_name(reach, Effect::Act(Action::NxDomain), rules))
+    }
+
     fn read_entry(&mut self, entry: &[u8], rules: &mut RuleSet) -> Result<(), Skip> {
         let mut tokens = Tokens::new(entry);
         match tokens.next() {
@@ -228,7 +255,12 @@ impl Zone {
                     "it would cover every name; if that is meant, put the $ORIGIN before the SOA",
                 ));
             }
-            Trigger::Name(name, reach) => self.add_name(name, reach, effect, rules),
+            Trigger::Name(name, reach) => {
+                let mut wire = [0; MAX_NAME_LEN];
+                wire[..name.len()].copy_from_slice(name);
+                self.labels = Labels::of(Name(&wire[..=name.len()]));
+                self.add_name(reach, effect, rules);
+            }
             Trigger::Prefix(of, prefix) if self.is_allowlist => {
                 rules.add_prefix(of, prefix, Effect::Act(Action::Passthru));
             }
@@ -237,13 +269,10 @@ impl Zone {
         Ok(())
     }
 
-    fn add_name(&self, name: &[u8], reach: Reach, effect: Effect, rules: &mut RuleSet) {
-        let mut wire = [0; MAX_NAME_LEN];
-        wire[..name.len()].copy_from_slice(name);
-        let labels = Labels::of(Name(&wire[..=name.len()]));
+    fn add_name(&self, reach: Reach, effect: Effect, rules: &mut RuleSet) {
         match self.is_allowlist {
-            true => rules.add_name(&labels, reach, Action::Allow),
-            false => rules.add_zone_name(&labels, reach, effect),
+            true => rules.add_name(&self.labels, reach, Action::Allow),
+            false => rules.add_zone_name(&self.labels, reach, effect),
         }
     }
 }

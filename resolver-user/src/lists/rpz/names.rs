@@ -120,6 +120,27 @@ impl Names {
         self.owner.read(text, &self.origin).map_err(skip)
     }
 
+    /// Sets the owner to the relative name of these parts, if that is its own trigger: that is, if the origin
+    /// is the zone's name. Returns whether it did.
+    pub fn set_trigger(&mut self, parts: [&[u8]; 2]) -> bool {
+        let (origin, owner) = (&self.origin, &mut self.owner);
+        let is_at_top = match &self.zone {
+            Some(zone) => origin.is_absolute && origin.labels.iter().eq(zone),
+            None => !origin.is_absolute && origin.labels.is_empty(),
+        };
+        let parts = [parts[0], parts[1], &origin.labels];
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        if !is_at_top || origin.is_lost || len >= MAX_NAME_LEN {
+            return false;
+        }
+        owner.labels.clear();
+        parts
+            .iter()
+            .for_each(|part| owner.labels.extend_from_slice(part));
+        (owner.is_absolute, owner.is_lost) = (origin.is_absolute, false);
+        true
+    }
+
     pub fn lose_owner(&mut self) {
         self.owner.is_lost = true;
     }

@@ -95,6 +95,15 @@ fn an_action_is_the_same_however_it_is_spelled() {
 }
 
 #[test]
+fn the_short_way_for_a_plain_block_gives_what_the_long_way_does() {
+    let lines = "A.example CNAME .\n TXT x\n*.b\tIN\tCNAME\t.\n TXT y\nc.rpz. CNAME .\n8.0.0.0.10.RPZ-ip CNAME .\n";
+    for head in ["", "$ORIGIN rpz.\n", "$ORIGIN rpz.\n$ORIGIN d\n", SOA] {
+        let text = format!("{head}{lines}");
+        expect(&text, &text.replace("CNAME", "cname"), &[]);
+    }
+}
+
+#[test]
 fn a_bad_line_is_skipped_alone_and_its_records_go_to_no_other_owner() {
     expect(
         "a CNAME .\nb TXT ( \"open )\n A 192.0.2.1\nc TXT (\n x )\nd..e CNAME .\n A 192.0.2.2\nf A 192.0.2.3 )\ng CNAME .",
