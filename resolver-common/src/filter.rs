@@ -14,11 +14,16 @@ pub const MAX_LISTS: usize = 64;
 #[repr(transparent)]
 pub struct ListIndex(pub u8);
 
+/// The list of `[filter]`'s own rules.
+pub const CONFIGURED: ListIndex = ListIndex(0);
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct ListSet(pub u64);
 
 impl ListSet {
+    pub const ALL: Self = Self(u64::MAX);
+
     #[inline(always)]
     pub const fn of(list: ListIndex) -> Self {
         Self(1 << (list.0 as usize % MAX_LISTS))
@@ -88,21 +93,36 @@ pub struct Matches {
     /// For a name, the lists with an exception. For a client, the lists that name it in `clients`.
     pub allow: ListSet,
     pub block: ListSet,
+    /// The same for rules with `$important`.
+    pub important_allow: ListSet,
+    pub important_block: ListSet,
     /// Each RPZ zone's [`Action`], one bit of its number in each set. Zero is no rule.
     pub policy: [ListSet; 3],
 }
 
 impl Matches {
-    /// Adds the rules of a more specific name or prefix. In the RPZ zones `overriding`, they replace
-    /// what was found so far.
+    /// Adds the rules of a more specific name or prefix. In the lists `overriding`, they replace
+    /// the RPZ actions and the ordinary blocks that were found so far.
     #[inline(always)]
     pub fn add(&mut self, specific: &Self, overriding: ListSet) {
         let plane = |bit: usize| ListSet(self.policy[bit].0 & !overriding.0) | specific.policy[bit];
         *self = Self {
             allow: self.allow | specific.allow,
-            block: self.block | specific.block,
+            block: ListSet(self.block.0 & !overriding.0) | specific.block,
+            important_allow: self.important_allow | specific.important_allow,
+            important_block: self.important_block | specific.important_block,
             policy: [plane(0), plane(1), plane(2)],
         };
+    }
+
+    #[inline(always)]
+    pub fn exceptions(&self) -> ListSet {
+        self.allow | self.important_allow
+    }
+
+    #[inline(always)]
+    pub fn blocks(&self) -> ListSet {
+        self.block | self.important_block
     }
 
     /// The RPZ zones that have a rule.
@@ -134,27 +154,49 @@ pub struct Decision {
     pub awaits_answer: bool,
 }
 
-/// An exception beats everything. Then the first RPZ zone that matches decides, by the client before
-/// the name. Then any other list blocks.
+/// What [`decide`] must know of the lists in force.
+#[derive(Debug, Clone, Copy)]
+pub struct ListRoles {
+    /// Those that apply to every client.
+    pub everyone: ListSet,
+    /// The operator's own rules, and the lists with `action = "allow"`.
+    pub trusted: ListSet,
+    /// The RPZ zones that have rules for an answer's addresses.
+    pub address_zones: ListSet,
+}
+
+/// The first of these decides:
 ///
-/// `everyone` are the lists for all clients, and `address_zones` those with rules for addresses.
+/// 1. An exception in a trusted list.
+/// 2. An important block in [`CONFIGURED`].
+/// 3. An important exception, or any other while there is no important block.
+/// 4. The first RPZ zone that matches, by the client before the name.
+/// 5. A block.
 #[inline(always)]
-pub fn decide(
-    name: &Matches,
-    client: &Matches,
-    everyone: ListSet,
-    address_zones: ListSet,
-) -> Option<Decision> {
-    let lists = everyone | client.allow;
-    let (allow, block) = (name.allow & lists, name.block & lists);
-    let zones = (name.zones() | client.zones()) & lists;
-    let final_by = |set: ListSet, action| Decision {
-        list: set.first(),
-        action,
-        awaits_answer: false,
+pub fn decide(name: &Matches, client: &Matches, roles: ListRoles) -> Option<Decision> {
+    let lists = roles.everyone | client.allow;
+    let final_by = |set: ListSet, action| {
+        Some(Decision {
+            list: set.first(),
+            action,
+            awaits_answer: false,
+        })
     };
+    let trusted = name.exceptions() & roles.trusted & lists;
+    if !trusted.is_empty() {
+        return final_by(trusted, Action::Allow);
+    }
+    let important = name.important_block & lists;
+    if important.has(CONFIGURED) {
+        return final_by(important, Action::Block);
+    }
+    let (allow, block) = match important.is_empty() {
+        true => (name.exceptions() & lists, name.block & lists),
+        false => (name.important_allow & lists, important),
+    };
+    let zones = (name.zones() | client.zones()) & lists;
     if !allow.is_empty() {
-        Some(final_by(allow, Action::Allow))
+        final_by(allow, Action::Allow)
     } else if !zones.is_empty() {
         let list = zones.first();
         Some(Decision {
@@ -164,10 +206,10 @@ pub fn decide(
             } else {
                 name.action(list)
             },
-            awaits_answer: !(address_zones & lists & zones.before_first()).is_empty(),
+            awaits_answer: !(roles.address_zones & lists & zones.before_first()).is_empty(),
         })
     } else if !block.is_empty() {
-        Some(final_by(block, Action::Block))
+        final_by(block, Action::Block)
     } else {
         None
     }
@@ -217,8 +259,8 @@ impl BlockedReply {
         }
     }
 
-    /// The reply for [`Action::Block`]. `answer` is a [`BlockAnswer`]. Firefox turns its own DNS over
-    /// HTTPS off only if its canary name does not resolve.
+    /// The reply for [`Action::Block`]. `answer` is a [`BlockAnswer`]. A client takes only NXDOMAIN
+    /// for a canary name as the sign to use the network's DNS.
     #[inline(always)]
     pub const fn for_block(answer: u8, kind: KeyFields, is_canary: bool) -> Self {
         const A_IN: u32 = u32::from_le_bytes([0, 1, 0, 1]);

@@ -6,6 +6,7 @@
 //! | From 1 | The directory: for each bucket, 32 bits that give its first slot and its length |
 //! | Then | The slots, one for each name or prefix that has a rule. No bucket crosses a page. |
 //! | From `header::CLASS_PAGE` | The classes: each distinct combination of rules, once |
+//! | From `header::AUTOMATON_PAGE` | The [`automaton`], if a pattern can spare a name |
 //!
 //! The top bits of a [`RuleHash`] choose the bucket. A slot holds the other bits, and its class in place
 //! of those. So all 64 bits are compared, and a rule takes about ten bytes.
@@ -13,7 +14,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::address::Address;
-use crate::filter::{ListSet, Matches};
+use crate::filter::{ListRoles, ListSet, Matches};
 use crate::key::{Seed, scramble};
 use crate::record::{PAGE_WORDS, Page};
 
@@ -26,28 +27,55 @@ pub mod header {
     pub const EVERYONE: usize = 2;
     /// The RPZ zones that have rules for an answer's addresses.
     pub const ADDRESS_ZONES: usize = 3;
-    /// The most labels that a rule's name has, and at least two.
+    /// The most labels that a rule's name has, or a canary name that gets a reply of its own.
     pub const DEPTH: usize = 4;
     pub const ROOT_CLASS: usize = 5;
-    /// The hash of Firefox's canary name.
-    pub const CANARY: usize = 6;
+    /// Zero if there is no [`automaton`](super::automaton).
+    pub const AUTOMATON_PAGE: usize = 6;
     /// A [`BlockAnswer`](crate::filter::BlockAnswer).
     pub const BLOCK_ANSWER: usize = 7;
+    /// The lists whose exceptions beat every block.
+    pub const TRUSTED: usize = 8;
+    /// The hashes of the canary names.
+    pub const CANARIES: [usize; 3] = [9, 10, 11];
+    /// For each byte of a label, one byte: its symbol in the automaton.
+    pub const SYMBOLS: usize = 16;
     /// For each [`BlockedReply`](crate::filter::BlockedReply), [`REPLY_WORDS`]: its `ReplyHeader`, its
     /// flags, the length of its sections, and the sections.
-    pub const REPLIES: usize = 8;
-    pub const REPLY_WORDS: usize = 8;
+    pub const REPLIES: usize = 320;
+    pub const REPLY_WORDS: usize = 10;
     /// Differs from that of the table before.
     pub const SERIAL: usize = 63;
     /// For IPv4 and for IPv6: how many lengths the prefixes of clients have, then each, shortest first.
     pub const CLIENT_LENGTHS: [usize; 2] = [64, 128];
 }
 
+/// The most labels that a canary name has.
+pub const CANARY_LABELS: usize = 3;
+
+/// A finite automaton that reads a name from its last byte to its first, and tells whether a pattern may
+/// spare it. Each state is a row of 16-bit numbers: the next state for each symbol.
+pub mod automaton {
+    use crate::record::PAGE_WORDS;
+
+    /// The final states: no pattern spares the name, or only the daemon can tell.
+    pub const UNTOUCHED: u16 = 0;
+    pub const TOUCHED: u16 = 1;
+    pub const START: u16 = 2;
+
+    /// The symbols for the start of the name, and for the boundary between two labels.
+    pub const END: usize = 0;
+    pub const DOT: usize = 1;
+
+    pub const ROW_LEN: usize = 64;
+    pub const ROWS_PER_PAGE: usize = PAGE_WORDS * 4 / ROW_LEN;
+}
+
 /// A bucket has two to four slots on average, and the table is built again if one has more than this.
 pub const MAX_BUCKET_LEN: usize = 24;
 /// The low bits of a directory entry, which hold the bucket's length.
 pub const LEN_BITS: u32 = 6;
-/// For each of a class's two scopes: the RPZ zones in which the name exists, then its [`Matches`].
+/// For each of a class's two scopes: the lists in which the name overrides those above it, then its [`Matches`].
 pub const SCOPE_WORDS: usize = 8;
 
 /// A keyed hash of a name, or of a prefix. A name's follows from its parent's and its first label.
@@ -131,6 +159,32 @@ pub trait RuleTable {
     }
 
     #[inline(always)]
+    fn roles(&self) -> ListRoles {
+        ListRoles {
+            everyone: ListSet(self.header(header::EVERYONE)),
+            trusted: ListSet(self.header(header::TRUSTED)),
+            address_zones: ListSet(self.header(header::ADDRESS_ZONES)),
+        }
+    }
+
+    /// The [`automaton`]'s symbol for a byte of a label.
+    #[inline(always)]
+    fn symbol(&self, byte: u8) -> usize {
+        let word = self.header(header::SYMBOLS + usize::from(byte / 8));
+        usize::from((word >> (byte % 8 * 8)) as u8)
+    }
+
+    /// The [`automaton`]'s next state.
+    #[inline(always)]
+    fn step(&self, state: u16, symbol: usize) -> u16 {
+        let row = usize::from(state);
+        let number = self.header(header::AUTOMATON_PAGE) as usize + row / automaton::ROWS_PER_PAGE;
+        self.page(number as u32).map_or(automaton::TOUCHED, |page| {
+            (Self::word(page, (row * automaton::ROW_LEN + symbol) / 4) >> (symbol % 4 * 16)) as u16
+        })
+    }
+
+    #[inline(always)]
     fn find(&self, RuleHash(hash): RuleHash) -> Option<ClassId> {
         let bits = self.header(header::BUCKET_BITS) as u32;
         let bucket = hash.wrapping_shr(bits.wrapping_neg()) as usize;
@@ -168,7 +222,9 @@ pub trait RuleTable {
             let specific = Matches {
                 allow: set(1),
                 block: set(2),
-                policy: [set(3), set(4), set(5)],
+                important_allow: set(3),
+                important_block: set(4),
+                policy: [set(5), set(6), set(7)],
             };
             matches.add(&specific, set(0));
         }

@@ -2,10 +2,10 @@
 
 use resolver_common::counters::Outcome;
 use resolver_common::dns::{Flags, HEADER_LEN, MAX_LABEL_LEN};
-use resolver_common::filter::{self, Action, BlockedReply, Coverage, ListIndex, ListSet, Matches};
+use resolver_common::filter::{self, Action, BlockedReply, Coverage, ListIndex, Matches};
 use resolver_common::key::lowercase;
 use resolver_common::record::{Page, RecordClass};
-use resolver_common::rules::{RuleHash, RuleTable, Scope, header};
+use resolver_common::rules::{CANARY_LABELS, RuleHash, RuleTable, Scope, automaton, header};
 
 use crate::host::Host;
 use crate::maps::{self, RulePages};
@@ -45,6 +45,9 @@ pub struct Filtering {
     hash: RuleHash,
     name: Matches,
     client: Matches,
+    /// The automaton's state, and how many labels it has yet to read.
+    state: u16,
+    unread: usize,
 }
 
 /// Call it once the answer table has been searched. A hit that no rule concerns costs two loads.
@@ -105,6 +108,46 @@ stage! {
         }
         scratch.filtering.suffixes[opaque(hashed) % MAX_LOOK_UPS] = hash;
         (scratch.filtering.hash, scratch.filtering.hashed) = (hash, hashed + 1);
+    }
+}
+
+stage! {
+    /// Takes the automaton through the last label that it has not read, and the boundary before that.
+    fn read_label(scratch, _) -> () {
+        let Some(table) = Table::current() else {
+            scratch.filtering.state = automaton::TOUCHED;
+            return;
+        };
+        let Filtering { unread, ref starts, mut state, .. } = scratch.filtering;
+        let start = HEADER_LEN + usize::from(starts[opaque(unread - 1) % MAX_LABELS]);
+        let len = usize::from(scratch.message.get::<u8>(start));
+        for read in 0..usize::from(MAX_LABEL_LEN) {
+            if opaque(read) >= len || state < automaton::START {
+                break;
+            }
+            state = table.step(state, table.symbol(scratch.message.get(start + len - read)));
+        }
+        let boundary = if unread == 1 { automaton::END } else { automaton::DOT };
+        (scratch.filtering.state, scratch.filtering.unread) = (table.step(state, boundary), unread - 1);
+    }
+}
+
+stage! {
+    /// `Pass` if a pattern may spare the name, and otherwise `Serve`.
+    fn ask_automaton(scratch, host) -> Ruling {
+        (scratch.filtering.state, scratch.filtering.unread) = (automaton::START, scratch.filtering.labels);
+        for _ in 0..MAX_LABELS {
+            compiler_barrier();
+            if scratch.filtering.unread == 0 || scratch.filtering.state < automaton::START {
+                break;
+            }
+            read_label(scratch, host);
+        }
+        compiler_barrier();
+        match scratch.filtering.state {
+            automaton::UNTOUCHED => Ruling::Serve,
+            _ => Ruling::Pass,
+        }
     }
 }
 
@@ -224,23 +267,10 @@ impl Table {
             return Ruling::Pass;
         }
         compiler_barrier();
-        let Filtering {
-            labels,
-            suffixes,
-            name,
-            client,
-            ..
-        } = &scratch.filtering;
-        let lists = |index| ListSet(self.header(index));
-        let Some(decision) = filter::decide(
-            name,
-            client,
-            lists(header::EVERYONE),
-            lists(header::ADDRESS_ZONES),
-        ) else {
+        let Filtering { name, client, .. } = &scratch.filtering;
+        let Some(decision) = filter::decide(name, client, self.roles()) else {
             return Ruling::Serve;
         };
-        let is_canary = *labels == 2 && suffixes[1].0 == self.header(header::CANARY);
         let has_blocked_record =
             scratch.reply.is_ok() && scratch.head.shape.class() == RecordClass::Blocked;
         scratch.filtering.list = decision.list;
@@ -249,18 +279,24 @@ impl Table {
             Action::Allow | Action::Passthru => return Ruling::Serve,
             _ if decision.awaits_answer => return Ruling::Pass,
             Action::LocalData => return Ruling::Pass,
-            Action::Drop => {
-                (scratch.outcome, scratch.sections_end) = (Outcome::Blocked, 0);
-                return Ruling::Drop;
-            }
-            Action::NxDomain => BlockedReply::NxDomain,
-            Action::NoData => BlockedReply::NoData,
-            Action::TcpOnly => BlockedReply::Truncated,
-            Action::Block => BlockedReply::for_block(
+            Action::Drop => None,
+            Action::NxDomain => Some(BlockedReply::NxDomain),
+            Action::NoData => Some(BlockedReply::NoData),
+            Action::TcpOnly => Some(BlockedReply::Truncated),
+            Action::Block => Some(BlockedReply::for_block(
                 self.header(header::BLOCK_ANSWER) as u8,
                 scratch.query.kind,
-                is_canary,
-            ),
+                self.is_canary(&scratch.filtering),
+            )),
+        };
+        if self.header(header::AUTOMATON_PAGE) != 0
+            && (ask_automaton(scratch, host) == Ruling::Pass || !self.is_current())
+        {
+            return Ruling::Pass;
+        }
+        let Some(reply) = reply else {
+            (scratch.outcome, scratch.sections_end) = (Outcome::Blocked, 0);
+            return Ruling::Drop;
         };
         self.copy_reply(opaque(reply as usize), scratch);
         if reply.is_parents(scratch.query.kind, scratch.filtering.labels) {
@@ -268,6 +304,14 @@ impl Table {
             scratch.message.set(scratch.query.end + 1, parent);
         }
         Ruling::Reply
+    }
+
+    /// Where it matters, the table is deep enough for the last hash of a short name to be the whole name's.
+    #[inline(always)]
+    fn is_canary(&self, name: &Filtering) -> bool {
+        let [first, second, third] = header::CANARIES;
+        let is = |index| self.header(index) == name.hash.0;
+        name.labels <= CANARY_LABELS && (is(first) || is(second) || is(third))
     }
 
     #[inline(always)]

@@ -81,7 +81,8 @@ pub(super) enum Command {
     },
     /// Say what a query would get, and why
     Explain {
-        /// The name that is asked for
+        /// The name that is asked for, or a URL with that host
+        #[arg(value_parser = super::explain::name_or_host)]
         name: DomainName,
         /// The record type [default: A]
         #[arg(long = "type", value_name = "TYPE")]

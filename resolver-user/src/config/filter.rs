@@ -1,12 +1,16 @@
 //! The settings of `[filter]`.
 
+use std::fmt;
+use std::ops::Deref;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 use resolver_common::filter::BlockAnswer;
 
 use super::ByteSize;
 use super::error::{InvalidValue, refuse};
+use super::kinds::TextKind;
 use crate::wire::DomainName;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -14,7 +18,7 @@ pub struct FilterConfig {
     pub answer: BlockAnswer,
     /// Whole seconds.
     pub ttl: Duration,
-    pub block: Vec<DomainName>,
+    pub block: Vec<BlockEntry>,
     pub allow: Vec<DomainName>,
     pub rebinding: bool,
     pub state_dir: PathBuf,
@@ -33,6 +37,67 @@ impl Default for FilterConfig {
             // 20 million rules as plain domains, or 8 million as an RPZ zone.
             max_list_size: ByteSize::mib(512),
         }
+    }
+}
+
+const IMPORTANT: &str = "$important";
+
+/// An entry of `filter.block`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct BlockEntry {
+    pub name: DomainName,
+    /// Whether it beats the exceptions of subscribed lists.
+    pub is_important: bool,
+}
+
+impl FromStr for BlockEntry {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        // After a backslash, the dollar sign is part of the name.
+        let important = (text.strip_suffix(IMPORTANT)).filter(|name| !name.ends_with('\\'));
+        let name = important.unwrap_or(text);
+        // As a list writes the same rule.
+        let from_list = name
+            .strip_prefix("||")
+            .and_then(|name| name.strip_suffix('^'));
+        Ok(Self {
+            name: parse_subtree(from_list.filter(|_| important.is_some()).unwrap_or(name))?,
+            is_important: important.is_some(),
+        })
+    }
+}
+
+impl Deref for BlockEntry {
+    type Target = DomainName;
+
+    fn deref(&self) -> &DomainName {
+        &self.name
+    }
+}
+
+impl fmt::Display for BlockEntry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let modifier = if self.is_important { IMPORTANT } else { "" };
+        write!(f, "{}{modifier}", self.name)
+    }
+}
+
+pub(super) struct BlockEntryKind;
+
+impl TextKind for BlockEntryKind {
+    type Parsed = BlockEntry;
+
+    fn allowed(&self) -> String {
+        format!("a domain name, which {IMPORTANT} may follow")
+    }
+
+    fn parse_text(&self, text: &str) -> Result<BlockEntry, InvalidValue> {
+        text.parse()
+    }
+
+    fn render_text(&self, entry: &BlockEntry) -> String {
+        entry.to_string()
     }
 }
 

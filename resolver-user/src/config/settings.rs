@@ -194,7 +194,7 @@ pub static SETTINGS: &[Setting] = settings! {
         "What a blocked name gets";
     "filter.ttl" => filter.ttl: Ttl(Duration::from_hours(24)), Live,
         "For how long a client may cache that";
-    "filter.block" => filter.block: List(SUBTREE), Live,
+    "filter.block" => filter.block: List(super::filter::BlockEntryKind), Live,
         "Names to block, with all below them";
     "filter.allow" => filter.allow: List(SUBTREE), Live,
         "Names never to block, with all below them";

@@ -1,7 +1,9 @@
 //! Lists: fetching them, keeping their last good copy, and reading their formats.
 
+mod adblock;
 mod copy;
 mod disk;
+mod dnsmasq;
 mod hosts;
 mod https;
 mod lines;
@@ -10,6 +12,7 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod unbound;
 
 use std::{collections::BTreeMap, fs::File, io::Read, net::IpAddr, path::Path};
 
@@ -27,7 +30,7 @@ pub use self::{
 use self::{rpz::ZoneReader, syntax::LineReader};
 use crate::{
     config::{ByteSize, HostName, ListConfig, ListFormat},
-    policy::filter::{MAX_RULES, RuleSet},
+    policy::filter::{MAX_RULES, PatternError, RuleSet},
     report::SkippedLine,
     wire::write_escaped,
 };
@@ -51,6 +54,12 @@ enum Skip {
     Format,
     #[error("a pattern or URL, and not a whole name")]
     Pattern,
+    #[error("it is for URLs, and matches no name")]
+    Url,
+    #[error("it would match almost every name")]
+    TooWide,
+    #[error(transparent)]
+    BadPattern(PatternError),
     #[error("it has a condition that is not supported")]
     Condition,
     #[error("it forwards or redirects, and does not block")]
@@ -170,30 +179,29 @@ pub fn parse(source: impl Read, list: &ListConfig, limit: ByteSize, seed: Seed) 
                 "it is an HTML page, and not a list"
             );
             is_zone = Some(match list.known_format() {
-                ListFormat::Auto => rpz::starts_a_zone(line),
+                ListFormat::Auto => !syntax::has_own_format(line) && rpz::starts_a_zone(line),
                 format => format == ListFormat::Rpz,
             });
         }
         let read = match is_zone {
             Some(true) => zone.read(line, &mut rules).map(|()| Some(ListFormat::Rpz)),
             Some(false) => plain.read(line, &mut rules),
-            None => Ok(None),
+            None => plain.read(line, &mut rules),
         };
         match read {
             Ok(Some(format)) => formats[format as usize] += 1,
             Ok(None) => {}
             Err(why) => summary.skip(number, line, &why),
         }
+        let added = rules.added() + plain.waiting();
+        ensure!(added <= MAX_RULES, "it has more than {MAX_RULES} rules");
         ensure!(
-            rules.added() <= MAX_RULES,
-            "it has more than {MAX_RULES} rules"
-        );
-        ensure!(
-            rules.added() > 0 || summary.skipped_lines < MOST_LEADING_SKIPS,
+            added > 0 || summary.skipped_lines < MOST_LEADING_SKIPS,
             summary.no_rules()
         );
         Ok(())
     })?;
+    summary.skipped_lines += plain.finish(&mut rules);
     ensure!(!zone.is_within_record(), "it ends within a record");
     // People empty a file of their own by commenting out its lines, and a zone by removing its records.
     let may_be_empty =

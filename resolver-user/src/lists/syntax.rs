@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use resolver_common::filter::Action;
 
-use super::Skip;
+use super::{Skip, adblock, dnsmasq::DnsmasqReader, unbound::UnboundReader};
 use crate::{
     config::{ListAction, ListConfig, ListFormat},
     policy::filter::{Labels, Reach, RuleSet},
@@ -21,10 +21,7 @@ const OWN_HOST: [&[u8]; 4] = [
 pub(super) fn is_comment(line: &[u8]) -> bool {
     match line {
         [] | [b'#' | b'!' | b';', ..] => true,
-        [b'[', rest @ ..] => rest
-            .get(..7)
-            .is_some_and(|word| word.eq_ignore_ascii_case(b"adblock")),
-        _ => false,
+        _ => adblock::is_header(line),
     }
 }
 
@@ -43,7 +40,7 @@ pub(super) fn address(word: &[u8]) -> Option<IpAddr> {
     str::from_utf8(word).ok()?.split('%').next()?.parse().ok()
 }
 
-fn is_sink(word: &[u8]) -> bool {
+pub(super) fn is_sink(word: &[u8]) -> bool {
     address(word).is_some_and(|ip| ip.is_unspecified() || ip.is_loopback())
 }
 
@@ -60,13 +57,68 @@ pub(super) fn read_name(labels: &mut Labels, text: &[u8]) -> Result<(), Skip> {
     }
 }
 
+/// As [`read_name`], for a rule. `least_labels` is two where the syntax is so plain that a stray word would block
+/// a whole TLD.
+pub(super) fn read_rule_name(
+    labels: &mut Labels,
+    text: &[u8],
+    least_labels: usize,
+) -> Result<(), Skip> {
+    read_name(labels, text)?;
+    check_rule_name(labels, least_labels)
+}
+
+fn check_rule_name(labels: &Labels, least_labels: usize) -> Result<(), Skip> {
+    let is_address = labels.suffix(1).labels().flatten().all(u8::is_ascii_digit);
+    match is_address || labels.count() < least_labels {
+        true => Err(Skip::Name),
+        false => Ok(()),
+    }
+}
+
+/// The format that a line shows, which is not blank.
+fn format_of(line: &[u8]) -> ListFormat {
+    let first = words(line).next().unwrap_or(line);
+    match first {
+        _ if first.len() < line.len()
+            && (first == b"0.0.0.0" || first == b"0" || address(first).is_some()) =>
+        {
+            ListFormat::Hosts
+        }
+        [b'|', ..] => ListFormat::Adblock,
+        _ if DnsmasqReader::knows(line) => ListFormat::Dnsmasq,
+        _ if UnboundReader::knows(line) => ListFormat::Unbound,
+        _ if adblock::is_marked(first) => ListFormat::Adblock,
+        _ => ListFormat::Domains,
+    }
+}
+
+/// Whether the line, which is no comment, cannot be one of a zone file.
+pub(super) fn has_own_format(line: &[u8]) -> bool {
+    let line = line.trim_ascii();
+    match format_of(line) {
+        ListFormat::Domains => false,
+        // A zone's lines may start with `$`, `@` and `*` too, but have more words.
+        ListFormat::Adblock => words(line).nth(1).is_none_or(is_comment),
+        // So may an owner be a number, or look like an address.
+        ListFormat::Hosts => words(line).next().is_some_and(is_sink),
+        _ => true,
+    }
+}
+
 pub(super) struct LineReader {
     format: ListFormat,
     /// What a line that blocks does in this list.
     action: Action,
     /// That of a name that stands alone.
     bare_reach: Reach,
+    /// Whether a header or a rule so far was in Adblock's syntax.
+    has_adblock: bool,
+    /// Words whose only mark is `*`. What they match depends on whether the whole list has that syntax.
+    wildcards: Vec<Box<[u8]>>,
     labels: Labels,
+    dnsmasq: DnsmasqReader,
+    unbound: UnboundReader,
 }
 
 impl LineReader {
@@ -83,199 +135,116 @@ impl LineReader {
             } else {
                 Reach::Name
             },
+            has_adblock: list.format == ListFormat::Adblock,
+            wildcards: Vec::new(),
             labels: Labels::default(),
+            dnsmasq: DnsmasqReader::default(),
+            unbound: UnboundReader::default(),
         }
     }
 
-    /// Returns the line's format, or `None` for a comment.
+    /// Returns the line's format, or `None` for a comment. Call [`finish`](Self::finish) after the last line.
     pub fn read(&mut self, line: &[u8], rules: &mut RuleSet) -> Result<Option<ListFormat>, Skip> {
+        use ListFormat::{Adblock, Auto, Dnsmasq, Domains, Hosts, Unbound};
         let line = line.trim_ascii();
         if is_comment(line) {
+            self.has_adblock |= adblock::is_header(line);
             return Ok(None);
         }
         // Most lines of most lists.
-        let is_name =
-            matches!(self.format, ListFormat::Auto | ListFormat::Domains) && self.labels.read(line);
-        if is_name {
-            return self
-                .add_read(self.bare_reach, self.action, 2, rules)
-                .map(|()| Some(ListFormat::Domains));
+        if matches!(self.format, Auto | Domains | Adblock)
+            && self.labels.read(line)
+            && check_rule_name(&self.labels, 2).is_ok()
+        {
+            rules.add_name(&self.labels, self.bare_reach, self.action);
+            return Ok(Some(if self.format == Adblock {
+                Adblock
+            } else {
+                Domains
+            }));
         }
         let first = words(line).next().unwrap_or(line);
-        let starts_with_any = |starts: &[&str]| {
-            starts
-                .iter()
-                .any(|start| line.starts_with(start.as_bytes()))
+        let format = match format_of(line) {
+            Domains if self.takes_for_adblock(first) => Adblock,
+            format => format,
         };
-        let format = match line[0] {
-            b'|' | b'@' => ListFormat::Adblock,
-            _ if first.len() < line.len()
-                && (first == b"0.0.0.0" || first == b"0" || address(first).is_some()) =>
-            {
-                ListFormat::Hosts
-            }
-            _ if starts_with_any(&["local=", "server=", "address="]) => ListFormat::Dnsmasq,
-            _ if starts_with_any(&["server:", "local-zone:", "local-data:"]) => ListFormat::Unbound,
-            _ => ListFormat::Domains,
-        };
-        if ![ListFormat::Auto, format].contains(&self.format) {
+        let is_bare_name = (self.format, format) == (Adblock, Domains);
+        if ![Auto, format].contains(&self.format) && !is_bare_name {
             return Err(Skip::Format);
         }
         let rest = line[first.len()..].trim_ascii_start();
         match format {
-            ListFormat::Hosts => self.hosts(rest, rules),
-            ListFormat::Unbound => self.unbound(line, rules),
+            Hosts => self.hosts(rest, rules),
+            Unbound => self.unbound.read(line, &mut self.labels, rules),
             // A `#` within a word is Adblock's syntax for a page's elements, or part of a dnsmasq line.
             _ if !is_comment(rest) => Err(Skip::Syntax),
-            ListFormat::Adblock => self.adblock(first, rules),
-            ListFormat::Dnsmasq => self.dnsmasq(first, rules),
+            Adblock if !self.has_adblock && adblock::is_plain_wildcard(first) => {
+                self.wildcards.push(first.into());
+                return Ok(Some(format));
+            }
+            Adblock => adblock::read(first, self.action, &mut self.labels, rules),
+            Dnsmasq => self.dnsmasq.read(first, &mut self.labels, rules),
             _ => match first.strip_prefix(b"*.") {
-                Some(name) => self.add(name, Reach::Subtree, self.action, 1, rules),
-                None => self.add(first, self.bare_reach, self.action, 2, rules),
+                Some(name) => self.add(name, Reach::Subtree, 1, rules),
+                None => self.add(first, self.bare_reach, 2, rules),
             },
         }?;
+        self.has_adblock |= format == Adblock && adblock::is_marked(first);
         Ok(Some(format))
     }
 
-    /// `least_labels` is two where the syntax is so plain that a stray word would block a whole TLD.
+    /// For a word without any of Adblock's marks, which other lists write with other meanings.
+    fn takes_for_adblock(&self, word: &[u8]) -> bool {
+        let is_piece = word.starts_with(b".") || word.ends_with(b"-");
+        // Alone, an address such as 0.0.0.0 is rather what is left of a hosts line.
+        let is_address = address(word).is_some() && !is_sink(word);
+        match self.format {
+            ListFormat::Adblock => is_address || is_piece || word.starts_with(b"*."),
+            ListFormat::Auto => is_address || is_piece && self.has_adblock,
+            _ => false,
+        }
+    }
+
+    /// How many lines wait for [`finish`](Self::finish).
+    pub fn waiting(&self) -> usize {
+        self.wildcards.len() + self.dnsmasq.waiting() + self.unbound.waiting()
+    }
+
+    /// Adds the rules of the lines whose meaning depends on others. Returns how many of them are skipped.
+    pub fn finish(mut self, rules: &mut RuleSet) -> u64 {
+        let mut skipped = 0;
+        for word in &self.wildcards {
+            // In a list of domains, `ad.*` is a whole name's shape, and not meant for `download.example`.
+            let rule = match self.has_adblock {
+                true => word.to_vec(),
+                false => [b"|", &word[..], b"^"].concat(),
+            };
+            skipped +=
+                u64::from(adblock::read(&rule, self.action, &mut self.labels, rules).is_err());
+        }
+        self.dnsmasq.finish(self.action, rules);
+        skipped + self.unbound.finish(self.action, rules)
+    }
+
     fn add(
         &mut self,
         name: &[u8],
         reach: Reach,
-        action: Action,
         least_labels: usize,
         rules: &mut RuleSet,
     ) -> Result<(), Skip> {
-        read_name(&mut self.labels, name)?;
-        self.add_read(reach, action, least_labels, rules)
-    }
-
-    fn add_read(
-        &self,
-        reach: Reach,
-        action: Action,
-        least_labels: usize,
-        rules: &mut RuleSet,
-    ) -> Result<(), Skip> {
-        let is_address = self
-            .labels
-            .suffix(1)
-            .labels()
-            .flatten()
-            .all(u8::is_ascii_digit);
-        if is_address || self.labels.count() < least_labels {
-            return Err(Skip::Name);
-        }
-        rules.add_name(&self.labels, reach, action);
+        read_rule_name(&mut self.labels, name, least_labels)?;
+        rules.add_name(&self.labels, reach, self.action);
         Ok(())
     }
 
     /// Adds each of `names` that is valid, and fails if any is not.
-    fn add_each<'a>(
-        &mut self,
-        names: impl Iterator<Item = &'a [u8]>,
-        mut add: impl FnMut(&mut Self, &[u8]) -> Result<(), Skip>,
-    ) -> Result<(), Skip> {
-        let mut result = Ok(());
-        for name in names {
-            result = result.and(add(self, name));
-        }
-        result
-    }
-
     fn hosts(&mut self, names: &[u8], rules: &mut RuleSet) -> Result<(), Skip> {
         let names = &names[..memchr::memchr(b'#', names).unwrap_or(names.len())];
-        let blocked = words(names).filter(|name| !is_own_host(name) && *name != b"0.0.0.0");
-        self.add_each(blocked, |reader, name| {
-            reader.add(name, Reach::Name, reader.action, 2, rules)
-        })
-    }
-
-    fn adblock(&mut self, rule: &[u8], rules: &mut RuleSet) -> Result<(), Skip> {
-        let (action, rule) = rule
-            .strip_prefix(b"@@")
-            .map_or((self.action, rule), |rule| (Action::Allow, rule));
-        // `important` would let a block beat an exception. Without it the rule blocks less, never more.
-        let rule = rule.strip_suffix(b"$important").unwrap_or(rule);
-        if rule.contains(&b'$') {
-            return Err(Skip::Condition);
+        let mut result = Ok(());
+        for name in words(names).filter(|name| !is_own_host(name) && *name != b"0.0.0.0") {
+            result = result.and(self.add(name, Reach::Name, 2, rules));
         }
-        let (name, reach) = match rule
-            .strip_suffix(b"^|")
-            .or(rule.strip_suffix(b"^"))
-            .ok_or(Skip::Pattern)?
-        {
-            [b'|', b'|', b'*', b'.', name @ ..] => (name, Reach::Below),
-            [b'|', b'|', name @ ..] => (name, Reach::Subtree),
-            [b'|', name @ ..] => (name, Reach::Name),
-            _ => return Err(Skip::Pattern),
-        };
-        self.add(name, reach, action, 1, rules)
-    }
-
-    fn dnsmasq(&mut self, line: &[u8], rules: &mut RuleSet) -> Result<(), Skip> {
-        let parts = Vec::from_iter(line.split(|&byte| byte == b'/'));
-        let [
-            option @ (b"local=" | b"server=" | b"address="),
-            names @ ..,
-            target,
-        ] = &parts[..]
-        else {
-            return Err(Skip::NotABlock);
-        };
-        let action = match (*option == b"address=", *target) {
-            _ if names.is_empty() => return Err(Skip::Syntax),
-            (_, b"") | (true, b"#") => self.action,
-            (true, sink) if is_sink(sink) => self.action,
-            // Sends the name to the usual servers after all.
-            (false, b"#") => Action::Allow,
-            _ => return Err(Skip::NotABlock),
-        };
-        self.add_each(names.iter().copied(), |reader, name| {
-            match name.strip_prefix(b"*.") {
-                Some(parent) => reader.add(parent, Reach::Below, action, 1, rules),
-                None => reader.add(
-                    name.strip_prefix(b".").unwrap_or(name),
-                    Reach::Subtree,
-                    action,
-                    1,
-                    rules,
-                ),
-            }
-        })
-    }
-
-    fn unbound(&mut self, line: &[u8], rules: &mut RuleSet) -> Result<(), Skip> {
-        let line = line.split(|&byte| byte == b'#').next().unwrap_or(line);
-        let line = line.strip_prefix(b"server:").unwrap_or(line).trim_ascii();
-        let fields = |rest| {
-            Vec::from_iter(
-                <[u8]>::split(rest, |byte| b" \t\"'".contains(byte))
-                    .filter(|word| !word.is_empty()),
-            )
-        };
-        if let Some(data) = line.strip_prefix(b"local-data:") {
-            return match fields(data)[..] {
-                [name, .., b"A" | b"AAAA", sink] if is_sink(sink) => {
-                    self.add(name, Reach::Name, self.action, 1, rules)
-                }
-                _ => Err(Skip::NotABlock),
-            };
-        }
-        let (name, action) = match line.strip_prefix(b"local-zone:").map(fields).as_deref() {
-            _ if line.is_empty() => return Ok(()),
-            Some(&[name, b"always_transparent"]) => (name, Action::Allow),
-            Some(
-                &[
-                    name,
-                    b"always_nxdomain" | b"always_nodata" | b"always_null" | b"always_refuse"
-                    | b"always_deny" | b"static" | b"refuse" | b"deny" | b"inform_deny"
-                    | b"redirect",
-                ],
-            ) => (name, self.action),
-            Some([_, _]) => return Err(Skip::NotABlock),
-            _ => return Err(Skip::Syntax),
-        };
-        self.add(name, Reach::Subtree, action, 1, rules)
+        result
     }
 }

@@ -67,6 +67,12 @@ pub struct Explanation {
     pub is_local: bool,
     /// Also while the filter is paused.
     pub rule: Option<ExplainedRule>,
+    /// The entry of `filter.block` that has no effect, because `rule` spares the name.
+    #[serde(default)]
+    pub overruled: Option<ExplainedRule>,
+    /// Whether that entry would have its effect with `$important`.
+    #[serde(default)]
+    pub important_would_win: bool,
     #[serde(rename = "paused")]
     pub is_paused: bool,
     pub cache: Option<CacheEntry>,
@@ -83,8 +89,11 @@ pub struct ExplainedRule {
     pub list: String,
     pub action: String,
     pub trigger: String,
-    /// The trigger's name, prefix or address.
+    /// The trigger's name, prefix or address, or the whole rule for a pattern.
     pub value: String,
+    /// Whether a rule for a name has `$important`.
+    #[serde(default)]
+    pub important: bool,
     /// The name in the answer that met the rule, unless that is the query's own.
     pub alias: Option<String>,
 }

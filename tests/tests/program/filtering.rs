@@ -1,5 +1,9 @@
 //! Both paths against a plain model of the rules.
 
+// Both test binaries include this file, and they would look in different places.
+#[path = "filtering/patterns.rs"]
+mod patterns;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
@@ -417,7 +421,9 @@ fn the_kernel_gives_each_kind_of_blocked_reply_at_any_depth() {
             &mut rig,
             &filter,
             &config,
-            &[Some("*.ads.test\nuse-application-dns.net".into())],
+            &[Some(
+                "*.ads.test\nuse-application-dns.net\n*.icloud.com".into(),
+            )],
         );
         let kinds = [
             lab::RecordType::A,
@@ -430,6 +436,10 @@ fn the_kernel_gives_each_kind_of_blocked_reply_at_any_depth() {
                 (&deep, code, address),
                 (&long, code, address),
                 ("Use-Application-DNS.net", ResponseCode::NXDomain, None),
+                ("mask.iCloud.com", ResponseCode::NXDomain, None),
+                ("mask-h2.icloud.com", ResponseCode::NXDomain, None),
+                ("www.icloud.com", code, address),
+                ("a.mask.icloud.com", code, address),
             ] {
                 let plain = Query::new(name, kind);
                 for packet in [both(&plain), both(&plain.dnssec_ok())].concat() {

@@ -72,9 +72,9 @@ impl Classes {
     }
 }
 
-/// A class as the table has it for one scope: the RPZ zones that know the name, and its matches.
+/// A class as the table has it for one scope: the lists in which it overrides the names above, and its matches.
 pub fn encode(class: &[Rule], scope: Scope) -> (ListSet, Matches) {
-    let (mut zones, mut matches) = (ListSet::default(), Matches::default());
+    let (mut overriding, mut matches) = (ListSet::default(), Matches::default());
     for rule in class {
         let list = ListSet::of(rule.list);
         let only_in_scope = if rule.scope == scope {
@@ -91,11 +91,19 @@ pub fn encode(class: &[Rule], scope: Scope) -> (ListSet, Matches) {
                 matches.block = matches.block | only_in_scope;
                 continue;
             }
+            Effect::Adblock(verdict, _) => {
+                verdict.add_to(&mut matches, only_in_scope);
+                continue;
+            }
+            Effect::Lift | Effect::Elsewhere => {
+                overriding = overriding | only_in_scope;
+                continue;
+            }
             Effect::Act(action) => action as u8,
             Effect::Data(_) => Action::LocalData as u8,
             Effect::Exists => 0,
         };
-        zones = zones | list;
+        overriding = overriding | list;
         if !matches.zones().has(rule.list) {
             for (bit, plane) in matches.policy.iter_mut().enumerate() {
                 if action >> bit & 1 != 0 {
@@ -104,5 +112,5 @@ pub fn encode(class: &[Rule], scope: Scope) -> (ListSet, Matches) {
             }
         }
     }
-    (zones, matches)
+    (overriding, matches)
 }

@@ -5,13 +5,12 @@ use std::{cmp::Reverse, net::IpAddr};
 use hickory_proto::rr::RecordType;
 use ipnet::IpNet;
 use resolver_common::{
-    filter::{self, Action, ListIndex, ListSet, Matches},
-    rules::{ClassId, PrefixOf, RuleHash, RuleTable, Scope, header},
+    filter::{self, Action, ListIndex, Matches},
+    rules::{ClassId, PrefixOf, RuleHash, RuleTable, Scope},
 };
-use smallvec::SmallVec;
 
 use super::{
-    CONFIGURED, Effect, Filter, LOCAL, Labels, Reach, classes::Rule, labels::MAX_LABELS,
+    CONFIGURED, Effect, Filter, LOCAL, Labels, Reach, classes::Rule, name_rules::NameRules,
     table::Table,
 };
 use crate::{
@@ -26,6 +25,8 @@ const MAX_PREFIX_LENGTHS: usize = 129;
 pub enum Trigger {
     /// The rule's own name, in wire format.
     Name(Box<[u8]>, Reach),
+    /// A rule that only the daemon judges, as it was written.
+    Pattern(Box<str>),
     Client(IpNet),
     Address(IpNet),
     /// A private address, with `filter.rebinding`.
@@ -43,6 +44,14 @@ pub struct Match<'a> {
     pub name: Box<[u8]>,
     /// What the list says there.
     pub(super) rules: Vec<&'a Rule>,
+}
+
+impl Match<'_> {
+    /// Whether the rule is for a name, and has `$important`. A pattern's text shows that itself.
+    pub fn is_important(&self) -> bool {
+        (self.rules.iter())
+            .any(|rule| matches!(rule.effect, Effect::Adblock(verdict, _) if verdict.is_important))
+    }
 }
 
 /// An answer's aliases, from the query's name on.
@@ -84,6 +93,14 @@ impl AliasChain {
     }
 }
 
+/// The type that `$dnstype` sees for a name of the chain. For an alias it is that of its record, as in AdGuard Home.
+pub(super) fn judged_type(key: &Key, stage: usize) -> RecordType {
+    match stage {
+        0 => key.kind().record_type().into(),
+        _ => RecordType::CNAME,
+    }
+}
+
 /// An address that a name on the Internet has no business giving.
 fn is_private(ip: IpAddr) -> bool {
     match ip.to_canonical() {
@@ -105,16 +122,6 @@ fn is_private(ip: IpAddr) -> bool {
 }
 
 impl Filter {
-    pub(super) fn name_matches(&self, table: &Table, name: Name<'_>) -> Matches {
-        let (labels, mut matches) = (Labels::of(name), Matches::default());
-        let hashes = labels
-            .hashes(&self.seed)
-            .take(table.header(header::DEPTH) as usize);
-        let hashes = SmallVec::<[_; 16]>::from_iter(hashes);
-        table.match_name::<MAX_LABELS>(labels.count(), |index| hashes[index], &mut matches);
-        matches
-    }
-
     /// The prefixes of `ip` that have rules, each with its class, the shortest first.
     fn prefixes_of<'a>(
         &'a self,
@@ -171,10 +178,6 @@ impl Filter {
             .table
             .as_ref()
             .filter(|_| filter::is_filtered(key.kind()))?;
-        let (everyone, address_zones) = (
-            ListSet(table.header(header::EVERYONE)),
-            ListSet(table.header(header::ADDRESS_ZONES)),
-        );
         let mut of_client = Matches::default();
         if let Some(client) = client {
             table.match_client::<MAX_PREFIX_LENGTHS>(
@@ -183,6 +186,7 @@ impl Filter {
                 &mut of_client,
             );
         }
+        let lists = table.roles().everyone | of_client.allow;
         let chain = AliasChain::of(key, answer);
         for (stage, name) in chain.names.iter().map(|name| Name(name)).enumerate() {
             let found = |list, (trigger, rules): (Trigger, Vec<_>), action| Match {
@@ -198,7 +202,7 @@ impl Filter {
             let by_address = last_answer.and_then(|answer| {
                 let rules = self
                     .address_rules(table, answer)
-                    .filter(|&(.., list)| (everyone | of_client.allow).has(list));
+                    .filter(|&(.., list)| lists.has(list));
                 let (prefix, class, list) = rules.min_by_key(|&(prefix, _, list)| {
                     (list, Reverse(prefix.prefix_len()), prefix)
                 })?;
@@ -211,17 +215,17 @@ impl Filter {
                     matches.action(list),
                 ))
             });
-            let decision = filter::decide(
-                &self.name_matches(table, name),
-                &of_client,
-                everyone,
-                address_zones,
-            );
+            let rules = self.name_rules(table, name, judged_type(key, stage), lists);
+            let decision = rules.decide(&of_client, table.roles());
             // Anybody can make an alias to a local name, so its addresses are still judged.
             let Some(decision) = decision.filter(|decision| stage == 0 || decision.list != LOCAL)
             else {
                 let private = last_answer.and_then(|answer| self.rebinding_address(key, answer));
-                match by_address.or(private.map(|ip| {
+                let by_pattern =
+                    last_answer.and_then(|answer| self.blocked_address(table, answer, lists));
+                let by_pattern = by_pattern
+                    .map(|(list, trigger)| found(list, (trigger, Vec::new()), Action::Block));
+                match by_address.or(by_pattern).or(private.map(|ip| {
                     found(
                         CONFIGURED,
                         (Trigger::Rebinding(ip), Vec::new()),
@@ -246,11 +250,36 @@ impl Filter {
                 client.filter(|_| action < Action::Block && of_client.zones().has(list));
             let place = match by_client {
                 Some(client) => self.locate_client(table, client, list, action),
-                None => self.locate_name(table, name, list, action),
+                None => self.locate_name(table, name, &rules, list, action),
             };
             return Some(found(list, place?, action));
         }
         None
+    }
+
+    /// The entry of `filter.block` that would block the query, had `found` not spared it.
+    pub fn overruled_block(&self, key: &Key, found: &Match<'_>) -> Option<Match<'_>> {
+        let is_spared =
+            matches!(found.action, Action::Allow | Action::Passthru) && found.list != LOCAL;
+        let table = self.table.as_ref().filter(|_| is_spared)?;
+        let own = self.name_rules(table, key.name(), judged_type(key, 0), Default::default());
+        let (trigger, rules) =
+            self.locate_name(table, key.name(), &own, CONFIGURED, Action::Block)?;
+        Some(Match {
+            list: CONFIGURED,
+            action: Action::Block,
+            trigger,
+            aliases: Vec::new(),
+            name: key.name().0.into(),
+            rules,
+        })
+    }
+
+    /// Whether an entry of `filter.block` with `$important` beats this match.
+    pub fn yields_to_important(&self, found: &Match<'_>) -> bool {
+        let is_trusted =
+            (self.table.as_ref()).is_some_and(|table| table.roles().trusted.has(found.list));
+        found.action != Action::Allow || !is_trusted
     }
 
     fn locate_client<'a>(
@@ -270,18 +299,22 @@ impl Filter {
         places.find(|(_, rules)| !rules.is_empty())
     }
 
-    /// The most specific name at which `list` has `action` for `name`.
+    /// The most specific name at which `list` has `action` for `name`, or else its pattern.
     fn locate_name<'a>(
         &self,
         table: &'a Table,
         name: Name<'_>,
+        found: &NameRules<'_>,
         list: ListIndex,
         action: Action,
     ) -> Option<(Trigger, Vec<&'a Rule>)> {
-        name.suffixes().find_map(|suffix| {
+        let by_name = name.suffixes().find_map(|suffix| {
             let class = table.find(Labels::of(suffix).hash(&self.seed))?;
-            let [exact, below] = [Scope::Exact, Scope::Below]
-                .map(|scope| rules_in(table, class, list, scope, action));
+            let [exact, below] = [Scope::Exact, Scope::Below].map(|scope| {
+                let mut rules = rules_in(table, class, list, scope, action);
+                rules.retain(|rule| found.counts(suffix, rule));
+                rules
+            });
             let reach = match (exact.is_empty(), below.is_empty()) {
                 (false, false) => Reach::Subtree,
                 (false, true) => Reach::Name,
@@ -289,6 +322,12 @@ impl Filter {
             };
             let rules = if suffix == name { exact } else { below };
             (!rules.is_empty()).then(|| (Trigger::Name(suffix.0.into(), reach), rules))
+        });
+        by_name.or_else(|| {
+            Some((
+                Trigger::Pattern(found.pattern(list, action)?.text.clone()),
+                Vec::new(),
+            ))
         })
     }
 }
@@ -303,7 +342,8 @@ fn rules_in(
     let has_action = |rule: &Rule| match rule.effect {
         Effect::Act(own) => own == action,
         Effect::Data(_) => action == Action::LocalData,
-        Effect::Exists | Effect::AppliesTo => false,
+        Effect::Adblock(verdict, _) => verdict.action() == action,
+        Effect::Exists | Effect::AppliesTo | Effect::Lift | Effect::Elsewhere => false,
     };
     let rules = table.classes[class.0 as usize].iter();
     rules

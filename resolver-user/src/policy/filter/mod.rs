@@ -1,8 +1,12 @@
 //! The filter: which rule a query meets, and what it gets then.
 
+mod automaton;
 mod classes;
 mod labels;
 mod matching;
+mod name_rules;
+mod pattern;
+mod pattern_set;
 mod room;
 mod rule_set;
 mod ruling;
@@ -13,32 +17,44 @@ use std::{borrow::Borrow, io, sync::Arc};
 use hickory_proto::rr::RecordType;
 use resolver_common::{
     dns::{ExtendedError, Flags, Rcode},
-    filter::{Action, BlockAnswer, BlockedReply, Coverage, ListIndex, MAX_LISTS},
+    filter::{
+        Action, BlockAnswer, BlockedReply, CONFIGURED, Coverage, ListIndex, ListSet, MAX_LISTS,
+    },
     key::Seed,
     record::Page,
-    rules::{PrefixOf, Scope, header},
+    rules::{CANARY_LABELS, PrefixOf, RuleTable, Scope, header},
 };
 
-use self::table::{ListInput, ListRules, Table};
+use self::{
+    automaton::Automaton,
+    pattern_set::PatternSet,
+    table::{ListInput, ListRules, Table},
+};
 pub use self::{
     labels::Labels,
     matching::{Match, Trigger},
+    pattern::{Anchor, Glob, MAX_PATTERN_LEN, Pattern, PatternError},
+    pattern_set::{Conditions, PatternRule},
     room::{MAX_RULES, Offer},
-    rule_set::{Effect, Reach, RuleSet},
+    rule_set::{Effect, Reach, RuleSet, Verdict},
     ruling::{EntryClass, Ruling},
     table::BuildError,
 };
 use super::local::LocalNames;
 use crate::{
-    config::{Config, FilterConfig, OWN_LISTS},
+    config::{Config, FilterConfig, ListAction, OWN_LISTS},
     memory::Memory,
     wire::{Answer, Name, RecordData, UncompressedRecord},
 };
 
-/// Firefox asks for it to learn whether the network filters.
+/// Names by which clients learn whether the network wants them to use its DNS: Firefox's for its own DNS
+/// over HTTPS, and Apple's for iCloud Private Relay. They take an address or a refusal for a fault.
+const CANARIES: [Name<'_>; header::CANARIES.len()] = [
+    CANARY,
+    Name(b"\x04mask\x06icloud\x03com\0"),
+    Name(b"\x07mask-h2\x06icloud\x03com\0"),
+];
 const CANARY: Name<'_> = Name(b"\x13use-application-dns\x03net\0");
-/// The list of `[filter]`'s own rules.
-const CONFIGURED: ListIndex = ListIndex(0);
 /// The list of exceptions for local and reserved names.
 const LOCAL: ListIndex = ListIndex(1);
 
@@ -51,6 +67,9 @@ pub struct Filter {
     pub names: Vec<String>,
     /// `None` if nothing can be blocked.
     table: Option<Arc<Table>>,
+    /// The lists that have rules which the table cannot hold.
+    patterns: Vec<(ListIndex, Arc<PatternSet>)>,
+    automaton: Arc<Automaton>,
     coverage: Coverage,
     prefixes: Vec<(PrefixOf, bool, u8)>,
     answer: BlockAnswer,
@@ -102,6 +121,8 @@ impl Filter {
             local,
             names: OWN_LISTS.map(String::from).into(),
             table: None,
+            patterns: Vec::new(),
+            automaton: Arc::default(),
             coverage: Coverage::None,
             prefixes: Vec::new(),
             answer: config.answer,
@@ -130,24 +151,54 @@ impl Filter {
             clients: Vec::new(),
             rules: ListRules::New(rules),
         }));
+        let mut trusted = ListSet::of(CONFIGURED) | ListSet::of(LOCAL);
         for (list, new) in config.lists.iter().zip(&new) {
+            let index = ListIndex(lists.len() as u8);
             let name = list.name.as_str();
             let rules = match (new, self.index_of(name)) {
                 (Some(rules), _) => ListRules::New(rules.borrow()),
                 (None, Some(index)) => ListRules::Kept(index),
                 (None, None) => ListRules::New(&none),
             };
+            let patterns = match rules {
+                ListRules::New(rules) => {
+                    Some(&rules.patterns).filter(|set| !set.rules().is_empty())
+                }
+                ListRules::Kept(was) => self.patterns_of(was),
+            };
+            next.patterns
+                .extend(patterns.map(|set| (index, set.clone())));
+            if list.action == ListAction::Allow {
+                trusted = trusted | ListSet::of(index);
+            }
             lists.push(ListInput {
                 clients: list.clients.clone(),
                 rules,
             });
             next.names.push(name.to_owned());
         }
-        let table = Table::build(&self.seed, &lists, self.table.as_deref(), allocate)?;
+        let identities =
+            |filter: &Self| Vec::from_iter(filter.patterns.iter().map(|(_, set)| Arc::as_ptr(set)));
+        next.automaton = match identities(self) == identities(&next) {
+            true => self.automaton.clone(),
+            false => Automaton::new(next.patterns.iter().flat_map(|(_, set)| set.sparing())).into(),
+        };
+        let table = Table::build(
+            &self.seed,
+            &lists,
+            &next.automaton,
+            self.table.as_deref(),
+            allocate,
+        )?;
+        table.set_header(header::TRUSTED, trusted.0);
         next.write_replies(&table);
         (next.coverage, next.prefixes) = (table.coverage(), table.prefixes());
         next.table = Some(table.into());
         Ok(next)
+    }
+
+    fn patterns_of(&self, list: ListIndex) -> Option<&Arc<PatternSet>> {
+        (self.patterns.iter()).find_map(|(own, set)| (*own == list).then_some(set))
     }
 
     /// The same rules, with other local names. The table keeps its exceptions for the old ones.
@@ -161,13 +212,23 @@ impl Filter {
     /// The rules of [`OWN_LISTS`].
     fn own_rules(&self, config: &FilterConfig) -> [RuleSet; OWN_LISTS.len()] {
         let [mut configured, mut local] = [(); 2].map(|()| RuleSet::new(self.seed));
-        for (names, action) in [
-            (&config.block, Action::Block),
-            (&config.allow, Action::Allow),
-        ] {
-            for name in names {
-                configured.add_name(&Labels::of(Name(&name.to_wire())), Reach::Subtree, action);
-            }
+        for entry in &config.block {
+            let verdict = Verdict {
+                is_exception: false,
+                is_important: entry.is_important,
+            };
+            configured.add_adblock_name(
+                &Labels::of(Name(&entry.name.to_wire())),
+                Reach::Subtree,
+                verdict,
+            );
+        }
+        for name in &config.allow {
+            configured.add_name(
+                &Labels::of(Name(&name.to_wire())),
+                Reach::Subtree,
+                Action::Allow,
+            );
         }
         for (name, scope) in self.local.exceptions() {
             let reach = if scope == Scope::Exact {
@@ -181,7 +242,15 @@ impl Filter {
     }
 
     fn write_replies(&self, table: &Table) {
-        table.set_header(header::CANARY, Labels::of(CANARY).hash(&self.seed).0);
+        for (index, name) in header::CANARIES.into_iter().zip(CANARIES) {
+            table.set_header(index, Labels::of(name).hash(&self.seed).0);
+        }
+        if self.answer != BlockAnswer::NxDomain {
+            table.set_header(
+                header::DEPTH,
+                table.header(header::DEPTH).max(CANARY_LABELS as u64),
+            );
+        }
         table.set_header(header::BLOCK_ANSWER, self.answer as u64);
         for (first, reply) in (header::REPLIES..)
             .step_by(header::REPLY_WORDS)
@@ -213,9 +282,13 @@ impl Filter {
         self.coverage
     }
 
-    /// By [`ListIndex`]: the names and prefixes that the list has a rule for.
+    /// By [`ListIndex`]: the names and prefixes that the list has a rule for, and its patterns.
     pub fn rule_counts(&self) -> [u64; MAX_LISTS] {
-        self.table.as_deref().map_or([0; _], Table::rule_counts)
+        let mut counts = self.table.as_deref().map_or([0; _], Table::rule_counts);
+        for (list, set) in &self.patterns {
+            counts[usize::from(list.0)] += set.rules().len() as u64;
+        }
+        counts
     }
 
     pub fn table_bytes(&self) -> u64 {

@@ -1,4 +1,4 @@
-//! One list's rules, between its parser and the table. Only the hashes of its names are kept.
+//! One list's rules, between its parser and the table. Only the hashes of its names are kept, and its patterns.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
@@ -7,16 +7,16 @@ use std::{
 
 use ipnet::IpNet;
 use resolver_common::{
-    filter::Action,
+    filter::{Action, ListSet, Matches},
     key::Seed,
     rules::{PrefixOf, RuleHash, Scope},
 };
 
-use super::Labels;
+use super::{Labels, PatternError, PatternRule, pattern_set::PatternSet};
 use crate::wire::RecordData;
 
 /// Which names a rule covers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Reach {
     Name,
     Below,
@@ -34,6 +34,33 @@ impl Reach {
     }
 }
 
+/// What a rule does that blocks or is an exception.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Verdict {
+    pub is_exception: bool,
+    pub is_important: bool,
+}
+
+impl Verdict {
+    pub(super) fn action(self) -> Action {
+        match self.is_exception {
+            true => Action::Allow,
+            false => Action::Block,
+        }
+    }
+
+    /// Notes in `matches` that `lists` have such a rule.
+    pub(super) fn add_to(self, matches: &mut Matches, lists: ListSet) {
+        let set = match (self.is_exception, self.is_important) {
+            (true, false) => &mut matches.allow,
+            (false, false) => &mut matches.block,
+            (true, true) => &mut matches.important_allow,
+            (false, true) => &mut matches.important_block,
+        };
+        *set = *set | lists;
+    }
+}
+
 /// What a list says of a name or a prefix. If it says several things, the first in this order counts.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Effect {
@@ -45,6 +72,18 @@ pub enum Effect {
     Exists,
     /// The list applies to clients with this prefix.
     AppliesTo,
+    /// A rule in Adblock's syntax, with all that `$badfilter` must know to disable it.
+    Adblock(Verdict, Reach),
+    /// The list's blocks of names above this one end here. Other lists' blocks, and those below, do not.
+    Lift,
+    /// The same, as a consequence of a line that is skipped. So it counts as no rule.
+    Elsewhere,
+}
+
+impl Effect {
+    pub(super) fn is_rule(&self) -> bool {
+        !matches!(self, Self::Exists | Self::AppliesTo | Self::Elsewhere)
+    }
 }
 
 /// What a look-up must try so as to find all of a list's rules.
@@ -63,6 +102,7 @@ pub struct RuleSet {
     /// Each group's place.
     places: HashMap<(Reach, Effect), usize>,
     pub(super) bounds: SearchBounds,
+    pub(super) patterns: Arc<PatternSet>,
     /// The names between an RPZ rule's and the root, each after its parent.
     ancestors: Vec<[RuleHash; 2]>,
     len: usize,
@@ -75,6 +115,7 @@ impl RuleSet {
             groups: Vec::new(),
             places: HashMap::new(),
             bounds: SearchBounds::default(),
+            patterns: Arc::default(),
             ancestors: Vec::new(),
             len: 0,
         }
@@ -85,7 +126,18 @@ impl RuleSet {
         self.len
     }
 
-    fn add(&mut self, hash: RuleHash, reach: Reach, effect: Effect) {
+    /// The hash under which to [`add`](Self::add) a rule for `name`, now or later.
+    pub fn hash_for_rule(&mut self, name: &Labels) -> RuleHash {
+        self.bounds.depth = self.bounds.depth.max(name.count());
+        name.hash(&self.seed)
+    }
+
+    pub fn seed(&self) -> &Seed {
+        &self.seed
+    }
+
+    pub fn add(&mut self, hash: RuleHash, reach: Reach, effect: Effect) {
+        self.len += usize::from(effect != Effect::Elsewhere);
         // Most lists have one or two groups, and comparing with those is faster than hashing.
         let mut usual = self.groups.iter().take(4);
         let place = usual
@@ -100,12 +152,22 @@ impl RuleSet {
                     })
             });
         self.groups[place].2.push(hash);
-        self.len += 1;
     }
 
     pub fn add_name(&mut self, name: &Labels, reach: Reach, action: Action) {
-        self.bounds.depth = self.bounds.depth.max(name.count());
-        self.add(name.hash(&self.seed), reach, Effect::Act(action));
+        let hash = self.hash_for_rule(name);
+        self.add(hash, reach, Effect::Act(action));
+    }
+
+    pub fn add_adblock_name(&mut self, name: &Labels, reach: Reach, verdict: Verdict) {
+        let hash = self.hash_for_rule(name);
+        self.add(hash, reach, Effect::Adblock(verdict, reach));
+    }
+
+    pub fn add_pattern(&mut self, rule: PatternRule) -> Result<(), PatternError> {
+        Arc::make_mut(&mut self.patterns).add(rule)?;
+        self.len += 1;
+        Ok(())
     }
 
     /// For an RPZ zone. Call [`hide_wildcards`](Self::hide_wildcards) after the last one.

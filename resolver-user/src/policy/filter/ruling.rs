@@ -5,10 +5,13 @@ use std::borrow::Cow;
 use resolver_common::{
     dns::{ExtendedError, MAX_NAME_LEN, Rcode},
     filter::{self, Action, BlockedReply, Coverage, ListIndex, ListSet, Matches},
-    rules::{RuleTable, header},
+    rules::RuleTable,
 };
 
-use super::{CANARY, Effect, Filter, Match, matching::AliasChain};
+use super::{
+    CANARIES, Effect, Filter, Match,
+    matching::{AliasChain, judged_type},
+};
 use crate::{
     policy::{Client, alias::Alias, local},
     wire::{Answer, Key, Name, Transport, Ttls, UncompressedRecord},
@@ -31,7 +34,7 @@ pub enum EntryClass {
     Listed,
     /// By an alias or an address, for every client alike.
     Blocked,
-    /// By an alias or an address, in a way that the kernel cannot tell.
+    /// By a pattern, or by an alias or an address in a way that the kernel cannot tell.
     DaemonOnly,
     Local,
 }
@@ -67,9 +70,11 @@ impl Filter {
     /// The reply for this match, if it is one of those that the kernel has too.
     fn fixed_reply(&self, key: &Key, found: &Match<'_>) -> Option<Cow<'_, Answer<'static>>> {
         let reply = match found.action {
-            Action::Block => {
-                BlockedReply::for_block(self.answer as u8, key.kind(), key.name() == CANARY)
-            }
+            Action::Block => BlockedReply::for_block(
+                self.answer as u8,
+                key.kind(),
+                CANARIES.contains(&key.name()),
+            ),
             Action::NxDomain if found.aliases.is_empty() => BlockedReply::NxDomain,
             Action::NoData if found.aliases.is_empty() => BlockedReply::NoData,
             _ => return None,
@@ -125,13 +130,11 @@ impl Filter {
                 }
             },
         };
-        let answer = Answer::local(
-            key,
-            (rcode, ExtendedError::BLOCKED),
-            found.aliases,
-            data,
-            self.ttl,
-        );
+        let error = match found.action {
+            Action::LocalData => ExtendedError::FORGED_ANSWER,
+            _ => ExtendedError::BLOCKED,
+        };
+        let answer = Answer::local(key, (rcode, error), found.aliases, data, self.ttl);
         Ruling::Reply(found.list, Cow::Owned(answer))
     }
 
@@ -153,14 +156,17 @@ impl Filter {
         else {
             return EntryClass::Clean;
         };
-        let (own, everyone) = (
-            self.name_matches(table, key.name()),
-            ListSet(table.header(header::EVERYONE)),
-        );
-        if !(own.allow & everyone).is_empty() {
+        let everyone = table.roles().everyone;
+        let own_rules = self.name_rules(table, key.name(), judged_type(key, 0), ListSet::ALL);
+        let is_listed = |matches: &Matches| !(matches.blocks() | matches.zones()).is_empty();
+        let own = own_rules.matches;
+        if own_rules.badfilter_lists() & everyone != own_rules.badfilter_lists() {
+            return EntryClass::DaemonOnly;
+        } else if own_rules.spares_everyone(table.roles()) {
             return EntryClass::Clean;
+        } else if is_listed(&own) && own_rules.may_block_more_than_table() {
+            return EntryClass::DaemonOnly;
         }
-        let is_listed = |matches: &Matches| !(matches.block | matches.zones()).is_empty();
         let by_name = if is_listed(&own) {
             EntryClass::Listed
         } else {
@@ -169,16 +175,21 @@ impl Filter {
         let mut in_answer = Matches::default();
         if answer.is_chain() {
             for alias in &AliasChain::of(key, Some(answer)).names[1..] {
-                in_answer.add(&self.name_matches(table, Name(alias)), ListSet::default());
+                let rules = self.name_rules(table, Name(alias), judged_type(key, 1), ListSet::ALL);
+                in_answer.add(&rules.matches, ListSet::default());
+                // What it disables for some clients may block the answer for the others.
+                in_answer.block = in_answer.block | rules.badfilter_lists();
             }
         }
+        in_answer.block = in_answer.block | self.lists_with_address_patterns(answer);
         for (.., list) in self.address_rules(table, answer) {
             in_answer.block = in_answer.block | ListSet::of(list);
         }
         if !is_listed(&in_answer) && self.rebinding_address(key, answer).is_none() {
             return by_name;
         }
-        let involved = own.allow | in_answer.allow | in_answer.block | in_answer.zones();
+        let involved =
+            own.exceptions() | in_answer.exceptions() | in_answer.blocks() | in_answer.zones();
         if is_listed(&own) || involved & everyone != involved {
             EntryClass::DaemonOnly
         } else if self.reply_for_all(key, answer).is_some() {

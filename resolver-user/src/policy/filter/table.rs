@@ -16,6 +16,7 @@ use resolver_common::{
 };
 
 use super::{
+    automaton::Automaton,
     classes::{self, Class, Classes, NO_RULES, Rule},
     rule_set::{Effect, RuleSet, SearchBounds},
 };
@@ -176,6 +177,7 @@ impl Table {
     pub(super) fn build(
         seed: &Seed,
         lists: &[ListInput<'_>],
+        automaton: &Automaton,
         old: Option<&Self>,
         allocate: impl FnOnce(usize) -> io::Result<Memory<Page>>,
     ) -> Result<Self, BuildError> {
@@ -239,6 +241,7 @@ impl Table {
             &buckets.ok_or(BuildError::TooManyRules)?,
             classes.all,
             list_bounds,
+            automaton,
             allocate,
         )?;
         table.write_header(seed, everyone, &whole);
@@ -275,6 +278,7 @@ impl Table {
         buckets: &Buckets,
         classes: Vec<Class>,
         list_bounds: Vec<SearchBounds>,
+        automaton: &Automaton,
         allocate: impl FnOnce(usize) -> io::Result<Memory<Page>>,
     ) -> Result<Self, BuildError> {
         let end = buckets
@@ -285,7 +289,8 @@ impl Table {
             return Err(BuildError::TooManyRules);
         }
         let class_page = end / PAGE_WORDS + 1;
-        let pages = allocate(class_page + (classes.len() * 2 * SCOPE_WORDS).div_ceil(PAGE_WORDS))?;
+        let automaton_page = class_page + (classes.len() * 2 * SCOPE_WORDS).div_ceil(PAGE_WORDS);
+        let pages = allocate(automaton_page + automaton.pages())?;
         let set = |index: usize, word| pages[index / PAGE_WORDS].0[index % PAGE_WORDS].set(word);
         let (mut members, mut slots, mut pair) = (vec![0; classes.len()], buckets.slots.iter(), 0);
         for (bucket, (start, len)) in buckets.places().enumerate() {
@@ -301,16 +306,17 @@ impl Table {
         let scopes = classes.iter().flat_map(|class| {
             [Scope::Exact, Scope::Below].map(|scope| classes::encode(class, scope))
         });
-        for (first, (zones, matches)) in
+        for (first, (overriding, matches)) in
             (class_page * PAGE_WORDS..).step_by(SCOPE_WORDS).zip(scopes)
         {
-            let words = [zones.0]
+            let words = [overriding.0]
                 .into_iter()
-                .chain(bytemuck::cast::<_, [u64; 5]>(matches));
+                .chain(bytemuck::cast::<_, [u64; SCOPE_WORDS - 1]>(matches));
             (first..)
                 .zip(words)
                 .for_each(|(index, word)| set(index, word));
         }
+        automaton.write(automaton_page, set);
         set(header::BUCKET_BITS, buckets.bits.into());
         set(header::CLASS_PAGE, class_page as u64);
         Ok(Self {
@@ -324,8 +330,7 @@ impl Table {
     fn write_header(&self, seed: &Seed, everyone: ListSet, whole: &SearchBounds) {
         self.set_header(header::EVERYONE, everyone.0);
         self.set_header(header::ADDRESS_ZONES, self.lists_with(PrefixOf::Answer).0);
-        // The program knows Firefox's canary name by the hash of its two labels.
-        self.set_header(header::DEPTH, whole.depth.max(2) as u64);
+        self.set_header(header::DEPTH, whole.depth as u64);
         self.set_header(
             header::ROOT_CLASS,
             self.find(RuleHash::root(seed)).unwrap_or(NO_RULES).0.into(),
@@ -412,9 +417,7 @@ impl Table {
         let mut counts = [0; MAX_LISTS];
         for (class, &members) in self.classes.iter().zip(&self.members) {
             for rules in class.chunk_by(|one, other| one.list == other.list) {
-                let is_rule = rules
-                    .iter()
-                    .any(|rule| matches!(rule.effect, Effect::Act(_) | Effect::Data(_)));
+                let is_rule = rules.iter().any(|rule| rule.effect.is_rule());
                 counts[usize::from(rules[0].list.0)] += u64::from(is_rule) * u64::from(members);
             }
         }

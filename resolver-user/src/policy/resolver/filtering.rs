@@ -96,6 +96,7 @@ impl<R: Send> Resolver<R> {
             let found = filter
                 .find_match(&key, client, served.as_ref().map(|served| &served.answer))
                 .filter(|_| local.is_none());
+            let overruled = (found.as_ref()).and_then(|found| filter.overruled_block(&key, found));
             let mut explanation = Explanation {
                 question: Question::of(key.name(), kind),
                 client,
@@ -104,6 +105,11 @@ impl<R: Send> Resolver<R> {
                 }),
                 is_local: local.is_some(),
                 rule: found.as_ref().map(|found| describe(filter, found)),
+                important_would_win: overruled.is_some()
+                    && found
+                        .as_ref()
+                        .is_some_and(|found| filter.yields_to_important(found)),
+                overruled: overruled.map(|block| describe(filter, &block)),
                 is_paused: now < shard.limits.filter_paused_until(),
                 cache,
                 zone: shard
@@ -165,6 +171,7 @@ fn describe(filter: &Filter, found: &Match<'_>) -> ExplainedRule {
         Trigger::Name(name, Reach::Name) => ("name", Name(name).to_string()),
         Trigger::Name(name, Reach::Below) => ("below", Name(name).to_string()),
         Trigger::Name(name, Reach::Subtree) => ("subtree", Name(name).to_string()),
+        Trigger::Pattern(rule) => ("pattern", rule.to_string()),
         Trigger::Client(prefix) => ("client", prefix.to_string()),
         Trigger::Address(prefix) => ("address", prefix.to_string()),
         Trigger::Rebinding(address) => ("rebinding", address.to_string()),
@@ -184,6 +191,7 @@ fn describe(filter: &Filter, found: &Match<'_>) -> ExplainedRule {
         action: action.to_owned(),
         trigger: trigger.to_owned(),
         value,
+        important: found.is_important(),
         alias: (!found.aliases.is_empty()).then(|| Name(&found.name).to_string()),
     }
 }

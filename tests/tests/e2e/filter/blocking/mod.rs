@@ -1,5 +1,8 @@
 //! What is blocked, for whom, and by which path.
 
+mod adblock;
+mod servers;
+
 use anyhow::Result;
 use lab::{Client, Daemon, Family, Mount, ResponseCode, Signal, wait_until};
 use serde_json::json;

@@ -1,3 +1,6 @@
+mod adblock;
+mod servers;
+
 use std::io::Write;
 
 use flate2::{Compression, write::GzEncoder};
@@ -40,25 +43,38 @@ impl Loaded {
     }
 
     fn with(list: ListConfig, text: impl AsRef<[u8]>) -> Self {
-        let Parsed { rules, summary } = parse(text.as_ref(), &list, LIMIT, seed()).unwrap();
-        let (empty, mut rules) = (Filter::empty(seed()), Some(rules));
         let config = Config {
             lists: vec![list],
             ..Config::default()
         };
+        Self::all(&config, &[text.as_ref()])
+    }
+
+    /// With the first list's summary.
+    fn all(config: &Config, texts: &[&[u8]]) -> Self {
+        let (empty, mut summaries) = (Filter::empty(seed()), Vec::new());
+        let rules_of = |name: &str| {
+            let (list, text) =
+                (config.lists.iter().zip(texts)).find(|(list, _)| list.name.as_str() == name)?;
+            let Parsed { rules, summary } = parse(*text, list, LIMIT, seed()).unwrap();
+            summaries.push(summary);
+            Some(rules)
+        };
         let filter = empty
-            .next(
-                &config,
-                empty.local.clone(),
-                |_| rules.take(),
-                Memory::private,
-            )
+            .next(config, empty.local.clone(), rules_of, Memory::private)
             .unwrap();
-        Self { filter, summary }
+        Self {
+            filter,
+            summary: summaries.swap_remove(0),
+        }
     }
 
     fn action(&self, name: &str) -> Option<Action> {
-        let own = Key::own(name.parse::<DomainName>().unwrap().as_name(), RecordType::A);
+        self.action_for(name, RecordType::A)
+    }
+
+    fn action_for(&self, name: &str, record_type: RecordType) -> Option<Action> {
+        let own = Key::own(name.parse::<DomainName>().unwrap().as_name(), record_type);
         let key = Key::new(&seed(), own.kind(), Name(own.name().0));
         self.filter
             .find_match(&key, None, None)
@@ -74,6 +90,18 @@ impl Loaded {
             )
         };
         names.iter().copied().filter(is_blocked).collect()
+    }
+
+    /// `blocked` and `served` are names with spaces between them.
+    #[track_caller]
+    fn expect(&self, blocked: &str, served: &str, context: &str) {
+        let [blocked, served] =
+            [blocked, served].map(|names| Vec::from_iter(names.split_whitespace()));
+        assert_eq!(
+            self.blocked(&[&blocked[..], &served].concat()),
+            blocked,
+            "{context}"
+        );
     }
 
     fn rules(&self) -> u64 {
@@ -211,20 +239,27 @@ fn a_list_loads_however_it_was_saved() {
 fn a_rule_that_is_not_understood_is_skipped_and_never_widened() {
     let lines = [
         "||a.example^$third-party",
-        "||a.example^$dnstype=AAAA",
+        "||a.example^$dnstype=NOSUCH",
         "||a.example^$client=192.0.2.1",
-        "||a.example^$badfilter",
+        "||a.example^$dnsrewrite=192.0.2.1",
+        "||a.example^$important,ctag=device_tv",
+        "||a.example^$denyallow=~b.example",
         "||a.example/banner.png",
-        "||a.example",
-        "||a*.example^",
-        "/a\\.example/",
+        "||a.example^*/banner",
+        "||a.example:8080^",
+        "/a(?=\\.example)/",
+        "*",
+        "*****",
+        "$important",
+        "a.example$$script",
+        "a.example#@#.banner",
         "a.example##.banner",
         "https://a.example/",
         "server=/a.example/192.0.2.53",
         "address=/a.example/192.0.2.1",
-        "local-zone: a.example transparent",
+        "local-zone: a.example nodefault",
         "example",
-        "192.0.2.1",
+        "0.0.0.0",
         "a..example",
         "a.example b.example",
         "\x1b[2J.example",
@@ -258,9 +293,7 @@ fn a_rule_that_is_not_understood_is_skipped_and_never_widened() {
 
 #[test]
 fn an_exception_beats_a_block_however_specific_that_is() {
-    let loaded = Loaded::new(
-        "||example^\n@@||shop.example^\n||ads.shop.example^$important\n@@|www.example^",
-    );
+    let loaded = Loaded::new("||example^\n@@||shop.example^\n||ads.shop.example^\n@@|www.example^");
     let names = [
         "a.example",
         "x.www.example",
