@@ -27,7 +27,7 @@ pub mod header {
     pub const EVERYONE: usize = 2;
     /// The RPZ zones that have rules for an answer's addresses.
     pub const ADDRESS_ZONES: usize = 3;
-    /// The most labels that a rule's name has, or a canary name that gets a reply of its own.
+    /// The most labels that a rule's name has, or more where the program needs the hash of a canary name or a domain.
     pub const DEPTH: usize = 4;
     pub const ROOT_CLASS: usize = 5;
     /// Zero if there is no [`automaton`](super::automaton).
@@ -44,6 +44,8 @@ pub mod header {
     /// flags, the length of its sections, and the sections.
     pub const REPLIES: usize = 320;
     pub const REPLY_WORDS: usize = 10;
+    /// A bit for each [`domain_bit`](super::automaton::domain_bit): whether the automaton may match a name there.
+    pub const TOUCHED_DOMAINS: usize = 384;
     /// Differs from that of the table before.
     pub const SERIAL: usize = 63;
     /// For IPv4 and for IPv6: how many lengths the prefixes of clients have, then each, shortest first.
@@ -66,6 +68,16 @@ pub mod automaton {
     /// The symbols for the start of the name, and for the boundary between two labels.
     pub const END: usize = 0;
     pub const DOT: usize = 1;
+
+    /// A *domain* is a name's last labels, this many.
+    pub const DOMAIN_LABELS: usize = 2;
+    pub const DOMAIN_WORDS: usize = 128;
+
+    /// The word and the bit for a domain in `header::TOUCHED_DOMAINS`.
+    #[inline(always)]
+    pub const fn domain_bit(domain: super::RuleHash) -> (usize, u64) {
+        (domain.0 as usize / 64 % DOMAIN_WORDS, 1 << (domain.0 % 64))
+    }
 
     pub const ROW_LEN: usize = 64;
     pub const ROWS_PER_PAGE: usize = PAGE_WORDS * 4 / ROW_LEN;
@@ -165,6 +177,13 @@ pub trait RuleTable {
             trusted: ListSet(self.header(header::TRUSTED)),
             address_zones: ListSet(self.header(header::ADDRESS_ZONES)),
         }
+    }
+
+    /// False if the [`automaton`] matches no name in this domain.
+    #[inline(always)]
+    fn may_touch(&self, domain: RuleHash) -> bool {
+        let (word, bit) = automaton::domain_bit(domain);
+        self.header(header::TOUCHED_DOMAINS + word) & bit != 0
     }
 
     /// The [`automaton`]'s symbol for a byte of a label.

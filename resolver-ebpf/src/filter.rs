@@ -289,7 +289,8 @@ impl Table {
                 self.is_canary(&scratch.filtering),
             )),
         };
-        if self.header(header::AUTOMATON_PAGE) != 0
+        // A shorter name has left another's hash there. Only a pattern that touches every domain can match it.
+        if self.may_touch(scratch.filtering.suffixes[automaton::DOMAIN_LABELS - 1])
             && (ask_automaton(scratch, host) == Ruling::Pass || !self.is_current())
         {
             return Ruling::Pass;

@@ -11,14 +11,21 @@ use regex_automata::{
 };
 use regex_syntax::hir::{Hir, Look};
 use resolver_common::{
+    key::Seed,
     record::PAGE_WORDS,
     rules::{
-        automaton::{DOT, END, ROW_LEN, ROWS_PER_PAGE, START, TOUCHED, UNTOUCHED},
+        automaton::{
+            DOMAIN_LABELS, DOMAIN_WORDS, DOT, END, ROW_LEN, ROWS_PER_PAGE, START, TOUCHED,
+            UNTOUCHED, domain_bit,
+        },
         header,
     },
 };
 
-use super::pattern::{Pattern, Subject, any_text};
+use super::{
+    Labels,
+    pattern::{Pattern, Subject, any_text},
+};
 
 /// The rows take 2 MiB at most. Names that lead to a further state are left to the daemon.
 const MAX_STATES: usize = 16_384;
@@ -36,13 +43,19 @@ type Row = [u16; ROW_LEN];
 
 /// Has no rows if no pattern can spare a name.
 #[derive(Debug, Default)]
-pub(super) struct Automaton(Vec<Row>);
+pub(super) struct Automaton {
+    rows: Vec<Row>,
+    /// As in `header::TOUCHED_DOMAINS`.
+    domains: Vec<u64>,
+}
 
 impl Automaton {
-    pub fn new<'a>(patterns: impl Iterator<Item = &'a Pattern>) -> Self {
+    pub fn new<'a>(seed: &Seed, patterns: impl Iterator<Item = &'a Pattern>) -> Self {
+        let patterns = patterns.filter(|pattern| pattern.can_match_a_name());
         let expressions = patterns.filter_map(|pattern| Some((pattern, pattern.expression()?)));
         let (fixed, open): (Vec<_>, Vec<_>) = expressions
             .partition(|(_, found)| found.properties().look_set_suffix().contains(Look::End));
+        let domains = touched_domains(seed, fixed.iter().chain(&open).map(|&(pattern, _)| pattern));
         let open = match open.len() <= MAX_OPEN_ENDED {
             true => open.into_iter().map(|(_, found)| found).collect(),
             false => simplified(open),
@@ -55,24 +68,26 @@ impl Automaton {
             return Self::default();
         }
         let rows = explore(&expressions).unwrap_or_else(|| vec![[TOUCHED; ROW_LEN]]);
-        Self(
-            [[UNTOUCHED; ROW_LEN], [TOUCHED; ROW_LEN]]
-                .into_iter()
-                .chain(rows)
-                .collect(),
-        )
+        let finals = [[UNTOUCHED; ROW_LEN], [TOUCHED; ROW_LEN]];
+        Self {
+            rows: finals.into_iter().chain(rows).collect(),
+            domains: domains.unwrap_or_else(|| vec![u64::MAX; DOMAIN_WORDS]),
+        }
     }
 
     pub fn pages(&self) -> usize {
-        self.0.len().div_ceil(ROWS_PER_PAGE)
+        self.rows.len().div_ceil(ROWS_PER_PAGE)
     }
 
     /// `set` writes a word of the table.
     pub fn write(&self, first_page: usize, set: impl Fn(usize, u64)) {
-        if self.0.is_empty() {
+        if self.rows.is_empty() {
             return;
         }
         set(header::AUTOMATON_PAGE, first_page as u64);
+        for (index, &word) in (header::TOUCHED_DOMAINS..).zip(&self.domains) {
+            set(index, word);
+        }
         let symbol_of = |byte: usize| {
             SYMBOLS
                 .iter()
@@ -82,13 +97,29 @@ impl Automaton {
         for (index, bytes) in (header::SYMBOLS..).zip(symbols.as_chunks().0) {
             set(index, u64::from_le_bytes(*bytes));
         }
-        for (index, states) in (first_page * PAGE_WORDS..).zip(self.0.as_flattened().chunks(4)) {
+        for (index, states) in (first_page * PAGE_WORDS..).zip(self.rows.as_flattened().chunks(4)) {
             set(
                 index,
                 (states.iter().rev()).fold(0, |word, &state| word << 16 | u64::from(state)),
             );
         }
     }
+}
+
+/// A bit for the domain of each pattern. `None` if one can match in any domain.
+fn touched_domains<'a>(
+    seed: &Seed,
+    patterns: impl Iterator<Item = &'a Pattern>,
+) -> Option<Vec<u64>> {
+    let (mut words, mut labels) = (vec![0; DOMAIN_WORDS], Labels::default());
+    for pattern in patterns {
+        labels
+            .read(pattern.fixed_suffix().get(1..)?)
+            .then_some(())?;
+        let (word, bit) = domain_bit(labels.hashes(seed).nth(DOMAIN_LABELS - 1)?);
+        words[word] |= bit;
+    }
+    Some(words)
 }
 
 /// Expressions that find all that `patterns` do, and little more. Those with a telling piece become one choice

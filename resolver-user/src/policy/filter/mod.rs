@@ -181,7 +181,11 @@ impl Filter {
             |filter: &Self| Vec::from_iter(filter.patterns.iter().map(|(_, set)| Arc::as_ptr(set)));
         next.automaton = match identities(self) == identities(&next) {
             true => self.automaton.clone(),
-            false => Automaton::new(next.patterns.iter().flat_map(|(_, set)| set.sparing())).into(),
+            false => Automaton::new(
+                &self.seed,
+                next.patterns.iter().flat_map(|(_, set)| set.sparing()),
+            )
+            .into(),
         };
         let table = Table::build(
             &self.seed,

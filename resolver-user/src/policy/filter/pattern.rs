@@ -257,6 +257,34 @@ impl Pattern {
         }
     }
 
+    /// Whole labels that every match ends in, each with its dot before it. It may be empty.
+    pub(super) fn fixed_suffix(&self) -> Vec<u8> {
+        let ending = match self {
+            Self::Glob(glob) if glob.is_to_end => {
+                let starts_label = glob.start != Anchor::Anywhere && glob.pieces().count() == 1;
+                let dot: &[u8] = if starts_label { b"." } else { b"" };
+                [dot, glob.pieces().last().unwrap_or_default()].concat()
+            }
+            Self::Regex(regex) => match regex.expression.kind() {
+                HirKind::Concat(parts) if parts.last() == Some(&Hir::look(Look::End)) => {
+                    self.literals().into_iter().nth_back(1).unwrap_or_default()
+                }
+                _ => Vec::new(),
+            },
+            _ => Vec::new(),
+        };
+        ending
+            .into_iter()
+            .skip_while(|&byte| byte != b'.')
+            .collect()
+    }
+
+    /// False for one that was written for URLs, and needs a byte such as `/`.
+    pub(super) fn can_match_a_name(&self) -> bool {
+        let is_in_names = |&byte: &u8| byte == b'.' || Subject::byte_for(byte) == byte;
+        self.literals().iter().flatten().all(is_in_names)
+    }
+
     /// Whether it spells out numbers and dots, and no letter: then it is meant for addresses.
     pub(super) fn is_for_addresses(&self) -> bool {
         let source = match self {

@@ -11,7 +11,7 @@ use resolver_common::{
     record::{PAGE_WORDS, Page},
     rules::{
         ClassId, LEN_BITS, MAX_BUCKET_LEN, PrefixOf, RuleHash, RuleTable, SCOPE_WORDS, Scope,
-        header,
+        automaton::DOMAIN_LABELS, header,
     },
 };
 
@@ -330,7 +330,7 @@ impl Table {
     fn write_header(&self, seed: &Seed, everyone: ListSet, whole: &SearchBounds) {
         self.set_header(header::EVERYONE, everyone.0);
         self.set_header(header::ADDRESS_ZONES, self.lists_with(PrefixOf::Answer).0);
-        self.set_header(header::DEPTH, whole.depth as u64);
+        self.set_header(header::DEPTH, whole.depth.max(DOMAIN_LABELS) as u64);
         self.set_header(
             header::ROOT_CLASS,
             self.find(RuleHash::root(seed)).unwrap_or(NO_RULES).0.into(),

@@ -363,6 +363,32 @@ fn names_that_no_pattern_matches_stay_in_the_kernel_beside_unanchored_patterns()
 }
 
 #[test]
+fn an_exception_in_one_domain_spares_its_names_there_however_it_is_anchored() {
+    for exception in [
+        "||a*.shop.test^",
+        "-x.shop.test^|",
+        "||shop.test^$dnstype=A",
+        r"/X\.shop\.test$/",
+        r"/x\.(shop)\.test$/",
+        "hop.test^",
+        r"/^a|b\.other\.test$/",
+    ] {
+        let mut rig = with_list(format!("||test^\n@@{exception}"));
+        for (name, expected, ended_in_kernel) in [
+            ("a-x.shop.test", Gets::Answer, 1),
+            ("www.test", Gets::Block, 2),
+            ("test", Gets::Block, 2),
+        ] {
+            assert_eq!(
+                check(&mut rig, &Chain(vec![name.into()], 1), 1, expected),
+                ended_in_kernel,
+                "{exception}"
+            );
+        }
+    }
+}
+
+#[test]
 fn hundreds_of_exceptions_without_a_fixed_end_leave_other_blocks_in_the_kernel() {
     let exceptions = (0..300).map(|number| format!("@@||shop{number}x.*.test\n"));
     let mut rig = with_list(exceptions.chain(["||test^\n@@|a*z.".into()]).collect());
