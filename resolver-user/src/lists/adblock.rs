@@ -64,6 +64,8 @@ pub(super) fn read(
     let text = |bytes| str::from_utf8(bytes).map_err(|_| Skip::Name);
     let (mask, modifiers) = match text(rest)? {
         regex if is_regex(regex) => (regex, ""),
+        // Such as a regular expression without its slashes, as Pi-hole has them.
+        other if other.ends_with('$') => return Err(Skip::Syntax),
         other => other.rsplit_once('$').unwrap_or((other, "")),
     };
     let Modifiers {

@@ -251,6 +251,7 @@ fn a_rule_that_is_not_understood_is_skipped_and_never_widened() {
         "*",
         "*****",
         "$important",
+        "a.example$",
         "a.example$$script",
         "a.example#@#.banner",
         "a.example##.banner",
