@@ -16,6 +16,8 @@ pub struct ListIndex(pub u8);
 
 /// The list of `[filter]`'s own rules.
 pub const CONFIGURED: ListIndex = ListIndex(0);
+/// The list whose exceptions keep all rules off the local names.
+pub const LOCAL: ListIndex = ListIndex(1);
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
@@ -102,12 +104,12 @@ pub struct Matches {
 
 impl Matches {
     /// Adds the rules of a more specific name or prefix. In the lists `overriding`, they replace
-    /// the RPZ actions and the ordinary blocks that were found so far.
+    /// the RPZ actions and the ordinary blocks that were found so far, and in [`LOCAL`] the exception.
     #[inline(always)]
     pub fn add(&mut self, specific: &Self, overriding: ListSet) {
         let plane = |bit: usize| ListSet(self.policy[bit].0 & !overriding.0) | specific.policy[bit];
         *self = Self {
-            allow: self.allow | specific.allow,
+            allow: ListSet(self.allow.0 & !(overriding & ListSet::of(LOCAL)).0) | specific.allow,
             block: ListSet(self.block.0 & !overriding.0) | specific.block,
             important_allow: self.important_allow | specific.important_allow,
             important_block: self.important_block | specific.important_block,

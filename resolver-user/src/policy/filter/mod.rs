@@ -18,7 +18,8 @@ use hickory_proto::rr::RecordType;
 use resolver_common::{
     dns::{ExtendedError, Flags, Rcode},
     filter::{
-        Action, BlockAnswer, BlockedReply, CONFIGURED, Coverage, ListIndex, ListSet, MAX_LISTS,
+        Action, BlockAnswer, BlockedReply, CONFIGURED, Coverage, LOCAL, ListIndex, ListSet,
+        MAX_LISTS,
     },
     key::Seed,
     record::Page,
@@ -55,8 +56,6 @@ const CANARIES: [Name<'_>; header::CANARIES.len()] = [
     Name(b"\x07mask-h2\x06icloud\x03com\0"),
 ];
 const CANARY: Name<'_> = Name(b"\x13use-application-dns\x03net\0");
-/// The list of exceptions for local and reserved names.
-const LOCAL: ListIndex = ListIndex(1);
 
 /// The rules and local names in force. A change makes a new one.
 #[derive(Debug, Clone)]
@@ -241,6 +240,9 @@ impl Filter {
                 Reach::Below
             };
             local.add_name(&Labels::of(name), reach, Action::Allow);
+        }
+        for zone in self.local.zones_among_exceptions() {
+            local.lift_subtree(&Labels::of(zone));
         }
         [configured, local]
     }

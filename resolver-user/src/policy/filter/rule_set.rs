@@ -159,6 +159,11 @@ impl RuleSet {
         self.add(hash, reach, Effect::Act(action));
     }
 
+    pub fn lift_subtree(&mut self, name: &Labels) {
+        let hash = self.hash_for_rule(name);
+        self.add(hash, Reach::Subtree, Effect::Lift);
+    }
+
     pub fn add_adblock_name(&mut self, name: &Labels, reach: Reach, verdict: Verdict) {
         let hash = self.hash_for_rule(name);
         self.add(hash, reach, Effect::Adblock(verdict, reach));

@@ -189,6 +189,20 @@ impl LocalNames {
         )
     }
 
+    /// The zones at which one of the [`exceptions`](Self::exceptions) ends, since their names are not local.
+    pub fn zones_among_exceptions(&self) -> impl Iterator<Item = Name<'_>> {
+        let covering = self
+            .exceptions()
+            .filter(|&(_, scope)| scope == Scope::Below);
+        let covering = HashSet::<_>::from_iter(covering.map(|(name, _)| name.0));
+        let zones = self.zones.iter().map(|zone| Name(zone));
+        zones.filter(move |zone| {
+            zone.suffixes()
+                .skip(1)
+                .any(|above| covering.contains(above.0))
+        })
+    }
+
     fn reservation_of(&self, name: Name<'_>) -> Option<Reserved> {
         let (zone, &reserved) = name
             .suffixes()

@@ -146,6 +146,8 @@ fn the_more_specific_of_a_zone_and_a_wildcard_wins() -> Result<()> {
         &Query::new("k8s.lan", RecordType::DS),
     )?;
     assert_eq!(way, "daemon local");
+    assert!(site.blocks("ads.k8s.lan")?);
+    assert_eq!(site.way_of("new.ads.k8s.lan")?, "xdp blocked");
     Ok(())
 }
 
