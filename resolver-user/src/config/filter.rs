@@ -1,7 +1,6 @@
 //! The settings of `[filter]`.
 
 use std::fmt;
-use std::ops::Deref;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -65,14 +64,6 @@ impl FromStr for BlockEntry {
             name: parse_subtree(from_list.filter(|_| important.is_some()).unwrap_or(name))?,
             is_important: important.is_some(),
         })
-    }
-}
-
-impl Deref for BlockEntry {
-    type Target = DomainName;
-
-    fn deref(&self) -> &DomainName {
-        &self.name
     }
 }
 

@@ -20,7 +20,8 @@ impl Config {
         let records =
             (self.local.records.iter().filter_map(in_record)).chain(self.local.record_mistakes());
         let allowed = (self.filter.allow.iter()).filter_map(|name| in_filter("filter.allow", name));
-        let blocked = (self.filter.block.iter()).filter_map(|name| in_filter("filter.block", name));
+        let blocked =
+            (self.filter.block.iter()).filter_map(|entry| in_filter("filter.block", &entry.name));
         let lists = self.lists.iter().filter_map(ListConfig::mistake);
         let mut all = Vec::from_iter(
             lists

@@ -4,8 +4,10 @@ use xdpdns::config::ListAction;
 
 use super::*;
 
+type Matches = fn(&str) -> bool;
+
 /// Regular expressions, each with what it means.
-const EXPRESSIONS: [(&str, fn(&str) -> bool); 4] = [
+const EXPRESSIONS: [(&str, Matches); 4] = [
     (r"/^A\./", |name| name.starts_with("a.")),
     (r"/\d\.(a|b)\./", |name| {
         name.contains("7.a.") || name.contains("7.b.")
