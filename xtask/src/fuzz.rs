@@ -20,6 +20,8 @@ enum Target {
     Control,
     Snapshot,
     List,
+    /// A zone file
+    Zone,
     Transfer,
     /// A PROXY header
     Proxy,
@@ -45,6 +47,7 @@ pub fn run(options: &Options) -> Result<()> {
             Target::Control => parser("control", options.seconds),
             Target::Snapshot => parser("snapshot", options.seconds),
             Target::List => parser("list", options.seconds),
+            Target::Zone => parser("zone", options.seconds),
             Target::Proxy => parser("proxy", options.seconds),
             Target::Transfer => parser("transfer", options.seconds),
             Target::Frames => frames(options.seconds),
