@@ -9,4 +9,4 @@ images:
   # Push the image from `cargo xtask package` to your registry, and name it here.
   - name: xdpdns
     newName: registry.example/xdpdns
-    newTag: 0.2.0
+    newTag: 0.3.0
