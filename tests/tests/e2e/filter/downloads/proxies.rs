@@ -25,9 +25,10 @@ fn a_list_comes_through_its_proxy_which_looks_the_name_up() -> Result<()> {
             "you:s3cret2@localhost:3128/",
             "",
         ),
+        // Squid gives one verdict to all of a user's requests that wait together, so this is another user.
         (
             "lists.test/3",
-            "you:s3cret@127.0.0.1:3128",
+            "stranger:s3cret@127.0.0.1:3128",
             "407 Proxy Authentication Required",
         ),
         (
